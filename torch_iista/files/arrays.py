@@ -1,0 +1,130 @@
+"""Matrices and signals from the files that people have."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from torch_iista.files.formats.npy import read_npy, read_npz
+from torch_iista.files.formats.text import read_text
+from torch_iista.files.options import ReadOptions, Source, floating
+
+__all__ = ["ReadOptions", "read_matrix", "read_signals"]
+
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
+_CHUNK_ENTRIES = 2**20
+
+
+def read_matrix(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, *, flag: str = "read"
+) -> np.ndarray:
+    """Read a finite (m, n) matrix as it is stored, in single or double precision.
+
+    Integers and booleans become float64, and complex numbers stay complex. An ambiguous file
+    raises a ``ValueError`` that names the option that settles it, as ``--{flag}.option``.
+
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "A.csv").write_text("left;right\\n1,5;2\\n-3;0,25\\n")
+    ...     read_matrix(Path(folder, "A.csv")).tolist()
+    [[1.5, 2.0], [-3.0, 0.25]]
+    """
+    source = Source(Path(path), options or ReadOptions(), flag)
+    array = _read(source, None)
+    if array.ndim != 2 or not array.size:
+        raise source.error(f"has shape {array.shape}, but a matrix needs rows and columns.")
+    return np.array(_finite_floats(array, source), order="C")
+
+
+def read_signals(
+    path: str | os.PathLike[str],
+    length: int | None,
+    options: ReadOptions | None = None,
+    *,
+    flag: str = "read",
+) -> np.ndarray:
+    """Read signals as the rows of a (count, length) array, with the types of `read_matrix`.
+
+    Signals stored as columns are recognised by ``length``. If that is None, they are taken to be
+    rows. A .npy file is mapped read-only rather than loaded: copy the slices that you need.
+
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(Path(folder, "y.npz"), np.ones((3, 10)))
+    ...     read_signals(Path(folder, "y.npz"), length=3).shape
+    (10, 3)
+    """
+    source = Source(Path(path), options or ReadOptions(), flag)
+    array = _read(source, length)
+    if array.ndim not in (1, 2):
+        raise source.error(f"has shape {array.shape}, but signals need one or two dimensions.")
+    in_columns = array.ndim == 2 and _in_columns(array.shape, length, source)
+    found = array.shape[0 if in_columns else -1]
+    if found == 0 or length not in (None, found):
+        side = "column" if in_columns else "row"
+        raise source.error(
+            f"has shape {array.shape}, so each {side} has {found} values, "
+            f"but a signal needs {length or 'at least one'}."
+        )
+    array = _finite_floats(np.atleast_2d(array), source)
+    return array.T if in_columns else array
+
+
+def _read(source: Source, length: int | None) -> np.ndarray:
+    with source.path.open("rb") as file:
+        if not file.read(1):
+            raise source.error("is empty.")
+    suffix = source.path.suffix.lower()
+    if suffix in _TEXT:
+        return read_text(source, length)
+    if suffix == ".npy":
+        return read_npy(source)
+    if suffix == ".npz":
+        return read_npz(source)
+    # SciPy and PyTorch take seconds to import, so only their own formats wait for them.
+    if suffix == ".mat":
+        from torch_iista.files.formats.mat import read_mat
+
+        return read_mat(source)
+    if suffix in (".pt", ".pth"):
+        from torch_iista.files.formats.pt import read_pt
+
+        return read_pt(source)
+    known = ", ".join((".npy", ".npz", ".mat", ".pt", ".pth", *_TEXT))
+    raise source.error(f"has an unknown extension. Save it as one of {known}.")
+
+
+def _in_columns(shape: tuple[int, ...], length: int | None, source: Source) -> bool:
+    if source.options.layout != "auto":
+        return source.options.layout == "columns"
+    rows, columns = shape
+    if rows == columns > 1 and length in (None, rows):
+        raise source.error(
+            f"is square, {rows} by {rows}, so the signals could be its rows or its columns. "
+            f"Pass {source.option('layout', 'rows', 'columns')}."
+        )
+    return columns == 1 if length is None else rows == length != columns
+
+
+def _finite_floats(array: np.ndarray, source: Source) -> np.ndarray:
+    dtype = floating(array.dtype)
+    for start, chunk in _chunks(array, dtype):
+        if not (finite := np.isfinite(chunk)).all():
+            row, column = np.unravel_index(finite.argmin(), finite.shape)
+            raise source.error(
+                f"row {start + row + 1}, column {column + 1} (counting from 1) is "
+                f"{chunk[row, column]}, but every value must be finite."
+            )
+    if array.dtype == dtype or array.size <= _CHUNK_ENTRIES or not isinstance(array, np.memmap):
+        return np.asarray(array, dtype)
+    # Convert on disk: the file was mapped so that it need not fit in memory.
+    with tempfile.TemporaryFile() as file:
+        file.writelines(chunk.tobytes() for _, chunk in _chunks(array, dtype))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r", shape=array.shape))
+
+
+def _chunks(array: np.ndarray, dtype: np.dtype) -> Iterator[tuple[int, np.ndarray]]:
+    step = max(1, _CHUNK_ENTRIES // max(1, array.shape[1]))
+    for start in range(0, len(array), step):
+        yield start, np.asarray(array[start : start + step], dtype)

@@ -1,0 +1,31 @@
+"""MATLAB's .mat, up to version 7."""
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from torch_iista.files.formats.mat73 import NUMERIC_CLASSES, read_mat73
+from torch_iista.files.formats.sparse import densify
+from torch_iista.files.options import Source
+
+
+def read_mat(source: Source) -> np.ndarray:
+    with source.path.open("rb") as file:
+        if file.read(19) == b"# Created by Octave":
+            raise source.error("is in Octave's text format. Save it with: save -v7")
+        with source.parsing():
+            version, _ = scipy.io.matlab.matfile_version(file)
+        if version == 2:
+            return read_mat73(source)
+        with source.parsing():
+            variables = scipy.io.whosmat(file)
+        shapes = {
+            name: tuple(map(int, shape)) if kind in NUMERIC_CLASSES else None
+            for name, shape, kind in variables
+            if not name.startswith("__")
+        }
+        name = source.choose(shapes)
+        source.check_header(shapes[name] or (), np.float64)
+        with source.parsing():
+            array = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+    return densify(array, source) if scipy.sparse.issparse(array) else array
