@@ -1,2 +1,33 @@
-class ConvergenceWarning(UserWarning):
-    pass
+"""Sparse coding as a PyTorch layer, with thresholds set by integral control."""
+
+from torch_iista.encoder import sparse_encode
+from torch_iista.files.models import load, save
+from torch_iista.layers import (
+    AdaptiveIISTALayer,
+    FISTALayer,
+    IISTALayer,
+    ISTALayer,
+    Relative,
+)
+from torch_iista.network import UnrolledNet
+from torch_iista.problems import LeastSquares
+from torch_iista.prox import GroupSparsity
+from torch_iista.solver import Solution, solve
+from torch_iista.stopping import ConvergenceWarning
+
+__all__ = [
+    "AdaptiveIISTALayer",
+    "ConvergenceWarning",
+    "FISTALayer",
+    "GroupSparsity",
+    "IISTALayer",
+    "ISTALayer",
+    "LeastSquares",
+    "Relative",
+    "Solution",
+    "UnrolledNet",
+    "load",
+    "save",
+    "solve",
+    "sparse_encode",
+]

@@ -1,0 +1,114 @@
+"""Integral control that holds under noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_iista.layers.base import Gains, Layer, State
+from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
+from torch_iista.problems import Problem
+from torch_iista.prox import Prox
+from torch_iista.tensors import norm
+
+
+def power_floor(dtype: torch.dtype) -> float:
+    """Added to the mean of g², far below rounding, so that rms(g) has a gradient at g = 0."""
+    return torch.finfo(dtype).eps ** 3
+
+
+@dataclass(frozen=True)
+class AdaptiveState(State):
+    #: The x before this one.
+    previous: Tensor
+    #: The share of the noise-level threshold that each coefficient still bears.
+    u: Tensor
+
+
+class AdaptiveIISTALayer(Layer):
+    """An I-ISTA step whose threshold follows the noise level, and falls where x is active.
+
+    With A's columns scaled to unit norm, and u = 1 at the start:
+
+        g  = Wᴴ(Ax − y)                              W ∝ (AAᴴ + γI)⁻¹A,  trace(WᴴA) = n
+        σ  = ρ·rms(g)
+        x⁺ = S_{τ·σ·u}(x − τ·g + μ·(x − x⁻))
+        u⁺ = max(0, 1 + (1 − α)(u − 1) − k_i·|x⁺|/σ)         λ = σ·u
+
+    W needs least squares with a matrix. On any other problem W = A, and γ has no effect.
+
+    Args:
+        k_i: how fast evidence of a coefficient lowers its threshold.
+        alpha: how fast the threshold leaks back to the noise level, in (0, 1).
+        tau: the step. None is 1.8/‖WᴴA‖.
+        mu: the momentum, in (−1, 1).
+        rho: the threshold in multiples of the noise level.
+        gamma: the preconditioner's damping, one number. None is a tenth of the mean of A's
+            squared singular values.
+        learn: the gains to learn: names, True for all or False for none.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
+
+    Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
+
+    >>> from torch_iista import LeastSquares, solve
+    >>> y = torch.tensor([0.0, 3.0] + [0.0] * 14)
+    >>> solve(LeastSquares(torch.eye(16), y), AdaptiveIISTALayer(tau=1.0)).x[:3]
+    tensor([0., 3., 0.])
+    """
+
+    k_i = Gain(NON_NEGATIVE)
+    alpha = Gain(Interval(0.0, 1.0, closed=True))
+    tau = Gain(POSITIVE, unit="/‖WᴴA‖", default=1.8)
+    mu = Gain(Interval(-1.0, 1.0))
+    rho = Gain(POSITIVE)
+    gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.1, scalar=True)
+
+    def __init__(
+        self,
+        k_i: GainValue = 0.1,
+        alpha: GainValue = 0.5,
+        tau: GainValue | None = None,
+        mu: GainValue = 0.3,
+        rho: GainValue = 2.0,
+        gamma: GainValue | None = None,
+        learn: Names = True,
+        *,
+        nonnegative: bool = False,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(
+            learn, nonnegative, prox, k_i=k_i, alpha=alpha, tau=tau, mu=mu, rho=rho, gamma=gamma
+        )
+
+    def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
+        ones = torch.ones_like(x.real)
+        return AdaptiveState(x, torch.zeros_like(ones), x, ones)
+
+    def step(self, problem: Problem, state: AdaptiveState, gains: Gains) -> AdaptiveState:
+        tau, mu, alpha, k_i = gains["tau"], gains["mu"], gains["alpha"], gains["k_i"]
+        standard = problem.standardized
+        x, previous = state.x * standard.units, state.previous * standard.units
+
+        g = standard.gradient(x, gains["gamma"])
+        power = (g * g.conj()).real.sum(problem.code_dims, keepdim=True) / standard.atoms
+        sigma = gains["rho"] * (power + power_floor(g.dtype)).sqrt()
+        x = self.prox.shrink(x - tau * g + mu * (x - previous), tau * sigma * state.u)
+        u = (alpha + (1 - alpha) * state.u - k_i / sigma * self.prox.magnitude(x)).relu()
+
+        return AdaptiveState(x / standard.units, sigma * standard.size * u, state.x, u)
+
+    def gains(self, problem: Problem) -> Gains:
+        gains, standard = super().gains(problem), problem.standardized
+        if "gamma" in self.relative:
+            gains["gamma"] = gains["gamma"] * standard.mean_power
+        if "tau" in self.relative:
+            gains["tau"] = gains["tau"] / standard.smoothness(gains["gamma"])
+        return gains
+
+    def movement(
+        self, problem: Problem, old: AdaptiveState, new: AdaptiveState, gains: Gains
+    ) -> Tensor:
+        # With momentum, x rests for a step wherever it turns round.
+        earlier = norm(old.x - old.previous, problem.code_dims)
+        return super().movement(problem, old, new, gains).maximum(earlier)

@@ -1,0 +1,151 @@
+"""What every update rule shares: its gains, its state and how drivers call it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from torch import Tensor, nn
+
+from torch_iista.layers.gains import (
+    Gain,
+    GainValue,
+    Interval,
+    Names,
+    choose,
+    describe,
+    store,
+)
+from torch_iista.operators import Operator
+from torch_iista.problems import Problem
+from torch_iista.prox import NonNegative, Prox, SoftThreshold
+from torch_iista.tensors import full_precision, norm
+
+Gains = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class State:
+    """The codes x and their thresholds' weights λ. Every field starts with the batch's shape."""
+
+    x: Tensor
+    lam: Tensor
+
+    def tensors(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(*[function(tensor) for tensor in self.tensors()])
+
+
+class Layer(nn.Module, ABC):
+    """One step of an iteration. A subclass declares `Gain`s and defines `start` and `step`.
+
+    Gains are kept in float64, so that the numbers given are exact on float64 data; a step casts
+    them to the data's dtype, and `UnrolledNet` casts its copies to A's.
+    """
+
+    declared: ClassVar[dict[str, Gain]] = {}
+    #: Constructor arguments, other than gains, that are kept as attributes and saved as JSON.
+    options: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own = {name: gain for name, gain in vars(cls).items() if isinstance(gain, Gain)}
+        cls.declared = cls.declared | own
+
+    def __init__(
+        self, learn: Names, nonnegative: bool, prox: Prox | None, **values: GainValue | None
+    ) -> None:
+        super().__init__()
+        if nonnegative and prox is not None:
+            raise ValueError("give either nonnegative=True or prox, not both")
+        self.prox = prox or (NonNegative() if nonnegative else SoftThreshold())
+        self.learned = choose(learn, self.declared, "learn")
+        parsed = {name: gain.parse(values[name]) for name, gain in self.declared.items()}
+        self.relative = tuple(name for name in parsed if parsed[name][1])
+        self.shapes = {name: tuple(parsed[name][0].shape) for name in parsed}
+        # The key says how to read the number, so a state_dict cannot load with another meaning.
+        self.keys = {
+            name: ("raw_" if name in self.learned else "fixed_")
+            + ("relative_" if name in self.relative else "")
+            + name
+            for name in parsed
+        }
+        # Fixed gains come first, because they may narrow the ranges of learned ones.
+        for name in sorted(parsed, key=lambda name: name in self.learned):
+            value, interval, learned = parsed[name][0], self.interval(name), name in self.learned
+            if not interval.contains(value, learned):
+                hint = " to be learned" if interval.contains(value, learned=False) else ""
+                raise ValueError(f"{name} must lie in {interval}{hint}, but is {describe(value)}")
+            store(self, self.keys[name], value, interval, learned)
+
+    @abstractmethod
+    def start(self, problem: Problem, x: Tensor) -> State:
+        """The state before the first step, at codes x."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: Any, gains: Gains) -> State:
+        """The update rule."""
+
+    def forward(self, problem: Problem, state: State | None = None) -> State:
+        """One step from `state`, or from x = 0."""
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"a layer takes a problem such as LeastSquares(A, y), not {type(problem).__name__}:"
+                " UnrolledNet is the module that takes y"
+            )
+        with full_precision(problem.y.device):
+            gains = self.gains(problem)
+            if state is None:
+                state = self.start(problem, problem.zeros())
+            elif state.x.shape != (shape := problem.batch_shape + problem.operator.code_shape):
+                raise ValueError(f"state.x must have shape {shape}, not {tuple(state.x.shape)}")
+            return self.step(problem, state, gains)
+
+    def gains(self, problem: Problem) -> Gains:
+        """The gains that `step` uses on this problem, as plain numbers."""
+        return {
+            name: self.gain(name, problem)
+            for name, gain in self.declared.items()
+            if not gain.initial
+        }
+
+    def movement(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:
+        """How far a step moved each signal, in units of x. `solve` stops when it is small."""
+        return norm(new.x - old.x, problem.code_dims)
+
+    def prepare(self, operator: Operator, position: int) -> None:
+        """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
+
+    def interval(self, name: str) -> Interval:
+        """The range of a gain. Override it where that depends on other gains."""
+        return self.declared[name].interval
+
+    def stored_gain(self, name: str) -> Tensor:
+        """A gain's value, or its factor if it is relative."""
+        stored = getattr(self, self.keys[name])
+        return self.interval(name).constrain(stored) if name in self.learned else stored
+
+    def gain(self, name: str, problem: Problem) -> Tensor:
+        """`stored_gain`, cast for the problem and checked against the shape of its codes."""
+        value, shape = self.stored_gain(name), problem.operator.code_shape
+        sizes = zip(reversed(value.shape), reversed(shape), strict=False)
+        if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+            raise ValueError(f"{name} has shape {tuple(value.shape)}, but codes have shape {shape}")
+        return value.to(problem.y.device, problem.y.real.dtype)
+
+    def share(self, other: "Layer", names: tuple[str, ...]) -> None:
+        """Makes these gains the same parameters as those of another copy of this layer."""
+        for name in names:
+            setattr(self, self.keys[name], getattr(other, self.keys[name]))
+
+    def format_gain(self, name: str) -> str:
+        unit = self.declared[name].unit if name in self.relative else ""
+        return describe(self.stored_gain(name)) + unit
+
+    def extra_repr(self) -> str:
+        parts = [f"{name}={self.format_gain(name)}" for name in self.declared]
+        parts += [f"{name}={getattr(self, name)!r}" for name in self.options]
+        if self.prox != SoftThreshold():
+            parts.append(f"prox={self.prox}")
+        return ", ".join([*parts, f"learn={self.learned or False}"])

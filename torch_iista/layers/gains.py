@@ -1,0 +1,153 @@
+"""Gains: numbers that are fixed or learned, and that no optimiser step can push out of range."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista.tensors import is_concrete
+
+if TYPE_CHECKING:
+    from torch_iista.layers.base import Layer
+
+#: Beyond this, a float32 sigmoid rounds to the end of its range.
+_SATURATION = 14.0
+#: Keeps a positive gain, and its reciprocal, inside float32.
+_LARGEST_EXPONENT = 80.0
+
+
+@dataclass(frozen=True)
+class Relative:
+    """A gain as a multiple of a quantity that the problem supplies.
+
+    `tau=Relative(1.5)` is the step 1.5/β for whichever matrix the layer meets.
+    """
+
+    factor: Any
+
+
+GainValue = float | Sequence[float] | Tensor | Relative
+Names = bool | str | Iterable[str]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A range, and a smooth map onto it from the real line.
+
+    It is the whole line, (0, ∞) or bounded. A fixed gain may sit on an end if it is `closed`.
+    """
+
+    low: float | Tensor = -math.inf
+    high: float | Tensor = math.inf
+    closed: bool = False
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        if self._is_bounded:
+            return (
+                self.low + (self.high - self.low) * raw.clamp(-_SATURATION, _SATURATION).sigmoid()
+            )
+        return raw.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp() if self.low == 0 else raw
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        if self._is_bounded:
+            return ((value - self.low) / (self.high - self.low)).logit()
+        return value.log() if self.low == 0 else value
+
+    def contains(self, value: Tensor, learned: bool) -> bool:
+        if self.closed and not learned:
+            return bool(((value >= self.low) & (value <= self.high) & value.isfinite()).all())
+        return bool(((value > self.low) & (value < self.high)).all())
+
+    @property
+    def _is_bounded(self) -> bool:
+        return isinstance(self.high, Tensor) or self.high < math.inf
+
+    def __str__(self) -> str:
+        return f"({describe(self.low)}, {describe(self.high)})"
+
+
+REAL = Interval()
+POSITIVE = Interval(0.0)
+NON_NEGATIVE = Interval(0.0, closed=True)
+
+
+class Gain:
+    """Declares a gain of a layer class. Reading it on a layer gives its value in force.
+
+    Args:
+        interval: where it must lie.
+        unit: how to print what a `Relative` value multiplies, if it may be relative.
+        default: the relative value that `None` stands for.
+        scalar: whether a value for each coefficient is refused.
+        initial: whether it only sets the first state, so that a stack needs just one.
+    """
+
+    def __init__(
+        self,
+        interval: Interval,
+        *,
+        unit: str = "",
+        default: float | None = None,
+        scalar: bool = False,
+        initial: bool = False,
+    ) -> None:
+        self.interval, self.unit, self.default = interval, unit, default
+        self.scalar, self.initial = scalar, initial
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, layer: "Layer | None", owner: type | None = None) -> Any:
+        if layer is None:
+            return self
+        value = layer.stored_gain(self.name)
+        return Relative(value) if self.name in layer.relative else value
+
+    def __set__(self, layer: "Layer", value: object) -> None:
+        raise AttributeError(f"{self.name} cannot be assigned: build a layer with the new value")
+
+    def parse(self, value: GainValue | None) -> tuple[Tensor, bool]:
+        """The value as a float64 tensor, and whether it is relative."""
+        if value is None and self.default is not None:
+            value = Relative(self.default)
+        if isinstance(value, Relative) and not self.unit:
+            raise ValueError(f"{self.name} has no natural scale, so it cannot be Relative")
+        number = value.factor if isinstance(value, Relative) else value
+        try:
+            tensor = torch.as_tensor(number, dtype=torch.float64, device="cpu").detach().clone()
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{self.name} must be a number or an array, not {value!r}") from error
+        if self.scalar and tensor.ndim:
+            raise ValueError(f"{self.name} must be one number, not of shape {tuple(tensor.shape)}")
+        return tensor, isinstance(value, Relative)
+
+
+def choose(names: Names, available: Iterable[str], argument: str) -> tuple[str, ...]:
+    """Reads an argument such as `learn`: True for all gains, False for none, or their names."""
+    available = tuple(available)
+    if isinstance(names, bool):
+        return available if names else ()
+    chosen = {names} if isinstance(names, str) else set(names)
+    if unknown := chosen.difference(available):
+        raise ValueError(f"{argument} names {sorted(unknown)}, but the gains are {list(available)}")
+    return tuple(name for name in available if name in chosen)
+
+
+def store(layer: nn.Module, key: str, value: Tensor, interval: Interval, learned: bool) -> None:
+    if learned:
+        layer.register_parameter(key, nn.Parameter(interval.unconstrain(value).detach()))
+    else:
+        layer.register_buffer(key, value)
+
+
+def describe(value: float | Tensor) -> str:
+    if not isinstance(value, Tensor):
+        return f"{value:.4g}"
+    if not is_concrete(value):
+        return "?"
+    if value.numel() == 1:
+        return f"{value.item():.4g}"
+    return f"[{value.min().item():.4g} … {value.max().item():.4g}]"

@@ -1,0 +1,48 @@
+"""The step τ of the layers that follow the plain gradient, which diverge from τ = 2/β."""
+
+import torch
+from torch import Tensor
+
+from torch_iista.layers.base import Gains, Layer
+from torch_iista.layers.gains import POSITIVE, Gain, Interval, describe
+from torch_iista.problems import Problem
+from torch_iista.tensors import is_concrete
+
+#: Where a learned τβ is held.
+LARGEST_STEP = 1.998
+
+
+class GradientStepLayer(Layer):
+    """A layer whose `tau` stays in (0, 2/β), unless `constrained` is off."""
+
+    tau = Gain(POSITIVE, unit="/β", default=1.0)
+    constrained = True
+
+    def interval(self, name: str) -> Interval:
+        if name == "tau" and name in self.relative and self.constrained:
+            return Interval(0.0, 2.0)
+        return super().interval(name)
+
+    def gains(self, problem: Problem) -> Gains:
+        gains = super().gains(problem)
+        return gains | {"tau": self._step_size(gains["tau"], problem)}
+
+    def _step_size(self, tau: Tensor, problem: Problem) -> Tensor:
+        if "tau" in self.relative:
+            return tau / problem.smoothness
+        if not self.constrained:
+            return tau
+        beta = problem.smoothness
+        if "tau" in self.learned:
+            return torch.minimum(tau, LARGEST_STEP / beta)
+        if is_concrete(tau) and (tau * beta >= 2).any():
+            raise ValueError(
+                f"tau={describe(tau)} would diverge: it must be under 2/β = {describe(2 / beta)} "
+                "for this problem. tau=None takes 1/β"
+            )
+        return tau
+
+    def format_gain(self, name: str) -> str:
+        text = super().format_gain(name)
+        is_held = self.constrained and name in self.learned and name not in self.relative
+        return f"min({text}, {LARGEST_STEP}/β)" if name == "tau" and is_held else text

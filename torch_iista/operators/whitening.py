@@ -1,0 +1,88 @@
+"""The damped preconditioner of the adaptive layer, for a matrix with unit-norm columns.
+
+W = c·(AAᴴ + γI)⁻¹A,    with c such that trace(WᴴA) is the number of non-zero atoms
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_iista.tensors import nonzero, widened
+
+
+def apply(matrix: Tensor, rows: Tensor) -> Tensor:
+    """The matrix times each row; a batch of matrices is paired with the batch of rows."""
+    if matrix.ndim == 2:
+        return rows @ matrix.mT
+    return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+class Whitening(ABC):
+    def __init__(self, A: Tensor) -> None:
+        self.atoms = (A != 0).any(-2).sum(-1, keepdim=True).clamp(min=1).to(A.real.dtype)
+        #: The mean of A's squared singular values.
+        self.mean_power = self.atoms / self.atoms.clamp(max=A.shape[-2])
+        #: A's squared singular values, in increasing order.
+        self.powers: Tensor
+
+    @abstractmethod
+    def project(self, y: Tensor) -> Tensor:
+        """The measurements in the form that `gradient` takes."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        """Wᴴ(Ax − y)."""
+
+    def weights(self, gamma: Tensor) -> Tensor:
+        """c / (s² + γ), for each singular value s."""
+        inverse = 1 / (self.powers + gamma)
+        return inverse * self.atoms / nonzero((inverse * self.powers).sum(-1, keepdim=True))
+
+    def norm(self, gamma: Tensor) -> Tensor:
+        """‖WᴴA‖₂."""
+        return (self.weights(gamma) * self.powers)[..., -1:]
+
+
+class SpectralWhitening(Whitening):
+    """For a constant A = U·rows: in the basis U, each γ is just a weight on each row."""
+
+    def __init__(self, A: Tensor) -> None:
+        super().__init__(A)
+        exact = widened(A)
+        if A.shape[-2] <= A.shape[-1]:
+            basis = torch.linalg.eigh(exact @ exact.mH).eigenvectors  # a third of an SVD's cost
+        else:
+            basis = torch.linalg.svd(exact, full_matrices=False).U.flip(-1)
+        rows = basis.mH @ exact
+        self.basis, self.rows = basis.to(A.dtype), rows.to(A.dtype)
+        self.powers = rows.abs().square().sum(-1).to(A.real.dtype)
+
+    def project(self, y: Tensor) -> Tensor:
+        return apply(self.basis.mH, y)
+
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        return apply(self.rows.mH, self.weights(gamma) * (apply(self.rows, x) - projected))
+
+
+class SolvedWhitening(Whitening):
+    """For an A that is differentiated: singular vectors have no derivative where values repeat."""
+
+    def __init__(self, A: Tensor) -> None:
+        super().__init__(A)
+        self.A, self.exact = A, widened(A)
+        self.is_wide = A.shape[-2] <= A.shape[-1]
+        self.gram = self.exact @ self.exact.mH if self.is_wide else self.exact.mH @ self.exact
+        self.powers = torch.linalg.eigvalsh(self.gram).clamp(min=0).to(A.real.dtype)
+
+    def project(self, y: Tensor) -> Tensor:
+        return y
+
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=x.device)
+        inverse = torch.linalg.inv(self.gram + gamma.unsqueeze(-1) * identity).to(x.dtype)
+        scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma)
+        residual = apply(self.A, x) - projected
+        if self.is_wide:
+            return scale * apply(self.A.mH, apply(inverse, residual))
+        return scale * apply(inverse, apply(self.A.mH, residual))

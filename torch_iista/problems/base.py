@@ -1,0 +1,103 @@
+"""What every smooth loss of the form f(x) = loss(Ax, y) shares."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Self
+
+from torch import Tensor
+
+from torch_iista.operators import Operator, as_operator
+from torch_iista.tensors import Array, as_tensor, derived, nonzero, require_finite
+
+
+class Problem(ABC):
+    """A batch of losses f(x) = loss(Ax, y), one for each signal in y.
+
+    A subclass gives `loss_gradient` and `curvature`. A problem caches what it derives from A and
+    y, so make a new one when they change; a matrix that has not changed is not factorised again.
+    """
+
+    #: A bound on the second derivative of the loss in its first argument.
+    curvature: float = 1.0
+
+    def __init__(self, A: Array | Operator, y: Array) -> None:
+        y = as_tensor(y, "y")
+        self.operator = as_operator(A).bind(y)
+        self.y = y.to(self.operator.dtype)
+        require_finite(self.y, "y")
+
+    @abstractmethod
+    def loss_gradient(self, prediction: Tensor) -> Tensor:
+        """The gradient of the loss in its first argument, at `prediction` = Ax."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇f(x)."""
+        return self.operator.adjoint(self.loss_gradient(self.operator(x)))
+
+    @property
+    def smoothness(self) -> Tensor:
+        """β, a Lipschitz constant of ∇f. It is 1 for A = 0, where any would do."""
+        return nonzero(self.curvature * self.operator.squared_norm)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.y.shape[: self.y.ndim - self.operator.signal_ndim])
+
+    @property
+    def code_dims(self) -> tuple[int, ...]:
+        """The dimensions of x to reduce over for one number a signal."""
+        return tuple(range(-self.operator.code_ndim, 0))
+
+    def zeros(self) -> Tensor:
+        return self.y.new_zeros(self.batch_shape + self.operator.code_shape)
+
+    def largest_gradient(self, x: Tensor) -> Tensor:
+        """‖∇f(x)‖∞ for each signal. At x = 0, it is the smallest λ whose solution is 0."""
+        return self.gradient(x).abs().amax(self.code_dims, keepdim=True)
+
+    def select(self, rows: Tensor) -> Self:
+        """The problem of these signals of the flattened batch."""
+        part = copy.copy(self)
+        signal_shape = self.y.shape[len(self.batch_shape) :]
+        part.y = self.y.reshape(math.prod(self.batch_shape), *signal_shape)[rows]
+        part.operator = self.operator.select(rows)
+        vars(part).pop("standardized", None)
+        return part
+
+    @derived
+    def standardized(self) -> "Standardized":
+        return self._standardize()
+
+    def _standardize(self) -> "Standardized":
+        return Standardized(self)
+
+
+class Standardized:
+    """A problem in units in which atoms have norm 1 and each signal has size about 1.
+
+    The adaptive layer works here, so no scale of the data can overflow its squares. This base
+    class does not precondition: it is the limit of large damping γ, and ignores γ.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        operator = problem.operator
+        # Not the problem itself, which holds this object: the cycle would delay freeing both.
+        self.problem = copy.copy(problem)
+        residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
+        size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
+        self.size = nonzero(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
+        #: Codes times `units` are in the standard units.
+        self.units = operator.atom_norms / self.size
+        self.atoms: Tensor | int = math.prod(operator.code_shape)
+        self.mean_power: Tensor | float = 1.0
+
+    def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
+        """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""
+        problem = self.problem
+        residual = problem.loss_gradient(problem.operator(x / self.units))
+        return problem.operator.normalized.adjoint(residual) / (problem.curvature * self.size)
+
+    def smoothness(self, gamma: Tensor) -> Tensor:
+        """A Lipschitz constant of `gradient`."""
+        return nonzero(self.problem.operator.normalized.squared_norm)

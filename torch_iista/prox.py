@@ -1,0 +1,97 @@
+"""Proximal maps: the kinds of sparsity that a layer can promote."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_iista.tensors import nonzero
+
+
+class Prox(ABC):
+    """A shrinkage rule. Subclasses are frozen dataclasses, so that they print and save."""
+
+    @abstractmethod
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        """The proximal map at z, for a non-negative threshold that broadcasts to z."""
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        """The size that each entry's threshold acts on."""
+        return x.abs()
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Real values that agree wherever entries share a threshold."""
+        return values.real
+
+
+@dataclass(frozen=True)
+class SoftThreshold(Prox):
+    """S_t(z) = z·max(0, 1 − t/|z|), the proximal map of t‖x‖₁, real or complex."""
+
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        if z.is_complex():
+            return z.sgn() * (z.abs() - threshold).relu()
+        return z - z.clamp(-threshold, threshold)
+
+
+@dataclass(frozen=True)
+class NonNegative(Prox):
+    """max(0, z − t), the proximal map of t‖x‖₁ over x ≥ 0."""
+
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        if z.is_complex():
+            raise ValueError("nonnegative=True needs real data: complex numbers have no sign")
+        return (z - threshold).relu()
+
+
+@dataclass(frozen=True)
+class GroupSparsity(Prox):
+    """The proximal map of t·Σ √|G|·‖x_G‖₂: the entries of a group G are zero together.
+
+    Args:
+        groups: the size of consecutive groups, or a group number (from 0) for each coefficient.
+        dim: the dimension of the codes that is grouped, counted from the end.
+
+    >>> GroupSparsity(2).shrink(torch.tensor([2.0, -2.0, 0.5, 0.5]), torch.tensor(1.0))
+    tensor([ 1., -1.,  0.,  0.])
+    """
+
+    groups: int | tuple[int, ...]
+    dim: int = -1
+
+    def __post_init__(self) -> None:
+        groups = torch.as_tensor(self.groups, device="cpu")
+        lowest = 0 if groups.ndim else 1
+        if groups.is_floating_point() or groups.ndim > 1 or groups.min() < lowest:
+            raise ValueError(f"groups must be a size or a list of group numbers, not {self.groups}")
+        if self.dim >= 0:
+            raise ValueError(f"dim counts from the end, so must be negative, not {self.dim}")
+        numbers = groups.unique(return_inverse=True)[1].tolist()
+        object.__setattr__(self, "groups", tuple(numbers) if groups.ndim else int(groups))
+
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        size = self.magnitude(z)
+        return z * ((size - self.pool(threshold.expand(z.shape))).relu() / nonzero(size))
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        largest = nonzero(x.detach().abs().amax(self.dim, keepdim=True))
+        power = self.pool((x / largest).abs().square())
+        return largest * torch.where(power > 0, nonzero(power).sqrt(), 0.0)
+
+    def pool(self, values: Tensor) -> Tensor:
+        values = values.real.movedim(self.dim, -1)
+        labels = self._labels(values.shape[-1], values.device)
+        sums = torch.zeros_like(values).index_add(-1, labels, values)
+        ones = values.new_ones(labels.shape)
+        counts = torch.zeros_like(ones).index_add(0, labels, ones)
+        return (sums[..., labels] / counts[labels]).movedim(-1, self.dim)
+
+    def _labels(self, length: int, device: torch.device) -> Tensor:
+        if isinstance(self.groups, int):
+            if length % self.groups:
+                raise ValueError(f"{length} coefficients do not split into groups of {self.groups}")
+            return torch.arange(length, device=device) // self.groups
+        if len(self.groups) != length:
+            raise ValueError(f"groups has {len(self.groups)} entries for {length} coefficients")
+        return torch.tensor(self.groups, device=device)

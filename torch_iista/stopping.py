@@ -1,0 +1,34 @@
+"""When an iteration has converged."""
+
+from dataclasses import dataclass
+
+import torch
+
+
+class ConvergenceWarning(UserWarning):
+    """Some signals had not converged when the iterations ran out, or diverged."""
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop a signal once a step moves it by at most tol + rtol·‖x‖, or after `max_iter` steps."""
+
+    tol: float
+    rtol: float
+    max_iter: int
+
+    def __post_init__(self) -> None:
+        for name, value in (("tol", self.tol), ("rtol", self.rtol)):
+            if not 0 <= value < float("inf"):
+                raise ValueError(f"{name} must be finite and at least 0, not {value}")
+        if not isinstance(self.max_iter, int) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a whole number of at least 1, not {self.max_iter}")
+
+    @classmethod
+    def of(
+        cls, tol: float | None, rtol: float | None, max_iter: int, dtype: torch.dtype
+    ) -> "Stopping":
+        """With neither tolerance given, a relative one a little above the dtype's rounding."""
+        if tol is None and rtol is None:
+            rtol = 1e-6 if dtype.to_real() == torch.float32 else 1e-12
+        return cls(tol or 0.0, rtol or 0.0, max_iter)

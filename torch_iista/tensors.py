@@ -1,0 +1,106 @@
+"""Turning a caller's arrays into tensors that are safe to compute with."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Tensor | np.ndarray
+T = TypeVar("T")
+
+
+def is_traced() -> bool:
+    """Whether a compiler, an exporter or a `torch.func` transform is running this code."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch._C._get_tracing_state() is not None
+    )
+
+
+def is_concrete(tensor: Tensor) -> bool:
+    """Whether Python may look at the tensor's values, to check them or to cache by them."""
+    return not (is_traced() or tensor.is_meta)
+
+
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def as_tensor(array: Array, name: str) -> Tensor:
+    """A dense tensor that shares the array's memory where it can."""
+    if isinstance(array, np.ndarray):
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+        native = array.dtype.newbyteorder("=")
+        return torch.from_numpy(np.require(array, native, ["C", "W", "E"]))
+    if not isinstance(array, Tensor):
+        raise TypeError(f"{name} must be a tensor or a NumPy array, not {type(array).__name__}")
+    return array if array.layout == torch.strided else array.to_dense()
+
+
+def working_dtype(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    """The dtype that holds both, and is at least float32: half precision cannot converge."""
+    return torch.promote_types(torch.promote_types(first, second), torch.float32)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """The tensor in double precision, on devices that have it."""
+    if tensor.device.type == "mps":
+        return tensor
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # The sum is one quick pass, but may overflow on finite entries.
+    tensor = tensor.detach()
+    return abs(tensor.sum().item()) < float("inf") or bool(tensor.isfinite().all())
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    if is_concrete(tensor) and not is_finite(tensor):
+        place = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+        kind = "NaN" if tensor[place].isnan() else "an infinite value"
+        raise ValueError(f"{name} must be finite, but has {kind} at index {place}")
+
+
+def nonzero(size: Tensor) -> Tensor:
+    """A size that is safe to divide by: 1 in place of 0."""
+    return torch.where(size > 0, size, 1.0)
+
+
+def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The Euclidean norm over `dims`, which are kept, without overflow or underflow."""
+    largest = nonzero(tensor.detach().abs().amax(dims, keepdim=True))
+    return largest * torch.linalg.vector_norm(tensor / largest, dim=dims, keepdim=True)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspends autocast: a residual is a small difference that half precision would erase."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+class derived(Generic[T]):
+    """A cached property whose value is fit for autograd in whatever mode it was first read."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute = compute
+        self.name = compute.__name__
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        if is_traced():
+            value = self.compute(instance)
+        else:
+            with torch.inference_mode(False), torch.enable_grad():
+                value = self.compute(instance)
+        setattr(instance, self.name, value)
+        return value
