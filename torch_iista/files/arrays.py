@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -108,23 +109,30 @@ def _in_columns(shape: tuple[int, ...], length: int | None, source: Source) -> b
 
 def _finite_floats(array: np.ndarray, source: Source) -> np.ndarray:
     dtype = floating(array.dtype)
-    for start, chunk in _chunks(array, dtype):
+    checked = 0
+    for chunk in _chunks(array, dtype):
         if not (finite := np.isfinite(chunk)).all():
-            row, column = np.unravel_index(finite.argmin(), finite.shape)
+            row, column = np.unravel_index(checked + finite.argmin(), array.shape, _order(array))
             raise source.error(
-                f"row {start + row + 1}, column {column + 1} (counting from 1) is "
-                f"{chunk[row, column]}, but every value must be finite."
+                f"row {row + 1}, column {column + 1} (counting from 1) is "
+                f"{array[row, column]}, but every value must be finite."
             )
+        checked += chunk.size
     if array.dtype == dtype or array.size <= _CHUNK_ENTRIES or not isinstance(array, np.memmap):
         return np.asarray(array, dtype)
     # Convert on disk: the file was mapped so that it need not fit in memory.
     with tempfile.TemporaryFile() as file:
-        file.writelines(chunk.tobytes() for _, chunk in _chunks(array, dtype))
+        file.writelines(chunk.data for chunk in _chunks(array, dtype))
         file.flush()
-        return np.asarray(np.memmap(file, dtype, "r", shape=array.shape))
+        return np.asarray(np.memmap(file, dtype, "r", shape=array.shape, order=_order(array)))
 
 
-def _chunks(array: np.ndarray, dtype: np.dtype) -> Iterator[tuple[int, np.ndarray]]:
-    step = max(1, _CHUNK_ENTRIES // max(1, array.shape[1]))
-    for start in range(0, len(array), step):
-        yield start, np.asarray(array[start : start + step], dtype)
+def _chunks(array: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """The entries in the order in which they are stored."""
+    entries = array.ravel(_order(array))
+    for start in range(0, entries.size, _CHUNK_ENTRIES):
+        yield np.asarray(entries[start : start + _CHUNK_ENTRIES], dtype)
+
+
+def _order(array: np.ndarray) -> Literal["C", "F"]:
+    return "F" if np.isfortran(array) else "C"

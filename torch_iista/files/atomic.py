@@ -3,7 +3,6 @@
 import errno
 import os
 import secrets
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -82,11 +81,14 @@ def _write_failure(error: Exception, temporary: Path) -> int | None:
     if isinstance(error, OSError) and error.errno:
         ours = error.errno in _NO_ROOM if error.filename is None else temporary.name in str(error)
         return error.errno if ours else None
-    # safetensors gives the cause only as text, and torch.save and NumPy do not give it at all.
+    # safetensors gives the cause only as text. torch.save and NumPy hide it, so write again.
     for code in _NO_ROOM:
         if os.strerror(code) in str(error):
             return code
-    with suppress(OSError):
-        if isinstance(error, RuntimeError | OSError) and not shutil.disk_usage(temporary).free:
-            return errno.ENOSPC
+    if isinstance(error, RuntimeError | OSError):
+        try:
+            with temporary.open("ab") as file:
+                file.write(bytes(2**16))
+        except OSError as probe:
+            return probe.errno if probe.errno in _NO_ROOM else None
     return None

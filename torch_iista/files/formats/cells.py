@@ -3,13 +3,14 @@
 import codecs
 import csv
 import re
+import statistics
 from dataclasses import dataclass
 
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.options import Source, quote
 
 _DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
-_REAL = r"(?:\d+(?:[.,]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?"
+_REAL = r"(?:\d+(?:[.,]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[ed][-+]?\d+)?"
 _NUMBER = re.compile(rf"\(?[-+]?{_REAL}(?:(?:[-+]+{_REAL})?[ij])?\)?", re.IGNORECASE)
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#n/a|#\S+[!?]", re.IGNORECASE)
 
@@ -24,17 +25,26 @@ class Row:
     margin: int = 0  # empty columns to the left of the table
 
     @property
+    def padded_cells(self) -> list[str]:
+        return _split(self.text, self.delimiter)[self.margin :]
+
+    @property
     def cells(self) -> list[str]:
         """The cells up to the last that is not empty."""
-        cells = _split(self.text, self.delimiter)[self.margin :]
+        cells = self.padded_cells
         while cells and not cells[-1]:
             cells.pop()
         return cells
 
 
+def is_number(cell: str) -> bool:
+    """Whether ``cell`` is a number in some notation. The cap keeps the pattern quick."""
+    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
-    """Whether ``cell`` is a number in some notation, or stands for a missing one."""
-    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
+    """Whether ``cell`` is a number, or stands for a missing one."""
+    return is_number(cell) or bool(_MISSING.fullmatch(cell))
 
 
 def read_rows(source: Source) -> list[Row]:
@@ -99,13 +109,20 @@ def _delimiter(lines: list[str], source: Source) -> str:
             )
         return delimiter
 
-    def misfit(delimiter: str) -> tuple[int, int]:
-        cells = [cell for line in lines for cell in _split(line, delimiter)]
-        return sum(len(cell) for cell in cells if not is_value(cell)), -len(cells)
-
     # A file with decimal commas can be separated by commas only if it quotes its numbers.
     unquoted = source.options.decimal == "comma" and '"' not in lines[-1]
-    return min((mark for mark in _DELIMITERS.values() if mark != "," or not unquoted), key=misfit)
+    marks = [mark for mark in _DELIMITERS.values() if mark != "," or not unquoted]
+    # Each line votes for the mark that leaves most of its digits in numbers.
+    votes = []
+    for line in reversed(lines):
+        fit = {mark: (_digits_in_numbers(line, mark), mark in line.strip()) for mark in marks}
+        best = max(marks, key=fit.__getitem__)
+        votes += [best] if fit[best][0] else []
+    return statistics.mode(votes or [mark for mark in marks if mark in lines[-1]] or marks)
+
+
+def _digits_in_numbers(line: str, delimiter: str) -> int:
+    return sum(map(str.isdigit, "".join(filter(is_number, _split(line, delimiter)))))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -1,10 +1,13 @@
-"""MATLAB's .mat, up to version 7."""
+"""MATLAB's .mat, dense or sparse, of any version."""
+
+from typing import BinaryIO
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from torch_iista.files.formats.mat73 import NUMERIC_CLASSES, read_mat73
+from torch_iista.files.formats.mat5 import extract_variable
+from torch_iista.files.formats.mat73 import read_mat73
 from torch_iista.files.formats.sparse import densify
 from torch_iista.files.options import Source
 
@@ -17,15 +20,17 @@ def read_mat(source: Source) -> np.ndarray:
             version, _ = scipy.io.matlab.matfile_version(file)
         if version == 2:
             return read_mat73(source)
-        with source.parsing():
-            variables = scipy.io.whosmat(file)
+        return _load(extract_variable(file, source) if version == 1 else file, source)
+
+
+def _load(file: BinaryIO, source: Source) -> np.ndarray:
+    with source.parsing():
         shapes = {
-            name: tuple(map(int, shape)) if kind in NUMERIC_CLASSES else None
-            for name, shape, kind in variables
-            if not name.startswith("__")
+            name: None if kind == "char" else tuple(map(int, shape))
+            for name, shape, kind in scipy.io.whosmat(file)
         }
-        name = source.choose(shapes)
-        source.check_header(shapes[name] or (), np.float64)
-        with source.parsing():
-            array = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+    name = source.choose(shapes)
+    source.check_header(shapes[name] or (), np.float64)
+    with source.parsing():
+        array = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
     return densify(array, source) if scipy.sparse.issparse(array) else array

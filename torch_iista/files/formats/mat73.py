@@ -9,7 +9,7 @@ from torch_iista.extras import require
 from torch_iista.files.formats.sparse import densify
 from torch_iista.files.options import Shape, Source
 
-NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
+_NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
@@ -49,7 +49,7 @@ def _members(group: Any) -> dict[str, Any]:
 def _shape(node: Any) -> Shape | None:
     kind = node.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    if kind not in NUMERIC_CLASSES or node.attrs.get("MATLAB_empty"):
+    if kind not in _NUMERIC_CLASSES or node.attrs.get("MATLAB_empty"):
         return None
     if hasattr(node, "shape"):
         return node.shape[::-1]

@@ -15,10 +15,7 @@ def read_pt(source: Source) -> np.ndarray:
     with source.parsing():
         tensors = _tensors(content)
         shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
-    if isinstance(content, torch.Tensor):
-        tensor = content
-    else:
-        tensor = tensors[source.choose(shapes)]
+    tensor = content if isinstance(content, torch.Tensor) else tensors[source.choose(shapes)]
     # NumPy lacks some of PyTorch's narrow types.
     if tensor.is_complex():
         dtype = "complex128" if tensor.dtype == torch.complex128 else "complex64"

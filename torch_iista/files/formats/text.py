@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from torch_iista.files.formats.cells import Row, read_rows
-from torch_iista.files.formats.labels import has_index, split_header
+from torch_iista.files.formats.labels import count_index_columns, split_header
 from torch_iista.files.options import Source, quote
 
 _MARKS = {"point": ".", "comma": ","}
@@ -22,8 +22,10 @@ def read_text(source: Source, length: int | None) -> np.ndarray:
     """Read a table. ``length``, that of a signal, can settle whether numbers are labels."""
     names, rows = split_header(read_rows(source), source, length)
     _check_lone_commas(rows, source)
-    skip = int(has_index(names, rows, source, length))
+    skip = count_index_columns(names, rows, source, length)
     width = max(len(names), *(len(row.cells) for row in rows[:2]))
+    if skip >= width:
+        raise source.error(f"has no column but its index. Pass {source.option('index', 'false')}.")
     decimal = _MARKS[source.options.decimal or _decimal(rows, skip, source)]
     source.check_header((len(rows), width - skip), np.float64)
     table = np.empty((len(rows), width - skip))
