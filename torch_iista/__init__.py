@@ -4,9 +4,15 @@ from torch_iista.encoder import sparse_encode
 from torch_iista.files.models import load, save
 from torch_iista.layers import (
     AdaptiveIISTALayer,
+    ADFISTALayer,
+    ADISTALayer,
+    ALISTALayer,
     FISTALayer,
+    GradientDescentLayer,
     IISTALayer,
     ISTALayer,
+    LISTACPLayer,
+    LISTALayer,
     Relative,
 )
 from torch_iista.network import UnrolledNet
@@ -16,12 +22,18 @@ from torch_iista.solver import Solution, solve
 from torch_iista.stopping import ConvergenceWarning
 
 __all__ = [
+    "ADFISTALayer",
+    "ADISTALayer",
+    "ALISTALayer",
     "AdaptiveIISTALayer",
     "ConvergenceWarning",
     "FISTALayer",
+    "GradientDescentLayer",
     "GroupSparsity",
     "IISTALayer",
     "ISTALayer",
+    "LISTACPLayer",
+    "LISTALayer",
     "LeastSquares",
     "Relative",
     "Solution",

@@ -1,17 +1,29 @@
 """Update rules, one a file."""
 
+from torch_iista.layers.ad_fista import ADFISTALayer
+from torch_iista.layers.ad_ista import ADISTALayer
 from torch_iista.layers.adaptive import AdaptiveIISTALayer
+from torch_iista.layers.alista import ALISTALayer
 from torch_iista.layers.base import Layer, State
 from torch_iista.layers.fista import FISTALayer
 from torch_iista.layers.gains import Relative
+from torch_iista.layers.gradient_descent import GradientDescentLayer
 from torch_iista.layers.iista import IISTALayer
 from torch_iista.layers.ista import ISTALayer
+from torch_iista.layers.lista import LISTALayer
+from torch_iista.layers.lista_cp import LISTACPLayer
 
 __all__ = [
+    "ADFISTALayer",
+    "ADISTALayer",
+    "ALISTALayer",
     "AdaptiveIISTALayer",
     "FISTALayer",
+    "GradientDescentLayer",
     "IISTALayer",
     "ISTALayer",
+    "LISTACPLayer",
+    "LISTALayer",
     "Layer",
     "Relative",
     "State",

@@ -1,0 +1,168 @@
+"""LISTA, LISTA-CP and ALISTA against their equations, written out in NumPy."""
+
+import numpy as np
+import pytest
+import torch
+
+from torch_iista import (
+    ALISTALayer,
+    GroupSparsity,
+    ISTALayer,
+    LeastSquares,
+    LISTACPLayer,
+    LISTALayer,
+    UnrolledNet,
+    load,
+    save,
+    solve,
+)
+from torch_iista.layers.lista import Q_UNIT
+from torch_iista.problems import Problem
+
+RIVALS = [
+    LISTALayer(),
+    LISTACPLayer(analytic=False),
+    LISTACPLayer(support_selection=True, percent=5.0, max_percent=20.0),
+    ALISTALayer(),
+]
+
+
+def draw(m=25, n=50, dtype=torch.float64):
+    A = torch.randn(m, n, dtype=dtype) / m**0.5
+    x = torch.randn(6, n, dtype=dtype) * (torch.rand(6, n) < 0.1)
+    return A, x, x @ A.T
+
+
+def perturbed(net):
+    with torch.no_grad():
+        for parameter in net.parameters():
+            parameter += torch.randn_like(parameter) * (5 if parameter.ndim else 0.2)
+    return net
+
+
+def threshold(z, theta, count=0):
+    x = np.sign(z) * np.maximum(abs(z) - theta, 0)
+    for row, entries in zip(x, z, strict=True):
+        largest = [j for j in np.argsort(-abs(entries))[:count] if abs(entries[j]) > theta]
+        row[largest] = entries[largest]
+    return x
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_alista_follows_its_equation(tied):
+    A, _, y = draw(50, 250)
+    net = UnrolledNet(A, ALISTALayer(gamma=0.4, theta=0.02), depth=13, tied=tied)
+    W = np.linalg.solve((A @ A.T).numpy(), A.numpy())
+    W /= (W * A.numpy()).sum(0)
+    x = np.zeros((6, 250))
+    for k, ours in enumerate(net(y, all_layers=True).detach(), start=1):
+        z = x + 0.4 * (y.numpy() - x @ A.numpy().T) @ W
+        x = threshold(z, 0.02, count=round(min(1.2 * k, 13) * 2.5))
+        np.testing.assert_allclose(ours, x, atol=1e-10)
+
+
+@pytest.mark.parametrize("selection", [False, True])
+@torch.no_grad()
+def test_lista_cp_follows_its_equation(selection):
+    A, _, y = draw()
+    layer = LISTACPLayer(support_selection=selection, percent=4.0, max_percent=10.0)
+    net, x = perturbed(UnrolledNet(A, layer, depth=4)), np.zeros((6, 50))
+    gains, weights = net.gains(), [layer.weights(LeastSquares(A, y)) for layer in net.steps]
+    for W, gamma, theta, count in zip(
+        weights, gains["gamma"], gains["theta"], [2, 4, 5, 5], strict=True
+    ):
+        z = x + (y.numpy() - x @ A.numpy().T) @ (gamma * W).numpy().T
+        x = threshold(z, theta.item(), count * selection)
+    np.testing.assert_allclose(net(y), x, atol=1e-10)
+    assert not torch.allclose(weights[0], weights[1])
+
+
+@torch.no_grad()
+def test_lista_follows_its_equation_with_one_w():
+    A, _, y = draw()
+    net, x = perturbed(UnrolledNet(A, LISTALayer(), depth=4)), np.zeros((6, 50))
+    gains, W = net.gains(), net.steps[0].weights(LeastSquares(A, y))
+    for layer, gamma, theta in zip(net.steps, gains["gamma"], gains["theta"], strict=True):
+        Q = torch.eye(50) - gamma * W @ A + Q_UNIT / 50**0.5 * layer.raw_Q
+        x = threshold((gamma * y @ W.T).numpy() + x @ Q.numpy().T, theta.item())
+    np.testing.assert_allclose(net(y), x, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [LISTALayer, LISTACPLayer])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_plain_start_is_ista(kind, dtype):
+    A, _, y = draw(dtype=dtype)
+    expected = UnrolledNet(A, ISTALayer(lam=0.4), depth=5)(y)
+    torch.testing.assert_close(UnrolledNet(A, kind(analytic=False), depth=5)(y), expected)
+
+
+@pytest.mark.parametrize("layer", RIVALS)
+def test_training_reaches_every_parameter_and_survives_a_file(layer, tmp_path):
+    A, x, y = draw(dtype=torch.float32)
+    net = perturbed(UnrolledNet(A, layer, depth=3, learn_dictionary=True))
+    (net(y) - x).square().sum().backward()
+    idle = [name for name, parameter in net.named_parameters() if not parameter.grad.any()]
+    assert set(idle) <= {"layers.0.raw_Q"}  # it multiplies x = 0
+    save(net, tmp_path / "net.safetensors")
+    torch.testing.assert_close(load(tmp_path / "net.safetensors")(y), net(y))
+
+
+def test_alista_follows_a_changed_matrix():
+    (A, _, y), (other, _, _) = draw(), draw()
+    net = UnrolledNet(A, ALISTALayer(), depth=3)
+    before, expected = net(y), UnrolledNet(other, ALISTALayer(), depth=3)(y)
+    torch.testing.assert_close(net(y[:2], dictionary=torch.stack([A, other]))[1], expected[1])
+    net.dictionary.weight.data.copy_(other)
+    torch.testing.assert_close(net(y), expected)
+    assert not torch.allclose(before, expected)
+
+
+def test_alista_has_the_right_gradient_in_the_matrix():
+    A, _, y = draw(4, 7)
+    net = UnrolledNet(A, ALISTALayer(theta=0.01), depth=2)
+    assert torch.autograd.gradcheck(lambda D: net(y + 1, dictionary=D), A.requires_grad_())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_alista_takes_tall_and_singular_matrices(dtype):
+    A, x, _ = draw(40, 20, dtype)
+    A[:, 3] = x[:, 3] = 0
+    solution = solve(LeastSquares(A, x @ A.T), ALISTALayer(theta=0.0, learn=False))
+    torch.testing.assert_close(solution.x, x)
+
+
+def test_solve_waits_for_the_selection_to_widen():
+    y = torch.tensor([5.0, 3.0, 0.5, 0.0])
+    layer = ALISTALayer(theta=1.0, learn=False, percent=2, max_percent=50)
+    assert solve(LeastSquares(torch.eye(4), y), layer).x.tolist() == [5, 3, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("sparsity", "expected"),
+    [({"nonnegative": True}, [0, 0, 3, 2]), ({"prox": GroupSparsity(2)}, [-9, -9, 2, 2])],
+)
+def test_selection_respects_the_kind_of_sparsity(sparsity, expected):
+    y = torch.tensor([-9.0, -9.0, 3.0, 3.0 - 1e-4])
+    layer = ALISTALayer(theta=1.0, learn=False, percent=25, max_percent=25, **sparsity)
+    assert layer(LeastSquares(torch.eye(4), y)).x.tolist() == pytest.approx(expected, abs=1e-3)
+
+
+def test_learn_false_freezes_the_matrices():
+    net = UnrolledNet(draw()[0], LISTALayer(learn=False), depth=2)
+    assert not any(parameter.requires_grad for parameter in net.parameters())
+
+
+def test_what_cannot_work_is_refused():
+    class Huber(Problem):
+        def loss_gradient(self, prediction):
+            return (prediction - self.y).clamp(-1, 1)
+
+    A, _, y = draw()
+    with pytest.raises(ValueError, match=r"UnrolledNet\(A, LISTALayer"):
+        solve(LeastSquares(A, y), LISTALayer())
+    with pytest.raises(ValueError, match=r"sized for A of shape \(25, 50\)"):
+        UnrolledNet(A, LISTACPLayer())(y, dictionary=A[:, :40])
+    with pytest.raises(TypeError, match="needs LeastSquares with a matrix, not Huber"):
+        solve(Huber(A, y), ALISTALayer())
+    with pytest.raises(ValueError, match="max_percent must lie in"):
+        ALISTALayer(max_percent=130)

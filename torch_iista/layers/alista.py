@@ -1,0 +1,47 @@
+"""ALISTA, from Liu, Chen, Wang and Yin (2019)."""
+
+from torch_iista.layers.gains import GainValue, Names
+from torch_iista.layers.lista_family import LISTAFamilyLayer
+from torch_iista.prox import Prox
+
+
+class ALISTALayer(LISTAFamilyLayer):
+    """A step whose matrix is computed from A, so that only two numbers are learned.
+
+        x⁺ = S_θ(x + γ·W(y − Ax))        W = Aᴴ(AAᴴ)⁻¹, each row scaled so that diag(WA) = 1
+
+    With support selection, an entry that is over the threshold and among the largest
+    min(k·percent, max_percent)% at step k is not shrunk. It needs least squares with a matrix.
+
+    Args:
+        gamma: the step. None is 1/‖WA‖.
+        theta: the threshold. None is 0.4·γ, which suits codes whose entries are about 1 in size.
+        learn, nonnegative, prox: as for `IISTALayer`.
+        percent, max_percent: the defaults suit codes that are 10% dense.
+
+    Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
+
+    >>> import torch
+    >>> from torch_iista import LeastSquares
+    >>> problem = LeastSquares(torch.eye(4), torch.tensor([5.0, 3.0, 0.5, 0.0]))
+    >>> ALISTALayer(theta=1.0, learn=False, percent=25, max_percent=25)(problem).x
+    tensor([5., 2., 0., 0.])
+    """
+
+    options = ("support_selection", "percent", "max_percent")
+
+    def __init__(
+        self,
+        gamma: GainValue | None = None,
+        theta: GainValue | None = None,
+        learn: Names = True,
+        *,
+        support_selection: bool = True,
+        percent: float = 1.2,
+        max_percent: float = 13.0,
+        nonnegative: bool = False,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(
+            gamma, theta, learn, nonnegative, prox, support_selection, percent, max_percent
+        )

@@ -1,0 +1,47 @@
+"""Gradient descent: the baseline that promotes no sparsity."""
+
+import torch
+from torch import Tensor
+
+from torch_iista.layers.base import Gains, State
+from torch_iista.layers.gains import GainValue, Names
+from torch_iista.layers.step_size import GradientStepLayer
+from torch_iista.problems import Problem
+from torch_iista.prox import Prox, SoftThreshold
+
+
+class GradientDescentLayer(GradientStepLayer):
+    """One step towards the minimum of f alone.
+
+        x⁺ = x − τ·∇f(x)
+
+    Args:
+        tau, learn: as for `IISTALayer`.
+        nonnegative, prox: applied with a threshold of 0, which leaves only their constraints.
+
+    Shapes: `state.x` and `state.lam` = 0 are (..., n) for y of shape (..., m).
+
+    >>> from torch_iista import LeastSquares
+    >>> problem = LeastSquares(torch.eye(2), torch.tensor([3.0, -1.0]))
+    >>> GradientDescentLayer(tau=0.5, learn=False)(problem).x
+    tensor([ 1.5000, -0.5000])
+    """
+
+    def __init__(
+        self,
+        tau: GainValue | None = None,
+        learn: Names = True,
+        *,
+        nonnegative: bool = False,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(learn, nonnegative, prox, tau=tau)
+
+    def start(self, problem: Problem, x: Tensor) -> State:
+        return State(x, torch.zeros_like(x.real))
+
+    def step(self, problem: Problem, state: State, gains: Gains) -> State:
+        x = state.x - gains["tau"] * problem.gradient(state.x)
+        if not isinstance(self.prox, SoftThreshold):
+            x = self.prox.shrink(x, state.lam)
+        return State(x, state.lam)

@@ -1,0 +1,79 @@
+"""LISTA with coupled weights, from Chen, Liu, Wang and Yin (2018)."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista.layers.gains import GainValue, Names
+from torch_iista.layers.lista_family import LISTAFamilyLayer
+from torch_iista.operators import Matrix, Operator
+from torch_iista.problems import Problem
+from torch_iista.prox import Prox
+
+#: A unit of `raw_W` moves an entry of W by this share of the entries' size. A matrix needs far
+#: smaller steps than a gain does, and this lets one Adam learning rate serve both.
+W_UNIT = 0.01
+
+
+class LISTACPLayer(LISTAFamilyLayer):
+    """A step with a learned matrix W at each depth.
+
+        x⁺ = S_θ(x + γ·W(y − Ax))
+
+    W is learned as an offset from its start. γ is redundant, but lets Adam rescale W at once.
+    Only `UnrolledNet` knows W's size, so the layer does not run before a network has copied it.
+
+    Args:
+        gamma, theta, nonnegative, prox, support_selection, percent, max_percent: as for
+            `ALISTALayer`.
+        learn: the gains to learn. False freezes the matrices too.
+        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the
+            untrained layer an ISTA step.
+
+    Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
+
+    >>> from torch_iista import UnrolledNet
+    >>> net = UnrolledNet(torch.eye(2), LISTACPLayer(theta=1.0), depth=1)
+    >>> net(torch.tensor([3.0, 0.5])).detach()
+    tensor([2., 0.])
+    """
+
+    options: ClassVar[tuple[str, ...]] = ("analytic", "support_selection", "percent", "max_percent")
+    raw_W: nn.Parameter | None
+
+    def __init__(
+        self,
+        gamma: GainValue | None = None,
+        theta: GainValue | None = None,
+        learn: Names = True,
+        *,
+        analytic: bool = True,
+        support_selection: bool = False,
+        percent: float = 1.2,
+        max_percent: float = 13.0,
+        nonnegative: bool = False,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(
+            gamma, theta, learn, nonnegative, prox, support_selection, percent, max_percent
+        )
+        self.analytic = analytic
+        self.register_parameter("raw_W", None)
+
+    def prepare(self, operator: Operator, position: int) -> None:
+        if not isinstance(operator, Matrix):
+            raise TypeError(f"{type(self).__name__} needs a matrix, not {type(operator).__name__}")
+        zeros = operator.A.new_zeros(operator.A.mT.shape[-2:])
+        self.raw_W = nn.Parameter(zeros, requires_grad=bool(self.learned))
+
+    def weights(self, problem: Problem) -> Tensor:
+        start, name = self.back_projection(problem), type(self).__name__
+        if self.raw_W is None:
+            raise ValueError(f"{name} has no weights yet: use it as UnrolledNet(A, {name}())")
+        if self.raw_W.shape != start.W.shape[-2:]:
+            raise ValueError(
+                f"this {name} was sized for A of shape {tuple(self.raw_W.mT.shape)}, "
+                f"not {tuple(start.A.shape)}"
+            )
+        return torch.addcmul(start.W, self.raw_W, W_UNIT * start.entry_size)
