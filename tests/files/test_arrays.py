@@ -226,6 +226,19 @@ def test_a_mat_file_with_a_wrong_tag_is_refused(tmp_path, tag, compress):
         read_matrix(path)
 
 
+def test_checksums_of_a_pt_file_are_checked_if_it_has_them(tmp_path):
+    torch.save(torch.tensor(A), path := tmp_path / "a.pt")
+    path.write_bytes(path.read_bytes().replace(A.tobytes(), (A + 1).tobytes()))
+    with pytest.raises(ValueError, match="checksum"):
+        read_matrix(path)
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save(torch.tensor(A), path)
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert read_matrix(path).tolist() == A.tolist()
+
+
 def test_sparse_indices_out_of_range_are_refused(tmp_path):
     matrix = scipy.sparse.csc_array(A)
     matrix.indices[-1] = 10**9

@@ -58,6 +58,8 @@ SAME = {
     "notes and header": f"Run 7,,\nSamples,2,\n,,\na,b,c\n{CLEAN}",
     "long title, spaces": f"The results of run 7 in May\n{SPACED}",
     "excel's sep line": f"sep=;\n{GERMAN}",
+    "title, spaces, index": "The results of run 7 in May\n a b c\n"
+    + with_index(0, 1, table=SPACED, delimiter=" "),
     "savetxt comments": f"# 1 2 3\n{SPACED}# the end\n",
     "pandas": ",0,1,2\n" + with_index(0, 1),
     "pandas, no index": f"0,1,2\n{CLEAN}",
@@ -112,7 +114,8 @@ def test_forms_of_one_table_read_alike(save, form):
         ("t,a\n1,.5\n2,.25\n", "line 2", {"index true": [[0.5], [0.25]]}),
         (",400,410\n7,.5,.25\n", "line 1, column 1 is empty", {"header true": [[0.5, 0.25]]}),
         ("Year,2024\n.5,.25\n", "line 1, column 1", {"skip_lines COUNT": [[0.5, 0.25]]}),
-        ("1:2\n3:4\n", "line 1", {}),
+        ("Run 3 today\n1 2 4\n", "line 1, column 1", {"skip_lines COUNT": [[1, 2, 4]]}),
+        ("id,a\n0,.5\n", "line 2", {"index true": [[0.5]], "index false": [[0, 0.5]]}),
     ],
 )
 def test_ambiguity_names_the_place_and_options_that_settle_it(save, text, place, answers):
@@ -150,6 +153,8 @@ def test_a_bad_cell_is_placed_wherever_it_is(save, bad, row, column):
         (f"{CLEAN}1,2,3,4\n", "line 3 has 4 cells"),
         (f"{CLEAN}1,2", "line 3, column 3 is empty"),
         (f"{CLEAN}Total\n", "line 3, column 1"),
+        ("a,b,c\n.5,2", "line 2, column 3 is empty"),
+        ("1:2\n3:4\n", "line 1"),
         ("a,b,c\n", "no row of numbers"),
         ("\n\n", "no numbers"),
         ("", "is empty"),
@@ -203,7 +208,8 @@ def test_complex_cells_of_numpy_and_matlab(save):
         | st.sampled_from([0.0, 1.0, 2.0]),
     ),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,"]),
-    title=st.sampled_from(["", "Results\n", "Run 3 of the day\n\n"]),
+    # The second title is wider than any table: one that has a number and lines up is refused.
+    title=st.sampled_from(["", "Results\n", "Run 3 of the second day\n\n"]),
     header=st.sampled_from([None, "{}", "c{}"]),
     index=st.booleans(),
 )

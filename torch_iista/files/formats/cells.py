@@ -25,13 +25,9 @@ class Row:
     margin: int = 0  # empty columns to the left of the table
 
     @property
-    def padded_cells(self) -> list[str]:
-        return _split(self.text, self.delimiter)[self.margin :]
-
-    @property
     def cells(self) -> list[str]:
         """The cells up to the last that is not empty."""
-        cells = self.padded_cells
+        cells = _split(self.text, self.delimiter)[self.margin :]
         while cells and not cells[-1]:
             cells.pop()
         return cells

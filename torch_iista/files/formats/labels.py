@@ -15,11 +15,11 @@ def split_header(
     rows: list[Row], source: Source, length: int | None
 ) -> tuple[list[str], list[Row]]:
     """The column names (none if there is no header), and the rows of numbers below them."""
-    last = [row for row in rows[-3:] if not _is_text(row, 0)] or rows[-1:]
-    width = max(len(row.cells) for row in last)
+    last = rows[-1]
+    width = max(len(row.cells) for row in rows[-3:] if row is last or is_number(_first_cell(row)))
     start = _first_with_numbers(rows, width)
     above, rows = rows[:start], rows[start:]
-    names = _names(above[-1], last[-1], width) if above else []
+    names = _names(above[-1], last, width) if above else []
     header = source.options.header
     if header and above and not names:
         raise source.error(
@@ -28,16 +28,16 @@ def split_header(
             f"Otherwise leave out {source.option('header', 'true')}."
         )
     # Any title can pass for a header where spaces separate, or where there is one column.
-    doubtful = last[-1].delimiter == " " or width == 1
+    doubtful = last.delimiter == " " or width == 1
     if header is None and rows and (doubtful or not names):
         numeric = _is_numeric_header(rows, width, source, length)
     else:
         numeric = bool(header) and not names
     if numeric:
-        names, rows = _names(rows[0], last[-1], width) or rows[0].cells, rows[1:]
+        names, rows = _names(rows[0], last, width) or rows[0].cells, rows[1:]
     if not rows:
         raise source.error(
-            f"holds no row of numbers: it ends with {quote(last[-1].text)} on line {last[-1].line}."
+            f"holds no row of numbers: it ends with {quote(last.text)} on line {last.line}."
             f" If the cells were split wrongly, pass {source.option('delimiter', 'CHARACTER')}."
         )
     return names, rows
@@ -55,10 +55,12 @@ def count_index_columns(
         return unnamed
     if names and _is_word(names[0]) and _counts(names[1:], 0):
         return 1
-    if (names or len(rows) > 1) and all(map(_is_word, _first_column(rows))):
+    if (names or len(rows) > 1) and all(_is_word(_first_cell(row)) for row in rows):
         return 1
     first = 0 if rows[0].cells[0] == "0" else 1
-    if len(rows) < 2 or not _counts(_first_column(rows), first):
+    if not _counts(map(_first_cell, rows), first):
+        return 0
+    if len(rows) == 1 and (first == 1 or not names or length == width):
         return 0
     if length == width - 1 != len(rows):
         return 1
@@ -76,7 +78,7 @@ def _first_with_numbers(rows: list[Row], width: int) -> int:
     # "name,1.5" is a note above a header, but it is a row with empty cells below one, or where
     # every row has a name.
     headers = [i for i, row in enumerate(text) if len(row.cells) == width]
-    if not headers and not _is_word("".join(rows[-1].cells[:1])):
+    if not headers and not _is_word(_first_cell(rows[-1])):
         return len(text)
     if not headers and len(text) < len(rows) and _numbers_columns(rows[len(text)].cells, width):
         return len(text)
@@ -99,7 +101,8 @@ def _is_text(row: Row, width: int) -> bool:
 def _names(row: Row, data: Row, width: int) -> list[str]:
     """The cells of ``row``, if they line up with the columns of a row of ``data``."""
     cells = row.cells
-    if width <= len(cells) <= max(width, len(data.padded_cells)):
+    could_lack_cells = data.delimiter != " " and data.delimiter in data.text
+    if len(cells) == width or (len(cells) > width and could_lack_cells):
         return cells
     # Over the index, pandas leaves a gap. R leaves nothing, but quotes the rows' names.
     if len(cells) == width - 1 and (
@@ -116,7 +119,7 @@ def _is_numeric_header(rows: list[Row], width: int, source: Source, length: int 
     cells = _names(row, rows[-1], width)
     if _numbers_columns(cells, width):
         # Among rows that all have names, a short "name,0,1" could be one of them.
-        if not cells[0] or width > 3 or not _is_word("".join(rows[-1].cells[:1])):
+        if not cells[0] or width > 3 or not _is_word(_first_cell(rows[-1])):
             return True
     elif _counts(cells, 0):
         # pandas writes every float with a point, so bare integers set its header apart.
@@ -148,8 +151,8 @@ def _counts(cells: Iterable[str], first: int) -> bool:
     return cells != [] and all(cell == str(count) for count, cell in enumerate(cells, first))
 
 
-def _first_column(rows: list[Row]) -> Iterator[str]:
-    return ("".join(row.cells[:1]) for row in rows)
+def _first_cell(row: Row) -> str:
+    return "".join(row.cells[:1])
 
 
 def _integers(rows: list[Row]) -> Iterator[bool]:

@@ -31,7 +31,7 @@ def read_mat73(source: Source) -> np.ndarray:
         parts = {key: _values(members[key], source) for key in {"data", "ir", "jc"} & {*members}}
         with source.parsing():
             # A matrix of zeros has only its column pointers.
-            entries = parts.get("data", []), parts.get("ir", []), parts["jc"]
+            entries = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0)), parts["jc"]
             matrix = scipy.sparse.csc_array(entries, shape=shapes[name])
         return densify(matrix, source)
 

@@ -33,11 +33,14 @@ def _load(source: Source) -> object:
         # Outside a zip archive, nothing states the sizes before they are allocated.
         if file.read(2) != b"PK":
             raise source.error("is not a .pt file as torch.save has written them since 1.6.")
-        with source.parsing(), zipfile.ZipFile(file) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        check_bytes(unpacked, str(source))
-        file.seek(0)
+        with source.parsing():
+            archive = zipfile.ZipFile(file)
+        check_bytes(sum(member.file_size for member in archive.filelist), str(source))
         with source.parsing(), torch.sparse.check_sparse_tensor_invariants():
+            # torch.load ignores the checksums, and torch.save can be told to leave them out.
+            if any(member.CRC for member in archive.filelist) and archive.testzip():
+                raise ValueError("wrong checksum")
+            file.seek(0)
             try:
                 return torch.load(file, map_location="cpu", weights_only=True)
             except pickle.UnpicklingError:
