@@ -99,7 +99,11 @@ class AdaptiveIISTALayer(Layer):
         return AdaptiveState(x / standard.units, sigma * standard.size * u, state.x, u)
 
     def gains(self, problem: Problem) -> Gains:
-        gains, standard = super().gains(problem), problem.standardized
+        return self.resolve(problem, super().gains(problem))
+
+    def resolve(self, problem: Problem, stored: Gains) -> Gains:
+        """Turns the relative ones of these gains into plain numbers."""
+        gains, standard = dict(stored), problem.standardized
         if "gamma" in self.relative:
             gains["gamma"] = gains["gamma"] * standard.mean_power
         if "tau" in self.relative:

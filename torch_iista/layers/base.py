@@ -121,9 +121,15 @@ class Layer(nn.Module, ABC):
         """The range of a gain. Override it where that depends on other gains."""
         return self.declared[name].interval
 
+    def stored_tensors(self) -> list[Any]:
+        """The parameters and buffers that hold the gains; far quicker than `parameters()`."""
+        return [*self._parameters.values(), *self._buffers.values()]
+
     def stored_gain(self, name: str) -> Tensor:
         """A gain's value, or its factor if it is relative."""
-        stored = getattr(self, self.keys[name])
+        return self.value_of(name, getattr(self, self.keys[name]))
+
+    def value_of(self, name: str, stored: Tensor) -> Tensor:
         return self.interval(name).constrain(stored) if name in self.learned else stored
 
     def gain(self, name: str, problem: Problem) -> Tensor:

@@ -1,0 +1,155 @@
+"""The backward pass of the adaptive rule, from nothing but each layer's x.
+
+It needs no dense product. A cotangent passes the threshold only on the support, and because the
+rows of R are orthogonal, ‖g‖² = Σ (s·w·r)² for the residual r = x·Rᵀ − y·basis.
+A name that ends in `_bar` is the loss's derivative with respect to that quantity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torch_iista.kernels.compiler import jit, kernel
+from torch_iista.kernels.layout import ALPHA, K_I, MU, RHO, TAU, Matrices, Schedule
+from torch_iista.kernels.products import dot, fill, find_support, padded, sparse_product
+from torch_iista.kernels.rules import integrate, noise_level
+
+
+class Record(NamedTuple):
+    """What the forward pass left, in standard units."""
+
+    atoms: ndarray  # Rᵀ, (n, rank), not as panels
+    powers: ndarray  # s²
+    projected: ndarray  # y·basis, (signals, rank)
+    tape: ndarray  # (depth, signals, n)
+
+
+class Cotangents(NamedTuple):
+    outputs: ndarray  # given: (depth or 1, signals, n), for the last layers
+    projected: ndarray  # found: (signals, rank)
+    gains: ndarray  # added to: (depth, 6)
+    weights: ndarray  # added to: (depth, rank)
+
+
+class Scratch(NamedTuple):
+    x: ndarray  # (depth + 2, width): two rows of zeros, then each layer's x
+    u: ndarray  # (depth + 1, width)
+    residual: ndarray  # (depth, width)
+    sigma: ndarray  # (depth,)
+    bars: ndarray  # (5, width)
+    support: ndarray
+
+    @classmethod
+    def allocate(cls, depth: int, length: int, dtype: np.dtype) -> "Scratch":
+        width = padded(length, dtype)
+        x, u, residual, bars = (
+            np.zeros((rows, width), dtype) for rows in (depth + 2, depth + 1, depth, 5)
+        )
+        return cls(x, u, residual, np.zeros(depth, dtype), bars, np.zeros(width, np.uint32))
+
+
+@kernel
+def backpropagate(
+    matrices: Matrices,
+    schedule: Schedule,
+    record: Record,
+    bars: Cotangents,
+    first: int,
+    stop: int,
+    scratch: Scratch,
+) -> None:
+    (depth, _, n), support = record.tape.shape, scratch.support
+    x_bar, z_bar, r_bar = scratch.bars[0], scratch.bars[3], scratch.bars[4]
+    for signal in range(first, stop):
+        _replay(matrices, schedule, record, signal, scratch)
+        for row in range(len(scratch.bars)):
+            fill(scratch.bars[row], 0.0)
+        for k in range(depth - 1, -1, -1):
+            if depth - k <= len(bars.outputs):
+                output_bar = bars.outputs[k - depth, signal]
+                for j in range(n):
+                    x_bar[j] += output_bar[j]
+            gains, gains_bar, sigma = schedule.gains[k], bars.gains[k], scratch.sigma[k]
+            sigma_bar = _through_rule(gains, gains_bar, k, scratch)
+            gains_bar[RHO] += sigma_bar * sigma / gains[RHO]
+
+            # g = (w·r)·R reaches the loss through z = … − τ·g, and through σ.
+            sparse_product(z_bar, support[: find_support(z_bar, support)], matrices.columns, r_bar)
+            spread = x_bar.dtype.type(sigma_bar * gains[RHO] ** 2 / (sigma * schedule.atoms))
+            w, w_bar, r = schedule.weights[k], bars.weights[k], scratch.residual[k]
+            y_bar, tau_bar = bars.projected[signal], x_bar.dtype.type(0)
+            for i in range(len(w)):
+                tau_bar -= r_bar[i] * w[i] * r[i]
+                weighted_bar = spread * record.powers[i] * w[i] * r[i] - gains[TAU] * r_bar[i]
+                w_bar[i] += weighted_bar * r[i]
+                r_bar[i] = weighted_bar * w[i]
+                y_bar[i] -= r_bar[i]
+            gains_bar[TAU] += tau_bar
+            for j in support[: find_support(scratch.x[k + 1], support)]:
+                x_bar[j] += dot(record.atoms[j], r_bar)
+
+
+@jit
+def _replay(
+    matrices: Matrices, schedule: Schedule, record: Record, signal: int, scratch: Scratch
+) -> None:
+    """Recovers each layer's r, σ and u from the tape."""
+    fill(scratch.u[0], 1.0)
+    y, support = record.projected[signal], scratch.support
+    for k in range(len(record.tape)):
+        x, r, w, gains = (
+            scratch.x[k + 1],
+            scratch.residual[k],
+            schedule.weights[k],
+            schedule.gains[k],
+        )
+        sparse_product(x, support[: find_support(x, support)], matrices.columns, r)
+        energy = x.dtype.type(0)
+        for i in range(len(w)):
+            r[i] -= y[i]
+            energy += record.powers[i] * (w[i] * r[i]) * (w[i] * r[i])
+        scratch.sigma[k] = noise_level(energy, gains, schedule)
+        alpha, drive = gains[ALPHA], gains[K_I] / scratch.sigma[k]
+        taped, new_x, u, new_u = (
+            record.tape[k, signal],
+            scratch.x[k + 2],
+            scratch.u[k],
+            scratch.u[k + 1],
+        )
+        for j in range(len(taped)):
+            new_x[j] = taped[j]
+            new_u[j] = integrate(u[j], taped[j], alpha, drive)
+
+
+@jit
+def _through_rule(gains: ndarray, gains_bar: ndarray, k: int, scratch: Scratch) -> float:
+    """Takes the cotangents back through layer k's elementwise part, and returns that of σ."""
+    previous, x, new_x = scratch.x[k], scratch.x[k + 1], scratch.x[k + 2]
+    u, new_u, sigma = scratch.u[k], scratch.u[k + 1], scratch.sigma[k]
+    x_bar, previous_bar, u_bar, z_bar = (
+        scratch.bars[0],
+        scratch.bars[1],
+        scratch.bars[2],
+        scratch.bars[3],
+    )
+    alpha, tau, mu, drive = gains[ALPHA], gains[TAU], gains[MU], gains[K_I] / sigma
+    zero, one = x.dtype.type(0), x.dtype.type(1)
+    alpha_bar = drive_bar = level_bar = mu_bar = zero  # the level is τσ
+    for j in range(len(x)):
+        sign = one if new_x[j] > zero else (-one if new_x[j] < zero else zero)
+        leaked_bar = u_bar[j] * (one if new_u[j] > zero else zero)
+        alpha_bar += leaked_bar * (one - u[j])
+        drive_bar -= leaked_bar * abs(new_x[j])
+        passed = abs(sign) * x_bar[j] - sign * drive * leaked_bar
+        level_bar -= sign * passed * u[j]
+        mu_bar += passed * (x[j] - previous[j])
+        u_bar[j] = (one - alpha) * leaked_bar - sign * passed * tau * sigma
+        x_bar[j] = (one + mu) * passed + previous_bar[j]
+        previous_bar[j] = -mu * passed
+        z_bar[j] = passed
+    gains_bar[K_I] += drive_bar / sigma
+    gains_bar[ALPHA] += alpha_bar
+    gains_bar[TAU] += level_bar * sigma
+    gains_bar[MU] += mu_bar
+    return level_bar * tau - drive_bar * drive / sigma

@@ -1,0 +1,114 @@
+"""Products of row vectors with a matrix that is stored as panels.
+
+A panel is one vector's width of columns, so a matrix (k, n) becomes (n/lanes, k, lanes). The
+sparse and dense products add rows in the same order, and so agree to the last bit.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from torch_iista.kernels.compiler import jit
+from torch_iista.kernels.vectors import (
+    VECTOR_BYTES,
+    add_scaled,
+    lanes_of,
+    load,
+    lowest_bit,
+    nonzero_bits,
+    store,
+    zeros,
+)
+
+_CACHE_LINE = 64
+
+
+def padded(length: int, dtype: np.dtype) -> int:
+    """The length rounded up to whole vectors."""
+    return length + -length % (VECTOR_BYTES // dtype.itemsize)
+
+
+def aligned_zeros(count: int, dtype: np.dtype) -> ndarray:
+    """Zeros that start on a cache line, since a load across two lines costs double."""
+    memory = np.zeros(count + _CACHE_LINE, dtype)
+    first = -memory.__array_interface__["data"][0] % _CACHE_LINE // dtype.itemsize
+    return memory[first : first + count]
+
+
+def to_panels(matrix: ndarray) -> ndarray:
+    height, width = matrix.shape
+    lanes = VECTOR_BYTES // matrix.itemsize
+    count = padded(width, matrix.dtype) // lanes
+    panels = aligned_zeros(count * height * lanes, matrix.dtype).reshape(count, height, lanes)
+    for panel, first in zip(panels, range(0, width, lanes), strict=True):
+        panel[:, : width - first] = matrix[:, first : first + lanes]
+    return panels
+
+
+@jit
+def find_support(x: ndarray, support: ndarray) -> int:
+    """Lists the places of x's non-zero entries in `support`, and returns their number."""
+    count = 0
+    for first in range(0, len(x), lanes_of(x)):
+        bits = nonzero_bits(load(x, first))
+        while bits:
+            support[np.uintp(count)] = first + lowest_bit(bits)
+            bits &= bits - 1
+            count += 1
+    return count
+
+
+@jit
+def sparse_product(x: ndarray, support: ndarray, panels: ndarray, out: ndarray) -> None:
+    """out = x·M, reading only the rows of M on x's support."""
+    lanes, last = lanes_of(x), len(panels) - 1
+    # Two panels at a time give enough independent sums to hide the latency of each.
+    for left in range(0, len(panels), 2):
+        right = min(left + 1, last)
+        left_panel, right_panel = panels[left], panels[right]
+        left_sum = right_sum = zeros(x)
+        for j in support:
+            left_sum = add_scaled(left_sum, x[j], load(left_panel, j * lanes))
+            right_sum = add_scaled(right_sum, x[j], load(right_panel, j * lanes))
+        store(out, left * lanes, left_sum)
+        store(out, right * lanes, right_sum)
+
+
+@jit
+def dense_product(work: ndarray, slots: ndarray, source: int, panels: ndarray, target: int) -> None:
+    """work[slot, target] = work[slot, source]·M for each slot; four share each load of M."""
+    lanes = lanes_of(work)
+    in_fours = len(slots) - len(slots) % 4
+    for p in range(len(panels)):
+        panel = panels[p]
+        for i in range(0, in_fours, 4):
+            a, b, c, d = work[slots[i]], work[slots[i + 1]], work[slots[i + 2]], work[slots[i + 3]]
+            xa, xb, xc, xd = a[source], b[source], c[source], d[source]
+            sum_a = sum_b = sum_c = sum_d = zeros(work)
+            for j in range(len(panel)):
+                row = load(panel, j * lanes)
+                sum_a, sum_b = add_scaled(sum_a, xa[j], row), add_scaled(sum_b, xb[j], row)
+                sum_c, sum_d = add_scaled(sum_c, xc[j], row), add_scaled(sum_d, xd[j], row)
+            store(a[target], p * lanes, sum_a)
+            store(b[target], p * lanes, sum_b)
+            store(c[target], p * lanes, sum_c)
+            store(d[target], p * lanes, sum_d)
+        for slot in slots[in_fours:]:
+            x, total = work[slot, source], zeros(work)
+            for j in range(len(panel)):
+                total = add_scaled(total, x[j], load(panel, j * lanes))
+            store(work[slot, target], p * lanes, total)
+
+
+@jit
+def dot(a: ndarray, b: ndarray) -> float:
+    """Over the length of a."""
+    total = a.dtype.type(0)
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@jit
+def fill(out: ndarray, value: float) -> None:
+    for j in range(len(out)):
+        out[j] = value
