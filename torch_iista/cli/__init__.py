@@ -1,0 +1,48 @@
+"""The `torch-iista` command. Each subcommand is a module, imported only when it is run."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from torch_iista.files.options import printable
+
+COMMANDS = {
+    "train": "train unrolled networks and compare them with classical solvers",
+    "encode": "find the codes of a file of measurements",
+    "paper": "reproduce the table and figures of the I-ISTA paper",
+}
+#: What bad input raises. Anything else is a fault of ours, and keeps its traceback.
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command line, and returns its exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser("torch-iista", description="Sparse coding by I-ISTA.")
+    parser.add_argument("--version", action="version", version=version("torch-iista"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1]).command
+    try:
+        import_module(f"{__name__}.{command}").main(arguments[1:])
+    except argparse.ArgumentError as error:
+        return _fail(f"error: {error}\nSee torch-iista {command} --help.", 2)
+    except _USER_ERRORS as error:
+        return _fail(f"error: {_reason(error)}", 1)
+    except KeyboardInterrupt as interruption:
+        return _fail(f"Interrupted. {interruption}", 130)
+    return 0
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def _fail(message: str, status: int) -> int:
+    print(*map(printable, message.strip().split("\n")), sep="\n", file=sys.stderr)
+    return status

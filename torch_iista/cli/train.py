@@ -1,0 +1,129 @@
+"""`torch-iista train`."""
+
+import argparse
+import shlex
+import sys
+
+import yaml
+from jsonargparse import ArgumentParser, Namespace
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from torch_iista.cli.config import read_config
+from torch_iista.cli.parser import command_parser
+from torch_iista.files.options import printable
+from torch_iista.lightning import job
+from torch_iista.lightning.data import EXPERIMENTS
+from torch_iista.lightning.folder import RunFolder
+from torch_iista.lightning.module import UnrolledModule
+from torch_iista.lightning.trainers import DEFAULTS, quiet
+
+#: What a resumed run may not change, since its result would be that of neither config.
+_FIXED = ("experiment", "seed", "model", "data", "trainer.max_steps", "trainer.max_epochs")
+
+
+def main(arguments: list[str]) -> None:
+    run, rest = _add_run_options(_plain_parser()).parse_known_args(arguments)
+    saved = RunFolder(run.out).config if run.out and run.resume else None
+    earlier = [str(saved)] if saved and saved.exists() else []
+    parser, config = _parse([*earlier, *run.config], rest)
+    if run.print_config:
+        print(parser.dump(config, skip_none=False), end="")
+        return
+    if not run.out:
+        parser.error("--out is required: the folder for the results")
+    if earlier:
+        _require_same(_parse(earlier, [])[1], config)
+    folder = RunFolder(run.out)
+    try:
+        with quiet():
+            _train(parser, config, folder, run)
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
+
+
+def _train(
+    parser: ArgumentParser, config: Namespace, folder: RunFolder, run: argparse.Namespace
+) -> None:
+    made = parser.instantiate(config)
+    data = EXPERIMENTS[config.experiment](**vars(made.data), seed=config.seed)
+    model = UnrolledModule(**made.model.as_dict())
+    model.build(data)
+    trainer = job.make_trainer(vars(made.trainer), folder)
+    if (trainer.max_steps < 1 and (trainer.max_epochs or 0) < 1) or trainer.max_steps == 0:
+        raise ValueError("--trainer.max_steps must be at least 1")
+    if trainer.is_global_zero:
+        text = parser.dump(config, skip_none=False)
+        folder.start(text, resume=run.resume, overwrite=run.overwrite)
+        if run.resume and not folder.checkpoint.exists():
+            notice = f"{folder.path} has no checkpoint, so training starts from step 0."
+            print(printable(notice), file=sys.stderr)
+    try:
+        job.run(trainer, model, data, folder, run.resume)
+    except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into an exit
+        command = shlex.join(["torch-iista", "train", "--out", str(folder.path), "--resume"])
+        raise KeyboardInterrupt(f"To go on from the last checkpoint: {command}") from None
+
+
+def _plain_parser() -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    """The options that say what to do with a run, and are no part of its config."""
+    add = parser.add_argument
+    add("--out", metavar="DIR", help="The folder for the results.")
+    add("-c", "--config", action="append", default=[], metavar="FILE", help="A YAML config.")
+    add("--print_config", action="store_true", help="Print the whole config and exit.")
+    add_one = parser.add_mutually_exclusive_group().add_argument
+    add_one("--resume", action="store_true", help="Go on with the run in --out.")
+    add_one("--overwrite", action="store_true", help="Replace the run in --out.")
+    return parser
+
+
+def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespace]:
+    """Later files override earlier ones, and flags override all."""
+    texts, experiment = {}, "synthetic"
+    for file in files:
+        texts[file], content = read_config(file)
+        experiment = content.get("experiment", experiment)
+    chooser = _plain_parser()
+    chooser.add_argument("--experiment", default=experiment)
+    parser = _config_parser(chooser.parse_known_args(flags)[0].experiment)
+    config = parser.get_defaults()
+    for file, text in texts.items():
+        try:
+            config = parser.merge_config(parser.parse_string(text, defaults=False), config)
+        except (argparse.ArgumentError, yaml.YAMLError) as error:
+            parser.error(f"{file}: {error}")
+    if {"-h", "--help"}.intersection(flags):
+        print(_add_run_options(argparse.ArgumentParser(parser.prog, add_help=False)).format_help())
+    return parser, parser.parse_args(flags, config)
+
+
+def _config_parser(experiment: object) -> ArgumentParser:
+    parser = command_parser("train")
+    if not isinstance(experiment, str) or experiment not in EXPERIMENTS:
+        parser.error(f"experiment must be one of {[*EXPERIMENTS]}, not {experiment!r}")
+    parser.usage = argparse.SUPPRESS
+    add = parser.add_argument
+    add("--experiment", choices=[*EXPERIMENTS], default=experiment, help="Decides what --data has.")
+    add("--seed", "--seed_everything", type=int, default=0, help="Decides all that is random.")
+    parser.add_class_arguments(UnrolledModule, "model", instantiate=False)
+    parser.add_class_arguments(
+        EXPERIMENTS[str(experiment)], "data", instantiate=False, skip={"seed"}
+    )
+    # Lightning would clip all networks by their joint norm: --model.clip takes its place.
+    joint = {"gradient_clip_val", "gradient_clip_algorithm"}
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False, skip=joint)
+    parser.set_defaults({f"trainer.{name}": value for name, value in DEFAULTS.items()})
+    return parser
+
+
+def _require_same(saved: Namespace, config: Namespace) -> None:
+    for key in sorted({*saved.keys(), *config.keys()}):
+        if key.startswith(_FIXED) and saved.get(key) != config.get(key):
+            raise ValueError(
+                f"the run to resume has {key} {saved.get(key)}, not {config.get(key)}. "
+                "For other settings, start a new run in another --out."
+            )

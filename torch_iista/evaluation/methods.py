@@ -1,0 +1,58 @@
+"""One form for everything that a report compares, so that all are run and timed alike."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_iista.network import UnrolledNet
+
+#: A method quicker than this many seconds is timed again, since one short timing is noisy.
+_RETIMED_UNDER = 0.3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method found, its mean number of iterations, and anything a reader should know."""
+
+    x: Tensor
+    iterations: float | None = None
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Method:
+    """A map from measurements (B, m) to an estimate. `iterates` gives x at every depth."""
+
+    name: str
+    setting: str
+    run: Callable[[Tensor], Estimate]
+    iterates: Callable[[Tensor], Tensor] | None = None
+
+    @classmethod
+    def of_network(cls, name: str, setting: str, net: UnrolledNet) -> "Method":
+        return cls(
+            name, setting, lambda y: Estimate(net(y), net.depth), lambda y: net(y, all_layers=True)
+        )
+
+    def then(self, decode: Callable[[Tensor], Tensor]) -> "Method":
+        """This method, with its codes turned into signals."""
+
+        def run(y: Tensor) -> Estimate:
+            estimate = self.run(y)
+            return replace(estimate, x=decode(estimate.x))
+
+        return Method(self.name, self.setting, run)
+
+    @torch.no_grad()
+    def timed(self, y: Tensor) -> tuple[Estimate, float]:
+        """The estimate, and microseconds a signal once compiling and factorising are done."""
+        self.run(y[:2])
+        times: list[float] = []
+        while not times or (len(times) < 3 and times[-1] < _RETIMED_UNDER):
+            start = time.perf_counter()
+            estimate = self.run(y)
+            times.append(time.perf_counter() - start)
+        return estimate, 1e6 * min(times) / len(y)

@@ -1,0 +1,54 @@
+"""How close an estimate is. Signals are rows."""
+
+import torch
+from torch import Tensor
+
+from torch_iista.tensors import nonzero
+
+#: An entry is in a signal's support if it exceeds this share of the largest true entry.
+SUPPORT_THRESHOLD = 1e-3
+
+
+def nmse_db(estimate: Tensor, truth: Tensor) -> float:
+    """10·log₁₀(Σ‖x̂ − x‖² / Σ‖x‖²), each sum running over all signals.
+
+    >>> round(nmse_db(torch.tensor([[1.1, 0.0]]), torch.tensor([[1.0, 0.0]])))
+    -20
+    """
+    error = (estimate.detach() - truth).abs().double().square().sum()
+    return 10 * (error / truth.abs().double().square().sum()).log10().item()
+
+
+def psnr_db(estimate: Tensor, truth: Tensor) -> float:
+    """−10·log₁₀ of the mean squared error, for pixels in [0, 1].
+
+    >>> round(psnr_db(torch.full((2, 2), 0.1), torch.zeros(2, 2)))
+    20
+    """
+    return -10 * (estimate.detach() - truth).double().square().mean().log10().item()
+
+
+def precision_recall(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
+    """The share of the found support that is true, and of the true support that is found.
+
+    >>> precision_recall(torch.tensor([[1.0, 1.0, 0.0]]), torch.tensor([[2.0, 0.0, 0.0]]))
+    (0.5, 1.0)
+    """
+    threshold = SUPPORT_THRESHOLD * truth.abs().amax(-1, keepdim=True)
+    found, true = estimate.abs() > threshold, truth.abs() > threshold
+    hits = (found & true).sum()
+    return (hits / nonzero(found.sum())).item(), (hits / nonzero(true.sum())).item()
+
+
+def oracle(A: Tensor, y: Tensor, truth: Tensor) -> Tensor:
+    """Least squares on each signal's true support. A is (m, n), y (B, m) and truth (B, n).
+
+    >>> oracle(torch.eye(2), torch.tensor([[3.0, 0.5]]), torch.tensor([[1.0, 0.0]]))
+    tensor([[3., 0.]])
+    """
+    atoms, x = A.mT.double().contiguous(), torch.zeros_like(truth)
+    for row, measured, support in zip(x, y.double(), truth != 0, strict=True):
+        if support.any():
+            fit = torch.linalg.lstsq(atoms[support].mT, measured[:, None], driver="gelsd")
+            row[support] = fit.solution[:, 0].to(x.dtype)
+    return x

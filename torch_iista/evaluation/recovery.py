@@ -1,0 +1,73 @@
+"""Networks and baselines side by side, on signals whose true codes are known."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_iista.evaluation.baselines import Baselines
+from torch_iista.evaluation.methods import Estimate, Method
+from torch_iista.evaluation.metrics import SUPPORT_THRESHOLD, nmse_db, oracle, precision_recall
+from torch_iista.evaluation.plots import nmse_by_layer
+from torch_iista.evaluation.report import Report
+
+#: Signals whose iterates are held at once.
+_CHUNK = 256
+
+
+@torch.no_grad()
+def compare_recovery(
+    learned: Sequence[Method], baselines: Baselines, depth: int, y: Tensor, x: Tensor
+) -> Report:
+    """NMSE, support and time of every method on the test measurements y of the codes x."""
+    report = Report("Sparse recovery on held-out signals")
+    for method in (
+        *learned,
+        baselines.classical(depth),
+        baselines.ista(depth),
+        baselines.fista(depth),
+        baselines.converged(tuned=False),
+        baselines.converged(tuned=True),
+        baselines.lasso(),
+        baselines.untrained(),
+    ):
+        estimate, microseconds = method.timed(y)
+        report.add(method, estimate, **_scores(estimate.x, x), microseconds=microseconds)
+        if method.iterates:
+            report.methods[method.name]["nmse_db_by_layer"] = _by_layer(method, y, x)
+    best = Estimate(oracle(baselines.A, y, x))
+    told = Method("oracle", "least squares on the true support", lambda _: best)
+    report.add(told, best, **_scores(best.x, x))
+
+    rows = report.methods
+    curves = {
+        name: row["nmse_db_by_layer"] for name, row in rows.items() if "nmse_db_by_layer" in row
+    }
+    levels = {
+        name: rows[name]["nmse_db"] for name in ("Lasso, converged", "sparse_encode", "oracle")
+    }
+    report.figures["NMSE after each layer"] = nmse_by_layer(curves, levels)
+    report.notes += [
+        "NMSE is the summed squared error over the summed squared codes, so a few hard signals "
+        "can decide it.",
+        f"An entry counts towards a support if it exceeds {SUPPORT_THRESHOLD:.1%} of its signal's "
+        "largest true entry.",
+        f"Each λ and the tuned α gave the lowest NMSE on {len(baselines.y)} validation signals.",
+        "Times are for the whole test set as one batch on the CPU. The two I-ISTA layers can use "
+        "the fused kernels; all other methods run in plain PyTorch.",
+    ]
+    return report
+
+
+def _scores(estimate: Tensor, x: Tensor) -> dict[str, float]:
+    precision, recall = precision_recall(estimate, x)
+    return {"nmse_db": nmse_db(estimate, x), "precision": precision, "recall": recall}
+
+
+def _by_layer(method: Method, y: Tensor, x: Tensor) -> list[float]:
+    assert method.iterates is not None
+    errors = [
+        (method.iterates(measured) - codes).double().square().sum((1, 2))
+        for measured, codes in zip(y.split(_CHUNK), x.split(_CHUNK), strict=True)
+    ]
+    return (10 * (torch.stack(errors).sum(0) / x.double().square().sum()).log10()).tolist()

@@ -1,0 +1,121 @@
+"""The results of a run, as a table in the terminal, as JSON and as one self-contained page."""
+
+import base64
+import io
+import json
+import math
+from dataclasses import dataclass, field
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from matplotlib.figure import Figure
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from torch_iista.evaluation.methods import Estimate, Method
+from torch_iista.files.atomic import atomic_path
+from torch_iista.files.options import printable
+
+#: The heading and number format of each metric that a table can show, in the order shown.
+_COLUMNS = {
+    "iterations": ("steps", ",.0f"),
+    "psnr_db": ("PSNR dB", ".2f"),
+    "nmse_db": ("NMSE dB", ".1f"),
+    "precision": ("precision", ".3f"),
+    "recall": ("recall", ".3f"),
+    "nonzeros": ("non-zeros", ".1f"),
+    "microseconds": ("µs/signal", ",.0f"),
+}
+
+
+@dataclass
+class Report:
+    """What an experiment found on its test signals.
+
+    Attributes:
+        facts: what was run, as labelled text.
+        methods: each method's metrics.
+        notes: how to read the table.
+        figures: by caption.
+        training: the validation history, for metrics.json.
+    """
+
+    title: str
+    facts: dict[str, str] = field(default_factory=dict)
+    methods: dict[str, dict[str, Any]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    figures: dict[str, Figure] = field(default_factory=dict)
+    training: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, method: Method, estimate: Estimate, **metrics: Any) -> None:
+        setting = "; ".join(filter(None, (method.setting, estimate.remark)))
+        self.methods[method.name] = {
+            **metrics,
+            "iterations": estimate.iterations,
+            "setting": setting,
+        }
+
+    def table(self) -> Table:
+        headings, *rows = self._cells()
+        table = Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in headings[1:]:
+            table.add_column(heading, justify="right")
+        for row in rows:
+            table.add_row(*map(Text, row))
+        return table
+
+    def write_json(self, path: Path) -> None:
+        content = {"facts": self.facts, "methods": self.methods, "training": self.training}
+        # JSON has no word for an infinite number.
+        strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
+        with atomic_path(path) as temporary:
+            temporary.write_text(json.dumps(strict, indent=2) + "\n", "utf-8")
+
+    def write_html(self, path: Path) -> None:
+        headings, *rows = self._cells()
+        for row, metrics in zip(rows, self.methods.values(), strict=True):
+            row.append(metrics["setting"])
+        page = Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
+            title=_text(self.title),
+            facts="\n".join(_tag("dt", key) + _tag("dd", fact) for key, fact in self.facts.items()),
+            head=_row("th", [*headings, "setting"]),
+            rows="\n".join(_row("td", row) for row in rows),
+            notes="\n".join(_tag("li", note) for note in self.notes),
+            figures="\n".join(_figure(*item) for item in self.figures.items()),
+        )
+        with atomic_path(path) as temporary:
+            temporary.write_text(page, "utf-8")
+
+    def _cells(self) -> list[list[str]]:
+        keys = [key for key in _COLUMNS if any(key in row for row in self.methods.values())]
+        return [["method", *(_COLUMNS[key][0] for key in keys)]] + [
+            [name, *(_number(row.get(key), _COLUMNS[key][1]) for key in keys)]
+            for name, row in self.methods.items()
+        ]
+
+
+def _number(value: float | None, pattern: str) -> str:
+    return "" if value is None else "diverged" if math.isnan(value) else format(value, pattern)
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{_text(text)}</{name}>"
+
+
+def _row(cell: str, texts: list[str]) -> str:
+    return f"<tr>{''.join(_tag(cell, text) for text in texts)}</tr>"
+
+
+def _figure(caption: str, figure: Figure) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png")
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return f'<figure>{_tag("figcaption", caption)}<img alt="" src="{source}"></figure>'

@@ -1,0 +1,40 @@
+"""One look for every plot. Figures are made without pyplot, so no window or backend is needed."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_COLOURS = {
+    "adaptive": "#d55e00",
+    "iista": "#0072b2",
+    "I-ISTA": "#56b4e9",
+    "alista": "#009e73",
+    "lista": "#cc79a7",
+    "lista_cp": "#8c6d31",
+    "lista_cpss": "#6a3d9a",
+    "ISTA": "#999999",
+    "FISTA": "#444444",
+    "sparse_encode": "#e69f00",
+    "oracle": "#000000",
+}
+
+
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.0)
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `size` inches and its axes, row by row.
+
+    >>> figure, (left, right) = panels(columns=2)
+    """
+    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    grid = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in grid:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, grid
+
+
+def line(name: str) -> dict[str, Any]:
+    """Arguments for `plot` that give a method its label, and the same colour everywhere."""
+    return {"label": name, "color": _COLOURS.get(name), "linewidth": 1.8}

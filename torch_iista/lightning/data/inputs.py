@@ -1,0 +1,29 @@
+"""A user's files as training tensors, which are real and in single precision."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_iista.files.arrays import ReadOptions, read_matrix, read_signals
+
+
+def load_matrix(path: str, options: ReadOptions | None) -> Tensor:
+    return _single(read_matrix(path, options, flag="data.matrix_read"), path)
+
+
+def load_signals(path: str, length: int | None, options: ReadOptions | None, flag: str) -> Tensor:
+    return _single(read_signals(path, length, options, flag=f"data.{flag}"), path)
+
+
+def _single(array: np.ndarray, path: str) -> Tensor:
+    if np.iscomplexobj(array):
+        raise ValueError(f"{path} holds complex numbers, but the experiments take real data")
+    largest = float(np.abs(array).max(initial=0))
+    if largest == 0:
+        raise ValueError(f"{path} holds only zeros")
+    if not 1e-15 < largest < 1e15:
+        raise ValueError(
+            f"the largest entry of {path} is {largest:.1e}, whose square is out of range for "
+            "training in float32: rescale the data"
+        )
+    return torch.from_numpy(np.array(array, np.float32, order="C"))

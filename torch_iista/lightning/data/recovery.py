@@ -1,0 +1,43 @@
+"""Experiments in which the true codes are known."""
+
+from torch import Tensor
+
+from torch_iista.evaluation.baselines import Baselines
+from torch_iista.evaluation.methods import Method
+from torch_iista.evaluation.recovery import compare_recovery
+from torch_iista.evaluation.report import Report
+from torch_iista.layers import Layer
+from torch_iista.layers.gains import Names
+from torch_iista.lightning.data.base import Experiment, Learned
+from torch_iista.network import UnrolledNet
+
+#: One λ needs few signals, and the solvers that run to convergence are slow.
+_TUNING_SIZE = 128
+
+
+class Recovery(Experiment):
+    """Finding x from y = Ax + noise, for a fixed A.
+
+    The metrics are the codes' NMSE and support. The baselines are classical I-ISTA, ISTA, FISTA,
+    the Lasso, `sparse_encode` and the oracle.
+    """
+
+    A: Tensor
+
+    def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:
+        return UnrolledNet(self.A, layer, depth, tied)
+
+    def estimate(self, net: UnrolledNet, x: Tensor) -> Tensor:
+        return x
+
+    def baselines(self) -> Baselines:
+        y, x = (tensor[:_TUNING_SIZE] for tensor in self.validation)
+        return Baselines(self.A, y, x, self.nonnegative)
+
+    def baseline(self, depth: int) -> Method:
+        return self.baselines().classical(depth)
+
+    def compare(self, learned: Learned) -> Report:
+        depth = max(net.depth for _, net in learned)
+        methods = [method for method, _ in learned]
+        return compare_recovery(methods, self.baselines(), depth, *self.test)

@@ -1,0 +1,111 @@
+"""Fresh random codes at every step."""
+
+from typing import Any, get_args
+
+from numpy.random import Generator
+
+from torch_iista.files.arrays import ReadOptions
+from torch_iista.files.limits import check_bytes
+from torch_iista.lightning.data import sampling
+from torch_iista.lightning.data.base import Batch, Stream, require_counts
+from torch_iista.lightning.data.inputs import load_matrix, load_signals
+from torch_iista.lightning.data.recovery import Recovery
+from torch_iista.lightning.data.sampling import Range, SignalModel
+
+
+class Synthetic(Recovery):
+    """Random sparse codes, measured through a random matrix or your own.
+
+    Args:
+        m: The rows of the random matrix, 250 by default.
+        n: Its columns, 500 by default.
+        condition: The ratio of its largest singular value to its smallest.
+        matrix: A file that holds your own matrix.
+        matrix_read: How to read that file.
+        signal: gaussian is Bernoulli-Gaussian, nonnegative its absolute value, and paper has a
+            fixed number of entries of size 1 to 2.
+        density: The share of non-zero entries, or a range [low, high]. By default m/5 entries.
+        snr_db: The signal-to-noise ratio, or a range. By default there is no noise.
+        train_density: The density in training, if it differs from that in validation and test.
+        train_snr_db: The same for the noise. .inf is none.
+        validation_size: The number of validation signals.
+        test_size: The number of test signals.
+        test_codes: A file of codes to test on, in place of random ones.
+        test_codes_read: How to read that file.
+    """
+
+    def __init__(
+        self,
+        m: int | None = None,
+        n: int | None = None,
+        condition: float | None = None,
+        matrix: str | None = None,
+        matrix_read: ReadOptions | None = None,
+        signal: SignalModel = "gaussian",
+        density: Range | None = None,
+        snr_db: Range | None = None,
+        train_density: Range | None = None,
+        train_snr_db: Range | None = None,
+        validation_size: int = 1000,
+        test_size: int = 1000,
+        test_codes: str | None = None,
+        test_codes_read: ReadOptions | None = None,
+        **common: Any,
+    ) -> None:
+        super().__init__(**common)
+        require_counts(validation_size=validation_size, test_size=test_size)
+        if signal not in get_args(SignalModel):
+            raise ValueError(f"signal must be one of {get_args(SignalModel)}, not {signal!r}")
+        sampling.check_density("density", density)
+        sampling.check_density("train_density", train_density)
+        sampling.check_snr("snr_db", snr_db)
+        sampling.check_snr("train_snr_db", train_snr_db)
+        if matrix is None:
+            m, n = 250 if m is None else m, 500 if n is None else n
+            require_counts(m=m, n=n)
+            check_bytes(8 * m * n, f"A {m} x {n} matrix")
+            self.A = sampling.gaussian_matrix(self.random(Stream.SETUP), m, n, condition)
+        elif (m, n, condition) != (None, None, None):
+            raise ValueError("m, n and condition describe a random matrix: omit them with matrix")
+        else:
+            self.A = load_matrix(matrix, matrix_read)
+        m, n = self.A.shape
+        most = max(validation_size, test_size, self.batch_size)
+        check_bytes(8 * most * (m + n), f"A set of {most:,} signals")
+
+        self.signal, self.nonnegative = signal, signal == "nonnegative"
+        self.density = min(m, n) / (5 * n) if density is None else density
+        self.train_density = self.density if train_density is None else train_density
+        self.snr_db, self.train_snr_db = snr_db, snr_db if train_snr_db is None else train_snr_db
+        self.matrix, self.condition, self.test_codes = matrix, condition, test_codes
+
+        held_out = (self.density, snr_db)
+        self.validation = self.sample(self.random(Stream.VALIDATION), validation_size, *held_out)
+        if test_codes is None:
+            self.test = self.sample(self.random(Stream.TEST), test_size, *held_out)
+        else:
+            x = load_signals(test_codes, n, test_codes_read, "test_codes_read")
+            self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
+        if not (self.validation.target.any() and self.test.target.any()):
+            raise ValueError(f"at density {self.density}, the held-out codes are all zero")
+
+    def sample(self, random: Generator, count: int, density: Range, snr_db: Range | None) -> Batch:
+        """Signals of any density and noise, through this matrix."""
+        x = sampling.sparse_codes(random, count, self.A.shape[1], density, self.signal)
+        return Batch(sampling.add_noise(random, x @ self.A.T, snr_db), x)
+
+    def draw(self, random: Generator) -> Batch:
+        return self.sample(random, self.batch_size, self.train_density, self.train_snr_db)
+
+    def facts(self) -> dict[str, str]:
+        def codes(density: Range) -> str:
+            return f"{self.signal} codes of density {sampling.describe(density)}"
+
+        conditioned = f", condition {self.condition:g}" if self.condition else ""
+        tested = f"codes from {self.test_codes}" if self.test_codes else codes(self.density)
+        return {
+            "matrix": "{} × {}, {}".format(*self.A.shape, self.matrix or f"Gaussian{conditioned}"),
+            "tested on": f"{len(self.test.y):,} {tested}, {sampling.describe_noise(self.snr_db)}",
+            "trained on": f"{codes(self.train_density)}, "
+            + sampling.describe_noise(self.train_snr_db),
+        }

@@ -1,0 +1,42 @@
+"""The files of one training run."""
+
+from pathlib import Path
+
+from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.lightning.networks import RECIPES
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.config = self.path / "config.yaml"
+        self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self.metrics = self.path / "metrics.json"
+        self.report = self.path / "report.html"
+
+    def model(self, name: str) -> Path:
+        return self.path / f"{name}.safetensors"
+
+    def start(self, config: str, *, resume: bool, overwrite: bool) -> None:
+        """Checks that the run can be written and loses nothing unasked, then saves its config."""
+        require_writable(self.path)
+        if resume and self.config.exists():
+            require_writable(self.checkpoint.parent)
+            for folder in (self.path, self.checkpoint.parent):
+                for unfinished in folder.glob(".*.partial.*"):
+                    unfinished.unlink()
+            return
+        # The checkpoint goes first: a kill must not leave it beside another run's config.
+        files = [self.checkpoint, self.metrics, self.report, *map(self.model, RECIPES), self.config]
+        earlier = [file for file in files if file.exists()]
+        if earlier and not overwrite:
+            go_on = "--resume to go on with that run, " if self.config.exists() else ""
+            raise FileExistsError(
+                f"{self.path} already holds {earlier[-1].name}. "
+                f"Pass {go_on}--overwrite to replace it, or another --out."
+            )
+        require_writable(self.checkpoint.parent)
+        for file in earlier:
+            file.unlink()
+        with atomic_path(self.config) as temporary:
+            temporary.write_text(config, "utf-8")

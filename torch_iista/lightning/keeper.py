@@ -1,0 +1,61 @@
+"""Each network's best weights so far, and the judgement that training has gone wrong."""
+
+import math
+from typing import Any
+
+from torch import Tensor, nn
+
+
+class TrainingFailed(FloatingPointError):
+    """A network diverged or collapsed. All networks are back at their best validated weights."""
+
+
+class Keeper(nn.Module):
+    """The validation history. It is a module so that checkpoints carry it, as plain data."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.steps: list[int] = []
+        self.scores: dict[str, list[float]] = {}
+        self.best: dict[str, dict[str, Tensor]] = {}
+
+    def record(self, step: int, scores: dict[str, float], nets: nn.ModuleDict) -> None:
+        """Notes each network's validation error in dB, and raises if one has collapsed."""
+        self.steps.append(step)
+        for name, score in scores.items():
+            earlier = self.scores.setdefault(name, [])
+            if not earlier or score <= min(earlier):
+                weights = nets[name].named_parameters()
+                self.best[name] = {key: each.detach().to("cpu", copy=True) for key, each in weights}
+            earlier.append(score)
+        for name, history in self.scores.items():
+            if has_collapsed(history):
+                raise FloatingPointError(
+                    f"the {name} network collapsed: its validation NMSE went from "
+                    f"{min(history):.1f} dB to {history[-1]:.1f} dB"
+                )
+
+    def restore(self, nets: nn.ModuleDict) -> None:
+        for name, weights in self.best.items():
+            nets[name].load_state_dict(weights, strict=False)
+
+    def best_step(self, name: str) -> int:
+        lowest = min(self.scores[name])
+        pairs = zip(self.steps, self.scores[name], strict=True)
+        return max(step for step, score in pairs if score == lowest)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"steps": self.steps, "scores": self.scores, "best": self.best}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.steps, self.scores, self.best = state["steps"], state["scores"], state["best"]
+
+
+def has_collapsed(scores: list[float]) -> bool:
+    """Whether the last error has lost 3 dB, most of the best one's decibels and all of training.
+
+    Bounded gains seldom give NaN, so this is how too high a learning rate shows. One hard signal
+    can cost a healthy noiseless network tens of dB, which is why all three are required.
+    """
+    untrained, best, last = scores[0], min(scores), scores[-1]
+    return not math.isfinite(last) or last > max(best + 3, best / 4, untrained - 1)

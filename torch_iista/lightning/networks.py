@@ -1,0 +1,50 @@
+"""The networks that can be trained by name, and where their training starts."""
+
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch_iista.layers import (
+    AdaptiveIISTALayer,
+    ALISTALayer,
+    IISTALayer,
+    Layer,
+    LISTACPLayer,
+    LISTALayer,
+    Relative,
+)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    kind: type[Layer]
+    start: dict[str, Any] = field(default_factory=dict)
+    tied: bool | tuple[str, ...] = False
+
+    def layer(self, arguments: dict[str, Any]) -> Layer:
+        """The layer. A gain written as {"relative": 1.5} stands for `Relative(1.5)`."""
+        known = [name for name in inspect.signature(self.kind).parameters if name != "prox"]
+        if unknown := sorted(set(arguments).difference(known)):
+            raise ValueError(f"layer_args names {unknown}, but {self.kind.__name__} takes {known}")
+        given = {
+            name: Relative(value["relative"])
+            if isinstance(value, dict) and set(value) == {"relative"}
+            else value
+            for name, value in arguments.items()
+        }
+        return self.kind(**self.start | given)
+
+
+RECIPES = {
+    "iista": Recipe(IISTALayer),
+    # With one γ, all layers share one Gram matrix in the fused kernels.
+    "adaptive": Recipe(
+        AdaptiveIISTALayer,
+        {"tau": 0.8, "mu": 0.0, "rho": 1.5, "alpha": 0.5, "k_i": 0.2},
+        tied=("gamma",),
+    ),
+    "alista": Recipe(ALISTALayer),
+    "lista": Recipe(LISTALayer),
+    "lista_cp": Recipe(LISTACPLayer),
+    "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True}),
+}

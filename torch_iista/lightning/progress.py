@@ -1,0 +1,64 @@
+"""One progress bar for the whole run."""
+
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+
+class StepBar(ProgressBar):
+    """Shows the steps and the latest validation NMSE. A log file gets a line a validation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
+        self.bar: Progress | None = None
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self.enabled:
+            return
+        self.bar = Progress(
+            BarColumn(20),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(elapsed_when_finished=True),
+            TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True, markup=False, highlight=False),
+            refresh_per_second=2,
+            transient=True,
+        )
+        total = trainer.estimated_stepping_batches
+        self.task = self.bar.add_task("", total=total, completed=trainer.global_step)
+        if self.bar.console.is_terminal:
+            self.bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if self.bar:
+            self.bar.update(self.task, completed=trainer.global_step)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self.bar:
+            return
+        scores = ", ".join(
+            f"{key.removeprefix('val/').removesuffix('_nmse_db')} {float(value):.1f}"
+            for key, value in trainer.callback_metrics.items()
+            if key.startswith("val/")
+        )
+        self.bar.update(self.task, description=f"{scores} dB")
+        if not self.bar.console.is_terminal:
+            line = f"step {trainer.global_step}: validation NMSE {scores} dB"
+            self.bar.console.print(line, soft_wrap=True)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        if self.bar and self.bar.console.is_terminal:
+            self.bar.stop()
+        self.bar = None
+
+    on_exception = on_train_end

@@ -1,0 +1,38 @@
+"""What changes as training goes on: the learning rate, and the depth of a growing network."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_iista.network import UnrolledNet
+from torch_iista.problems import LeastSquares
+
+
+def rate_factor(steps: int, warmup: float, hold: float, step: int) -> float:
+    """Rises to 1 over the share `warmup` of the steps, stays until `hold`, then falls to 0."""
+    rise = min(1.0, (step + 1) / max(1.0, warmup * steps))
+    peak = max(warmup, hold) * steps
+    return rise * (1 + math.cos(math.pi * max(0.0, step - peak) / (steps - peak))) / 2
+
+
+def depth_at(step: int, growth: float, depth: int) -> int:
+    """The layers in use at a step, if the last one joins after `growth` steps."""
+    return depth if step >= growth else 1 + int((depth - 1) * max(step, 0) / growth)
+
+
+def grown(net: UnrolledNet, y: Tensor, step: int, growth: float) -> Tensor:
+    """The codes from the layers in use. One that joins now starts as a copy of the one before."""
+    if not growth:
+        return net(y)
+    layers, depth = net.steps, depth_at(step, growth, net.depth)
+    with torch.no_grad():
+        for index in range(depth_at(step - 1, growth, net.depth), depth):
+            layers[index].load_state_dict(layers[index - 1].state_dict())
+    if depth == net.depth:
+        return net(y)
+    problem = LeastSquares(net.dictionary.operator(), y)
+    state = layers[0](problem)
+    for layer in layers[1:depth]:
+        state = layer(problem, state)
+    return state.x
