@@ -16,7 +16,8 @@ from torch_iista.layers import (
     Relative,
 )
 from torch_iista.network import UnrolledNet
-from torch_iista.problems import LeastSquares
+from torch_iista.operators import Convolution, MatrixFree
+from torch_iista.problems import LeastSquares, Logistic, SmoothLoss
 from torch_iista.prox import GroupSparsity
 from torch_iista.solver import Solution, solve
 from torch_iista.stopping import ConvergenceWarning
@@ -27,6 +28,7 @@ __all__ = [
     "ALISTALayer",
     "AdaptiveIISTALayer",
     "ConvergenceWarning",
+    "Convolution",
     "FISTALayer",
     "GradientDescentLayer",
     "GroupSparsity",
@@ -35,7 +37,10 @@ __all__ = [
     "LISTACPLayer",
     "LISTALayer",
     "LeastSquares",
+    "Logistic",
+    "MatrixFree",
     "Relative",
+    "SmoothLoss",
     "Solution",
     "UnrolledNet",
     "load",

@@ -1,33 +1,84 @@
-"""The dictionary D and sensing matrix Φ of a network, as a module."""
+"""What a network holds to make its operator A: a matrix, filters or a pair of functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_iista.operators import Operator, as_operator
-from torch_iista.tensors import Array, as_tensor, nonzero, norm, require_finite, working_dtype
+from torch_iista.operators import Convolution, Matrix, MatrixFree, Operator
+from torch_iista.operators.snapshots import snapshot
+from torch_iista.operators.whitening import apply
+from torch_iista.tensors import (
+    Array,
+    as_tensor,
+    is_exported,
+    nonzero,
+    norm,
+    require_finite,
+    untraced,
+    working_dtype,
+)
+
+
+def dictionary_of(A: Array | Operator, sensing: Array | None, learn: bool) -> "Dictionary":
+    if not isinstance(A, Operator):
+        return MatrixDictionary(A, sensing, learn)
+    if sensing is not None:
+        raise ValueError(f"sensing needs a matrix as the dictionary, not a {type(A).__name__}")
+    if isinstance(A, Convolution):
+        return FilterDictionary(A, learn)
+    if not isinstance(A, MatrixFree):
+        raise TypeError(f"A must be a matrix, a Convolution or a MatrixFree, not {A!r}")
+    if learn:
+        raise ValueError("a MatrixFree has no atoms to learn: use a matrix or a Convolution")
+    return FunctionDictionary(A)
 
 
 class Dictionary(nn.Module):
-    """Holds D, fixed or learned, and makes the operator A = ΦD from its current value."""
+    """Holds the atoms, fixed or learned, and makes the operator A from their current values."""
 
     weight: Tensor
     sensing: Tensor | None
+    #: The dimensions of `weight` that one atom spans.
+    atom_dims: tuple[int, ...] = (0,)
 
-    def __init__(self, D: Array, sensing: Array | None, learn: bool) -> None:
+    def __init__(self, weight: Tensor, sensing: Tensor | None, learn: bool) -> None:
         super().__init__()
-        D = _checked(D, "A")
-        dtype = working_dtype(D.dtype, D.dtype)
-        if sensing is not None:
-            sensing = _checked(sensing, "sensing")
-            if sensing.shape[1] != D.shape[0]:
-                raise ValueError(
-                    f"sensing has shape {tuple(sensing.shape)}, so the dictionary needs "
-                    f"{sensing.shape[1]} rows, not {D.shape[0]}"
-                )
-            dtype = working_dtype(dtype, sensing.dtype)
+        dtype = working_dtype(weight.dtype, (weight if sensing is None else sensing).dtype)
         self.learn = learn
-        self._hold("weight", nn.Parameter(D.detach().to(dtype, copy=True)) if learn else D, dtype)
+        self._hold("weight", nn.Parameter(_copy(weight, dtype)) if learn else weight, dtype)
         self._hold("sensing", sensing, dtype)
+        self._remember()
+
+    @property
+    def atoms(self) -> Tensor:
+        """D or the filters. If they are learned, each atom has unit norm."""
+        return self._constrained(self.weight)
+
+    def operator(self, atoms: Array | None = None) -> Operator:
+        """A, from this dictionary's atoms or from others, which are taken as they are."""
+        sensing = self.sensing
+        held = [] if sensing is None else [sensing]
+        if atoms is not None:
+            given = as_tensor(atoms, "dictionary")
+            return snapshot(self._build, given, *held, owner=self, key=("given", len(held)))
+        held.insert(0, self.weight)
+        if is_exported() and all(map(_stands_for, held, self._real)):
+            return untraced(lambda: self._own(*[tensor.detach() for tensor in self._real]))
+        return snapshot(self._own, *held, owner=self, key=(self.learn, len(held)))
+
+    def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
+        raise NotImplementedError
+
+    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+        raise NotImplementedError
+
+    def _own(self, weight: Tensor, sensing: Tensor | None = None) -> Operator:
+        return self._build(self._constrained(weight), sensing)
+
+    def _constrained(self, weight: Tensor) -> Tensor:
+        return weight / nonzero(norm(weight, self.atom_dims)) if self.learn else weight
 
     def _hold(self, name: str, tensor: Tensor | None, dtype: torch.dtype) -> None:
         if isinstance(tensor, nn.Parameter) and tensor.requires_grad:
@@ -35,32 +86,106 @@ class Dictionary(nn.Module):
         elif tensor is None or tensor.requires_grad:
             self.register_buffer(name, tensor)  # the caller's own, so that its gradient flows
         else:
-            # A copy, so that loading weights cannot overwrite the caller's array.
-            copy = tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)
-            self.register_buffer(name, copy)
+            self.register_buffer(name, _copy(tensor, dtype))
 
-    @property
-    def atoms(self) -> Tensor:
-        """D. If it is learned, its columns have unit norm."""
-        return self.weight / nonzero(norm(self.weight, (0,))) if self.learn else self.weight
+    def _remember(self) -> None:
+        """Keeps the tensors within reach while an exporter has put stand-ins in their place."""
+        self._real = [tensor for tensor in (self.weight, self.sensing) if tensor is not None]
 
-    def operator(self, D: Tensor | None = None) -> Operator:
-        """A = ΦD, for this dictionary or another."""
-        owner = self.weight if D is None else D
-        D = self.atoms if D is None else D
-        if self.sensing is not None:
-            dtype = working_dtype(self.sensing.dtype, D.dtype)
-            D = self.sensing.to(dtype) @ D.to(dtype)
-        return as_operator(D, owner)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._remember()
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("weight", "sensing"):
+            self._remember()
+
+
+class MatrixDictionary(Dictionary):
+    """A = ΦD."""
+
+    def __init__(self, D: Array, sensing: Array | None, learn: bool) -> None:
+        sensing = None if sensing is None else _matrix(sensing, "sensing")
+        super().__init__(_matrix(D, "A"), sensing, learn)
+
+    def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
+        D = self.atoms if atoms is None else as_tensor(atoms, "dictionary")
+        if x.shape[-1:] != D.shape[-1:]:
+            raise ValueError(f"x must have shape (..., {D.shape[-1]}), not {tuple(x.shape)}")
+        dtype = working_dtype(D.dtype, x.dtype)
+        return apply(D.to(dtype), x.to(dtype))
+
+    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+        if sensing is None:
+            return Matrix(atoms)
+        if atoms.shape[-2:-1] != sensing.shape[1:]:
+            raise ValueError(
+                f"sensing has shape {tuple(sensing.shape)}, so the dictionary needs "
+                f"{sensing.shape[1]} rows, but has shape {tuple(atoms.shape)}"
+            )
+        dtype = working_dtype(sensing.dtype, atoms.dtype)
+        return Matrix(sensing.to(dtype) @ atoms.to(dtype))
 
     def extra_repr(self) -> str:
         sensing = "" if self.sensing is None else f", sensing={tuple(self.sensing.shape)}"
         return f"{tuple(self.weight.shape)}{sensing}, learn={self.learn}"
 
 
-def _checked(matrix: Array, name: str) -> Tensor:
-    tensor = as_tensor(matrix, name)
+class FilterDictionary(Dictionary):
+    """A is a `Convolution`."""
+
+    def __init__(self, A: Convolution, learn: bool) -> None:
+        super().__init__(A.filters, None, learn)
+        self.stride, self.atom_dims = A.stride, tuple(range(1, A.filters.ndim))
+
+    def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
+        return Convolution(self.atoms if atoms is None else atoms, self.stride)(x, size)
+
+    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+        return Convolution(atoms, self.stride).frozen()
+
+    def extra_repr(self) -> str:
+        return f"{tuple(self.weight.shape)}, stride={self.stride}, learn={self.learn}"
+
+
+class FunctionDictionary(Dictionary):
+    """A is a `MatrixFree`, so `weight` is empty."""
+
+    def __init__(self, A: MatrixFree) -> None:
+        super().__init__(torch.empty(0, dtype=A.dtype, device=A.device), None, False)
+        self.functions = A
+
+    def operator(self, atoms: Array | None = None) -> Operator:
+        if atoms is not None:
+            raise ValueError("a MatrixFree has no atoms for `dictionary` to replace")
+        return self.functions
+
+    def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
+        return self.operator(atoms)(x)
+
+    def extra_repr(self) -> str:
+        return repr(self.functions)
+
+
+def _matrix(array: Array, name: str) -> Tensor:
+    tensor = as_tensor(array, name)
     if tensor.ndim != 2 or 0 in tensor.shape:
-        raise ValueError(f"{name} must be a non-empty matrix, not of shape {tuple(tensor.shape)}")
+        hint = ": for one a signal, call net(y, dictionary=A)" * (tensor.ndim == 3 and name == "A")
+        raise ValueError(
+            f"{name} must be a non-empty matrix, not of shape {tuple(tensor.shape)}{hint}"
+        )
     require_finite(tensor, name)
     return tensor
+
+
+def _copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """So that neither training nor loading can overwrite the caller's array."""
+    return tensor.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
+def _stands_for(stand_in: Tensor, real: Tensor) -> bool:
+    """False if the module was lent other weights, as `functional_call` does."""
+    mode = getattr(stand_in, "fake_mode", None)
+    return mode is not None and untraced(lambda: mode.from_tensor(real)) is stand_in

@@ -1,33 +1,38 @@
 """The driver that repeats a layer a fixed number of times."""
 
 import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.dictionary import Dictionary
+from torch_iista.checkpointing import run, run_checkpointed
+from torch_iista.dictionary import dictionary_of
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
-from torch_iista.operators.whitening import apply
+from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
-from torch_iista.tensors import Array, full_precision, is_concrete, is_finite
+from torch_iista.tensors import Array, as_tensor, full_precision, is_concrete, is_finite
 
 
 class UnrolledNet(nn.Module):
     """`depth` copies of a layer, run from x = 0: a trainable map from measurements to codes.
 
     Args:
-        A: the matrix (m, n), or with `sensing` the dictionary D in A = ΦD.
+        A: a matrix (m, n), a `Convolution` or a `MatrixFree`. With `sensing`, the D in A = ΦD.
         layer: the step to repeat. It is copied, not changed.
         depth: the number of steps.
         tied: the gains that all depths share: names, True for all or False for none.
-        learn_dictionary: whether to learn D. Its columns are then kept at unit norm.
+        learn_dictionary: whether to learn D or the filters. Each atom is then kept at unit norm.
         sensing: a fixed matrix Φ.
+        problem: what makes the loss from (A, y), such as `Logistic`.
+        checkpoint: whether to save memory in training, by running the layers again in backward.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
 
-    Shapes: y is (..., m) and the codes are (..., n).
+    Shapes: y is (..., m) and the codes are (..., n). An operator has shapes of its own.
 
     >>> from torch_iista import AdaptiveIISTALayer
     >>> net = UnrolledNet(torch.randn(20, 40), AdaptiveIISTALayer(), depth=8)
@@ -37,13 +42,15 @@ class UnrolledNet(nn.Module):
 
     def __init__(
         self,
-        A: Array,
+        A: Array | Operator,
         layer: Layer,
         depth: int = 16,
         tied: Names = False,
         learn_dictionary: bool = False,
         *,
         sensing: Array | None = None,
+        problem: Callable[[Operator, Any], Problem] = LeastSquares,
+        checkpoint: bool = False,
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
@@ -51,23 +58,50 @@ class UnrolledNet(nn.Module):
             raise TypeError(f"layer must be a layer such as IISTALayer(), not {layer!r}")
         if not isinstance(depth, int) or depth < 1:
             raise ValueError(f"depth must be a whole number of at least 1, not {depth!r}")
+        if not callable(problem):
+            raise TypeError(f"problem must be a class such as Logistic, not {problem!r}")
+        if checkpoint and backend == "fused":
+            raise ValueError('checkpoint=True runs in PyTorch: use backend="auto" or "torch"')
         self.depth, self.backend = depth, backends.checked(backend)
+        self.problem, self.checkpoint = problem, checkpoint
         self.tied = tied if isinstance(tied, bool) else choose(tied, layer.declared, "tied")
-        self.dictionary = Dictionary(A, sensing, learn_dictionary)
+        self.dictionary = dictionary_of(A, sensing, learn_dictionary)
         self.layers = nn.ModuleList(self._copies(layer))
+        self._tie()
+        self.register_load_state_dict_post_hook(UnrolledNet._tie)
 
     def _copies(self, layer: Layer) -> list[Layer]:
         with torch.no_grad():
             operator = self.dictionary.operator()
-        weight = self.dictionary.weight
-        layer = copy.deepcopy(layer).to(weight.device, operator.dtype.to_real())
+        layer = copy.deepcopy(layer).to(self.dictionary.weight.device, operator.dtype.to_real())
         copies = [copy.deepcopy(layer) for _ in range(1 if self.tied is True else self.depth)]
-        shared = choose(self.tied, layer.declared, "tied")
-        shared += tuple(name for name, gain in layer.declared.items() if gain.initial)
         for position, each in enumerate(copies):
             each.prepare(operator, position)
-            each.share(copies[0], shared)
         return copies
+
+    def _tie(self, *_: object) -> None:
+        """Shares the tied gains. Moving to or from meta, or loading by `assign`, parts them."""
+        first = self.steps[0]
+        shared = choose(self.tied, first.declared, "tied")
+        shared += tuple(name for name, gain in first.declared.items() if gain.initial)
+        for layer in self.steps[: len(self.layers)]:
+            layer.share(first, shared)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._tie()
+        return self
+
+    @property
+    def A(self) -> Tensor | Operator:
+        """The matrix ΦD in force, or the operator: what a problem takes as its A."""
+        operator = self.dictionary.operator()
+        return operator.A.clone() if isinstance(operator, Matrix) else operator
+
+    @property
+    def atoms(self) -> Tensor:
+        """The dictionary D or the filters in force."""
+        return self.dictionary.atoms
 
     @property
     def steps(self) -> list[Layer]:
@@ -76,18 +110,20 @@ class UnrolledNet(nn.Module):
         return layers * self.depth if self.tied is True else layers
 
     def forward(
-        self, y: Array, *, dictionary: Tensor | None = None, all_layers: bool = False
+        self, y: Array, *, dictionary: Array | None = None, all_layers: bool = False
     ) -> Tensor:
         """The codes of y.
 
         Args:
-            dictionary: a D for this call alone, such as another network's output. It may be
-                (B, m, n), one for each signal.
+            dictionary: a D or filters for this call alone, such as another network's output. D
+                may be (B, m, n), one for each signal.
             all_layers: whether to return every layer's codes, as (depth, ..., n).
         """
-        with full_precision(self.dictionary.weight.device):
-            problem = LeastSquares(self.dictionary.operator(dictionary), y)
-            x = backends.unroll(self.backend, problem, self.steps, all_layers, self._unroll)
+        backend = "torch" if self.checkpoint and torch.is_grad_enabled() else self.backend
+        source = self.dictionary
+        with full_precision(source.weight.device):
+            problem = self.problem(source.operator(dictionary), y)
+            x = backends.unroll(backend, problem, self.steps, all_layers, self._unroll)
         if is_concrete(x) and not is_finite(x):
             raise FloatingPointError(
                 "the network diverged: its codes are not finite. Its gains are unstable for this "
@@ -96,30 +132,43 @@ class UnrolledNet(nn.Module):
         return x
 
     def _unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
-        state, iterates = None, []
-        for layer in steps:
-            state = layer(problem, state)
-            if all_layers:
-                iterates.append(state.x)
-        assert state is not None
+        runner = run_checkpointed if self.checkpoint and torch.is_grad_enabled() else run
+        state, iterates = runner(problem, steps, None, all_layers)
         x = torch.stack(iterates) if all_layers else state.x
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
         return x + 0 * state.lam if state.lam.requires_grad else x
 
-    def decode(self, x: Tensor) -> Tensor:
-        """The signals D·x of codes x."""
-        atoms = self.dictionary.atoms
-        dtype = torch.promote_types(atoms.dtype, x.dtype)
-        return apply(atoms.to(dtype), x.to(dtype))
+    def decode(
+        self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None
+    ) -> Tensor:
+        """The signals D·x of codes x.
+
+        Args:
+            size: the input's shape, for a `Convolution` whose stride does not divide it.
+            dictionary: as for `forward`.
+        """
+        return self.dictionary.decode(as_tensor(x, "x"), size, dictionary)
 
     @torch.no_grad()
-    def gains(self) -> Gains:
-        """The gains in force, each with depth as its first dimension. τ is a plain number here."""
-        operator = self.dictionary.operator()
-        x = self.dictionary.weight.new_ones(operator.code_shape)
-        problem = LeastSquares(operator, operator(x))
-        each = [layer.gains(problem) for layer in self.steps]
+    def gains(self, y: Array | None = None) -> Gains:
+        """The gains in force, each with depth as its first dimension. τ is a plain number here.
+
+        Args:
+            y: the measurements, for gains that follow the data. None is all ones.
+        """
+        with full_precision(self.dictionary.weight.device):
+            operator = self.dictionary.operator()
+            if y is None:
+                x = self.dictionary.weight.new_ones(operator.code_shape, dtype=operator.dtype)
+                y = torch.ones_like(operator(x))
+            problem = self.problem(operator, y)
+            each = [layer.gains(problem) for layer in self.steps]
         return {name: torch.stack([gains[name].squeeze() for gains in each]) for name in each[0]}
 
     def extra_repr(self) -> str:
-        return f"depth={self.depth}, tied={self.tied}, backend={self.backend!r}"
+        parts = [f"depth={self.depth}", f"tied={self.tied}"]
+        if self.problem is not LeastSquares:
+            parts.append(f"problem={getattr(self.problem, '__name__', self.problem)}")
+        return ", ".join(
+            [*parts, *["checkpoint=True"] * self.checkpoint, f"backend={self.backend!r}"]
+        )

@@ -10,10 +10,19 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
+from torch_iista.implicit import attach_gradient
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
 from torch_iista.stopping import ConvergenceWarning, Stopping
-from torch_iista.tensors import Array, as_tensor, full_precision, norm, require_finite
+from torch_iista.tensors import (
+    Array,
+    as_tensor,
+    full_precision,
+    is_exported,
+    is_traced,
+    norm,
+    require_finite,
+)
 
 #: Finished signals ride along until this share of the batch is left, since dropping them copies.
 _COMPACT_AT = 0.75
@@ -27,7 +36,7 @@ class Solution:
         x: the codes, (..., n).
         iterations: the steps that each signal took, (...).
         converged: whether each signal met the tolerance, (...).
-        state: the layer's whole state, from which `solve` can go on.
+        state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
             stopped repeats its last.
     """
@@ -50,6 +59,7 @@ def solve(
     history: bool | Callable[[Tensor], Tensor] = False,
     backend: Backend = "auto",
     warn: bool = True,
+    differentiable: bool | None = None,
 ) -> Solution:
     """Repeats a layer on each signal until ‖x⁺ − x‖ ≤ tol + rtol·‖x⁺‖.
 
@@ -61,6 +71,9 @@ def solve(
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
         warn: whether signals that do not converge raise a `ConvergenceWarning`.
+        differentiable: whether `Solution.x` has gradients, in y, A and the gains. None is whether
+            y or A requires one. They come from the fixed point, so their memory does not grow
+            with the iterations, and `backward` raises for a signal that has none.
 
     >>> from torch_iista import IISTALayer, LeastSquares
     >>> problem = LeastSquares(torch.eye(2), torch.tensor([[4.0, 0.0], [0.0, 0.0]]))
@@ -73,6 +86,11 @@ def solve(
         raise TypeError(
             "solve takes a problem and a layer, as in (LeastSquares(A, y), IISTALayer())"
         )
+    if is_traced() and (is_exported() or not torch.compiler.is_compiling()):
+        raise RuntimeError(
+            "solve stops when the data say so, which export, torch.func and forward-mode "
+            "derivatives cannot follow: use UnrolledNet, or backward()"
+        )
     stopping = Stopping.of(tol, rtol, max_iter, problem.y.dtype)
     if backends.checked(backend) == "fused" and history:
         raise ValueError('the fused kernels keep no history: use backend="auto" or "torch"')
@@ -81,17 +99,22 @@ def solve(
     def record(x: Tensor) -> None:
         records.append((history(x) if callable(history) else x).clone())
 
+    if differentiable is None:
+        differentiable = torch.is_grad_enabled() and problem.requires_grad
     with torch.no_grad(), full_precision(problem.y.device):
-        state = _first_state(problem, layer, start)
-        outcome = None if history else backends.converge(backend, problem, layer, state, stopping)
+        constant = problem.detach()
+        state = _first_state(constant, layer, start)
+        outcome = None if history else backends.converge(backend, constant, layer, state, stopping)
         state, iterations, converged = outcome or _iterate(
-            problem, layer, state, stopping, record if history else None
+            constant, layer, state, stopping, record if history else None
         )
     if warn:
         warn_if_unconverged(state.x, converged, max_iter)
-    return Solution(
-        state.x, iterations, converged, state, torch.stack(records) if records else None
-    )
+    x = state.x
+    if differentiable and torch.is_grad_enabled():
+        with full_precision(x.device):
+            x = attach_gradient(problem, layer, state, converged, stopping)
+    return Solution(x, iterations, converged, state, torch.stack(records) if records else None)
 
 
 def warn_if_unconverged(x: Tensor, converged: Tensor, max_iter: int) -> None:

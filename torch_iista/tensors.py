@@ -1,6 +1,7 @@
 """Turning a caller's arrays into tensors that are safe to compute with."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
@@ -25,6 +26,17 @@ def is_traced() -> bool:
 def is_concrete(tensor: Tensor) -> bool:
     """Whether Python may look at the tensor's values, to check them or to cache by them."""
     return not (is_traced() or tensor.is_meta)
+
+
+def is_exported() -> bool:
+    """Whether `torch.export` is running this code on stand-ins for the module's tensors."""
+    return torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling()
+
+
+def untraced(compute: Callable[[], T]) -> T:
+    """Runs `compute` unseen by the exporter, which watches one thread: the result is a constant."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(compute).result()
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
@@ -56,6 +68,9 @@ def widened(tensor: Tensor) -> Tensor:
 
 
 def is_finite(tensor: Tensor) -> bool:
+    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
+        # NumPy leaves no OpenMP threads spinning on the cores that the kernels are about to use.
+        return bool(np.isfinite(tensor.numpy(force=True)).all())
     # The sum is one quick pass, but may overflow on finite entries.
     tensor = tensor.detach()
     return abs(tensor.sum().item()) < float("inf") or bool(tensor.isfinite().all())
@@ -97,10 +112,17 @@ class derived(Generic[T]):
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        if is_traced():
+        if is_exported() and _is_constant(instance):
+            value = untraced(lambda: self.compute(instance))  # ONNX has no factorisations
+        elif is_traced():
             value = self.compute(instance)
         else:
             with torch.inference_mode(False), torch.enable_grad():
                 value = self.compute(instance)
         setattr(instance, self.name, value)
         return value
+
+
+def _is_constant(instance: object) -> bool:
+    """Whether none of the object's tensors is an exporter's stand-in, which has another type."""
+    return {type(held) for held in vars(instance).values() if isinstance(held, Tensor)} == {Tensor}

@@ -11,15 +11,20 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torch_iista import layers, prox
+from torch_iista import layers, problems, prox
+from torch_iista.dictionary import FilterDictionary, FunctionDictionary
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
 from torch_iista.layers import Layer, Relative
 from torch_iista.network import UnrolledNet
+from torch_iista.operators import Convolution
 from torch_iista.tensors import require_finite
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "torch_iista"
+#: Ends the name of a complex tensor, whose last dimension in the file is (real, imaginary).
+_COMPLEX = ":complex"
+_HOLDS_NO_CODE = "{}, and a model file holds no code: keep this network's state_dict instead"
 
 
 def save(net: UnrolledNet, path: str | PathLike[str]) -> None:
@@ -34,14 +39,17 @@ def save(net: UnrolledNet, path: str | PathLike[str]) -> None:
     """
     if not isinstance(net, UnrolledNet):
         raise TypeError(f"save takes an UnrolledNet and then a path, not {type(net).__name__}")
-    # Copies, because safetensors refuses tensors that share memory, as tied gains do.
-    tensors = {
-        name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for name, tensor in net.state_dict().items()
-    }
-    for name, tensor in tensors.items():
+    description, tensors = _describe(net), {}
+    for name, tensor in net.state_dict().items():
+        if tensor.is_meta:
+            raise ValueError(f"{name} is on the meta device, so it has no values to save")
         require_finite(tensor, name)
-    header = json.dumps({"format": FORMAT_VERSION, "network": _describe(net)})
+        # A copy, because safetensors refuses tensors that share memory, as tied gains do.
+        tensor = tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
+        if tensor.is_complex():
+            name, tensor = name + _COMPLEX, torch.view_as_real(tensor)
+        tensors[name] = tensor
+    header = json.dumps({"format": FORMAT_VERSION, "network": description})
     with atomic_path(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, {_HEADER_KEY: header}))
 
@@ -55,41 +63,49 @@ def load(path: str | PathLike[str]) -> UnrolledNet:
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = _read_header(file.metadata() or {})
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            tensors = dict(_read_tensor(file, name) for name in file.keys())  # noqa: SIM118
         return _rebuild(description, tensors)
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from error
-    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+    except (LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError) as error:
         raise ValueError(f"{path} is a damaged model ({type(error).__name__}: {error})") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
 def _describe(net: UnrolledNet) -> dict[str, Any]:
-    layer = net.steps[0]
+    layer, dictionary = net.steps[0], net.dictionary
+    if isinstance(dictionary, FunctionDictionary):
+        raise TypeError(_HOLDS_NO_CODE.format("A MatrixFree is made of functions"))
+    described = _describe_layer(layer)
+    if any(_describe_layer(other) != described for other in net.steps[: len(net.layers)]):
+        raise ValueError("this network's layers differ in kind or options: save its state_dict")
     return {
         "depth": net.depth,
         "tied": net.tied,
-        "learn_dictionary": net.dictionary.learn,
+        "learn_dictionary": dictionary.learn,
+        "checkpoint": net.checkpoint,
         "backend": net.backend,
-        "layer": {
-            "class": _name_in(layers, layer),
-            "learn": layer.learned,
-            "relative": layer.relative,
-            "gains": {name: layer.stored_gain(name).tolist() for name in layer.declared},
-            "options": {name: getattr(layer, name) for name in layer.options},
-            "prox": {"class": _name_in(prox, layer.prox), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
-        },
+        "stride": dictionary.stride if isinstance(dictionary, FilterDictionary) else None,
+        "problem": _name_in(problems, net.problem),
+        "layer": described,
     }
 
 
-def _name_in(module: Any, instance: object) -> str:
-    name = type(instance).__name__
-    if getattr(module, name, None) is not type(instance):
-        raise TypeError(
-            f"{name} is not part of torch_iista, and a model file holds no code: "
-            "keep this network's state_dict instead"
-        )
+def _describe_layer(layer: Layer) -> dict[str, Any]:
+    return {
+        "class": _name_in(layers, type(layer)),
+        "learn": layer.learned,
+        "relative": layer.relative,
+        "options": {name: getattr(layer, name) for name in layer.options},
+        "prox": {"class": _name_in(prox, type(layer.prox)), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
+    }
+
+
+def _name_in(module: Any, kind: object) -> str:
+    name = getattr(kind, "__name__", repr(kind))
+    if getattr(module, name, None) is not kind:
+        raise TypeError(_HOLDS_NO_CODE.format(f"{name} is not part of torch_iista"))
     return name
 
 
@@ -113,25 +129,73 @@ def _read_header(metadata: dict[str, str]) -> dict[str, Any]:
     return header["network"]
 
 
+def _read_tensor(file: Any, name: str) -> tuple[str, Tensor]:
+    tensor = file.get_tensor(name).clone()  # not a view of a file that may be rewritten
+    if not tensor.is_floating_point():
+        raise ValueError(f"{name!r} must hold floating-point numbers, not {tensor.dtype}")
+    require_finite(tensor, repr(name))
+    if name.endswith(_COMPLEX):
+        return name.removesuffix(_COMPLEX), torch.view_as_complex(tensor)
+    return name, tensor
+
+
 def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> UnrolledNet:
-    for name, tensor in tensors.items():
-        require_finite(tensor, name)
-    net = UnrolledNet(
-        tensors["dictionary.weight"],
-        _rebuild_layer(description.pop("layer")),
-        sensing=tensors.get("dictionary.sensing"),
-        **description,
-    )
-    net.load_state_dict(tensors)
+    layer = _rebuild_layer(description.pop("layer"), tensors)
+    problem = _class_in(problems, description.pop("problem"), problems.Problem)
+    stride = description.pop("stride")
+    stored = len({name.split(".")[1] for name in tensors if name.startswith("layers.")})
+    if stored != (1 if description["tied"] is True else description["depth"]):
+        raise ValueError(f"the header has {description['depth']} layers, but the file {stored}")
+
+    def build(weights: dict[str, Tensor]) -> UnrolledNet:
+        D, sensing = weights["dictionary.weight"], weights.get("dictionary.sensing")
+        A = D if stride is None else Convolution(D, stride)
+        return UnrolledNet(A, layer, sensing=sensing, problem=problem, **description)
+
+    # First without memory: a small file can describe a huge network, by n x n weights a layer.
+    outline = build({name: tensor.to("meta") for name, tensor in tensors.items()})
+    _check_outline(outline, tensors)
+    net = build(tensors)
+    net.load_state_dict(tensors, assign=True)  # which keeps each tensor's dtype
+    _check_fixed_gains(net)
     return net
 
 
-def _rebuild_layer(description: dict[str, Any]) -> Layer:
-    gains = {
-        name: Relative(value) if name in description["relative"] else value
-        for name, value in description["gains"].items()
-    }
+def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> Layer:
+    """A layer of the right kind and shapes, with each gain in the middle of its range.
+
+    Trained values would not do: rounding can put one on an end that the constructor refuses.
+    """
+    kind = _class_in(layers, description["class"], Layer)
     shrinkage = _class_in(prox, description["prox"].pop("class"), prox.Prox)(**description["prox"])
-    return _class_in(layers, description["class"], Layer)(
-        **gains, **description["options"], learn=description["learn"], prox=shrinkage
-    )
+
+    def build(shapes: dict[str, Any]) -> Layer:
+        gains: dict[str, Any] = {}
+        for name, gain in kind.declared.items():
+            value = gain.interval.constrain(torch.zeros(shapes.get(name, ()), device="cpu"))
+            gains[name] = Relative(value) if name in description["relative"] else value
+        return kind(**gains, **description["options"], learn=description["learn"], prox=shrinkage)
+
+    return build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
+
+
+def _check_outline(outline: UnrolledNet, tensors: dict[str, Tensor]) -> None:
+    wanted = {name: tuple(tensor.shape) for name, tensor in outline.state_dict().items()}
+    found = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    for name in sorted(wanted | found):
+        if wanted.get(name) != found.get(name):
+            raise ValueError(
+                f"for {name!r} the header asks for {wanted.get(name, 'nothing')}, "
+                f"but the file holds {found.get(name, 'nothing')}"
+            )
+    if outline.dictionary.sensing is not None:
+        A = outline.dictionary.operator()
+        check_bytes(len(outline.dictionary.sensing) * A.code_shape[0] * A.dtype.itemsize, "ΦD")
+
+
+def _check_fixed_gains(net: UnrolledNet) -> None:
+    for layer in net.steps[: len(net.layers)]:
+        for name in set(layer.declared) - set(layer.learned):
+            value, interval = layer.stored_gain(name), layer.interval(name)
+            if not dataclasses.replace(interval, closed=True).contains(value, learned=False):
+                raise ValueError(f"{name} must lie in {interval}, but is {layer.format_gain(name)}")

@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_iista.tensors import is_concrete
+
 
 class Operator(ABC):
     """A linear map A from codes to measurements.
 
-    An operator is a snapshot: it caches what it derives, so its tensors must not change.
+    A bound operator is a snapshot: it caches what it derives, so its tensors must not change.
     """
 
     #: How many trailing dimensions make up one code, and one signal's measurements.
@@ -59,3 +61,17 @@ class Operator(ABC):
     def select(self, rows: Tensor) -> "Operator":
         """The operator of these signals of a flattened batch."""
         return self
+
+    def detach(self) -> "Operator":
+        """The same map, in whichever form is quickest when no gradient is wanted."""
+        return self
+
+
+def rounded_norm(squared_norm: Tensor, dtype: torch.dtype) -> Tensor:
+    """‖A‖², from double precision to that of `dtype`. Raises if that cannot hold it."""
+    limits = torch.finfo(dtype)
+    if is_concrete(squared_norm):
+        too_small = (squared_norm > 0) & (squared_norm < limits.tiny)
+        if (too_small | (squared_norm > limits.max)).any():
+            raise ValueError(f"‖A‖² is out of range for {dtype}: rescale A, or use float64")
+    return squared_norm.to(torch.float32 if limits.bits == 32 else torch.float64)

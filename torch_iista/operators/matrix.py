@@ -2,17 +2,15 @@
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_iista.operators.base import Operator
+from torch_iista.operators.base import Operator, rounded_norm
+from torch_iista.operators.snapshots import recalled, snapshot
 from torch_iista.operators.whitening import SolvedWhitening, SpectralWhitening, Whitening, apply
 from torch_iista.tensors import (
     Array,
     as_tensor,
     derived,
-    is_concrete,
     is_traced,
-    needs_gradient,
     nonzero,
     norm,
     require_finite,
@@ -62,6 +60,9 @@ class Matrix(Operator):
     def select(self, rows: Tensor) -> "Matrix":
         return self if self.A.ndim == 2 else Matrix(self.A.flatten(0, -3)[rows])
 
+    def detach(self) -> "Matrix":
+        return Matrix(self.A.detach()) if self.requires_grad else self
+
     @property
     def dtype(self) -> torch.dtype:
         return self.A.dtype
@@ -76,14 +77,9 @@ class Matrix(Operator):
 
     @derived
     def squared_norm(self) -> Tensor:  # type: ignore[override]
-        A = widened(self.A)
-        gram = A @ A.mH if A.shape[-2] <= A.shape[-1] else A.mH @ A
-        exact = torch.linalg.eigvalsh(gram)[..., -1]
-        limits = torch.finfo(self.dtype)
-        if is_concrete(A) and ((exact > limits.max) | (exact > 0) & (exact < limits.tiny)).any():
-            raise ValueError(f"‖A‖² is out of range for {self.dtype}: rescale A, or use float64")
-        rounded = exact.to(self.A.real.dtype)
-        return rounded if A.ndim == 2 else rounded[..., None]
+        (exact,) = _largest_power(self.A)
+        rounded = rounded_norm(exact, self.dtype)
+        return rounded if self.A.ndim == 2 else rounded[..., None]
 
     @derived
     def atom_norms(self) -> Tensor:  # type: ignore[override]
@@ -103,47 +99,13 @@ class Matrix(Operator):
         return SpectralWhitening(self.A) if is_constant else SolvedWhitening(self.A)
 
 
-_snapshots = WeakIdKeyDictionary()
+@recalled
+def _largest_power(A: Tensor) -> list[Tensor]:
+    A = widened(A)
+    gram = A @ A.mH if A.shape[-2] <= A.shape[-1] else A.mH @ A
+    return [torch.linalg.eigvalsh(gram)[..., -1]]
 
 
-def as_operator(A: Array | Operator, owner: Array | None = None) -> Operator:
-    """The operator of A, with its factorisations kept for as long as `owner` (A itself) lives.
-
-    What is kept is compared with A by value, since `A.data.mul_(2)` or a write through NumPy
-    leaves no other trace.
-    """
-    if isinstance(A, Operator):
-        return A
-    tensor = as_tensor(A, "A")
-    if not is_concrete(tensor):
-        return Matrix(tensor)
-    if needs_gradient(tensor):
-        return Matrix(tensor.clone())
-    owner = A if owner is None else owner
-    snapshot = _snapshots.get(owner)
-    if snapshot is None or not snapshot.matches(tensor):
-        snapshot = _snapshots[owner] = _Snapshot(tensor)
-    return snapshot.operator
-
-
-class _Snapshot:
-    """A private copy of a matrix, and its operator."""
-
-    def __init__(self, A: Tensor) -> None:
-        self.memory: bytearray | None = None
-        with torch.inference_mode(False):
-            if A.is_cpu and A.numel():
-                # Comparing bytes is many times quicker than `torch.equal`.
-                self.memory = bytearray(A.nbytes)
-                self.A = torch.frombuffer(self.memory, dtype=A.dtype).view(A.shape)
-                self.A.copy_(A.detach())
-            else:
-                self.A = A.detach().clone()
-            self.operator = Matrix(self.A)
-
-    def matches(self, A: Tensor) -> bool:
-        if (A.shape, A.dtype, A.device) != (self.A.shape, self.A.dtype, self.A.device):
-            return False
-        if self.memory is None or A.dtype == torch.bfloat16:
-            return torch.equal(A, self.A)
-        return self.memory == A.contiguous().numpy(force=True).data
+def as_operator(A: Array | Operator) -> Operator:
+    """The operator of A. Its factorisations are kept while A lives and does not change."""
+    return A if isinstance(A, Operator) else snapshot(Matrix, as_tensor(A, "A"), owner=A)

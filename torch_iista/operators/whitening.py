@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_iista.operators.snapshots import recalled
 from torch_iista.tensors import nonzero, widened
 
 
@@ -49,20 +50,24 @@ class SpectralWhitening(Whitening):
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
-        exact = widened(A)
-        if A.shape[-2] <= A.shape[-1]:
-            basis = torch.linalg.eigh(exact @ exact.mH).eigenvectors  # a third of an SVD's cost
-        else:
-            basis = torch.linalg.svd(exact, full_matrices=False).U.flip(-1)
-        rows = basis.mH @ exact
-        self.basis, self.rows = basis.to(A.dtype), rows.to(A.dtype)
-        self.powers = rows.abs().square().sum(-1).to(A.real.dtype)
+        self.basis, self.rows, self.powers = _spectrum(A)
 
     def project(self, y: Tensor) -> Tensor:
         return apply(self.basis.mH, y)
 
     def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
         return apply(self.rows.mH, self.weights(gamma) * (apply(self.rows, x) - projected))
+
+
+@recalled
+def _spectrum(A: Tensor) -> list[Tensor]:
+    exact = widened(A)
+    if A.shape[-2] <= A.shape[-1]:
+        basis = torch.linalg.eigh(exact @ exact.mH).eigenvectors  # a third of an SVD's cost
+    else:
+        basis = torch.linalg.svd(exact, full_matrices=False).U.flip(-1)
+    rows = basis.mH @ exact
+    return [basis.to(A.dtype), rows.to(A.dtype), rows.abs().square().sum(-1).to(A.real.dtype)]
 
 
 class SolvedWhitening(Whitening):

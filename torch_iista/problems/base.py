@@ -14,8 +14,8 @@ from torch_iista.tensors import Array, as_tensor, derived, nonzero, require_fini
 class Problem(ABC):
     """A batch of losses f(x) = loss(Ax, y), one for each signal in y.
 
-    A subclass gives `loss_gradient` and `curvature`. A problem caches what it derives from A and
-    y, so make a new one when they change; a matrix that has not changed is not factorised again.
+    A subclass gives `loss_gradient` and `curvature`. A problem keeps the values that A and y had
+    when it was made, so make a new one when they change; an unchanged A is not factorised again.
     """
 
     #: A bound on the second derivative of the loss in its first argument.
@@ -24,7 +24,7 @@ class Problem(ABC):
     def __init__(self, A: Array | Operator, y: Array) -> None:
         y = as_tensor(y, "y")
         self.operator = as_operator(A).bind(y)
-        self.y = y.to(self.operator.dtype)
+        self.y = y.to(self.operator.dtype, copy=True)
         require_finite(self.y, "y")
 
     @abstractmethod
@@ -49,6 +49,10 @@ class Problem(ABC):
         """The dimensions of x to reduce over for one number a signal."""
         return tuple(range(-self.operator.code_ndim, 0))
 
+    @property
+    def requires_grad(self) -> bool:
+        return self.y.requires_grad or self.operator.requires_grad
+
     def zeros(self) -> Tensor:
         return self.y.new_zeros(self.batch_shape + self.operator.code_shape)
 
@@ -58,12 +62,18 @@ class Problem(ABC):
 
     def select(self, rows: Tensor) -> Self:
         """The problem of these signals of the flattened batch."""
-        part = copy.copy(self)
         signal_shape = self.y.shape[len(self.batch_shape) :]
-        part.y = self.y.reshape(math.prod(self.batch_shape), *signal_shape)[rows]
-        part.operator = self.operator.select(rows)
-        vars(part).pop("standardized", None)
-        return part
+        y = self.y.reshape(math.prod(self.batch_shape), *signal_shape)[rows]
+        return self._with(self.operator.select(rows), y)
+
+    def detach(self) -> Self:
+        return self._with(self.operator.detach(), self.y.detach()) if self.requires_grad else self
+
+    def _with(self, operator: Operator, y: Tensor) -> Self:
+        other = copy.copy(self)
+        other.operator, other.y = operator, y
+        vars(other).pop("standardized", None)
+        return other
 
     @derived
     def standardized(self) -> "Standardized":
@@ -87,16 +97,20 @@ class Standardized:
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
         self.size = nonzero(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
-        #: Codes times `units` are in the standard units.
-        self.units = operator.atom_norms / self.size
+        #: What a standardised code of 1 stands for, in each coefficient.
+        self.units = self.size / operator.atom_norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
-        self.mean_power: Tensor | float = 1.0
+        measurements = math.prod(problem.y.shape[len(problem.batch_shape) :])
+        #: The mean of the squared singular values, n / min(m, n).
+        self.mean_power: Tensor | float = max(1.0, self.atoms / measurements)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""
         problem = self.problem
-        residual = problem.loss_gradient(problem.operator(x / self.units))
-        return problem.operator.normalized.adjoint(residual) / (problem.curvature * self.size)
+        residual = problem.loss_gradient(problem.operator(x * self.units))
+        # γ has no effect, but DDP wants a gradient for every parameter.
+        scale = problem.curvature * self.size + 0 * gamma
+        return problem.operator.normalized.adjoint(residual) / scale
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         """A Lipschitz constant of `gradient`."""

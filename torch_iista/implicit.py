@@ -1,0 +1,140 @@
+"""Gradients of a converged solution, from the equation that it satisfies.
+
+At a fixed point s = T(s, θ), a loss with gradient c in s has gradient (∂T/∂θ)ᵀv in θ, where
+v = c + (∂T/∂s)ᵀv. That takes the graph of one step, however many steps found s.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, State
+from torch_iista.problems import Problem
+from torch_iista.prox import NonNegative
+from torch_iista.stopping import Stopping
+from torch_iista.tensors import full_precision, nonzero, norm
+
+#: A gradient step within this many tolerances of 0 counts as an exact fit.
+_EXACT_FIT = 100.0
+
+
+def attach_gradient(
+    problem: Problem, layer: Layer, state: State, converged: Tensor, stopping: Stopping
+) -> Tensor:
+    """`state.x`, connected to all that the problem and the layer depend on."""
+    equation = _FixedPoint(problem, layer, state, converged, stopping)
+    return _Implicit.apply(equation.adjoint, state.x, *equation.image)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, adjoint: Callable, x: Tensor, *image: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("solve has no second derivatives (create_graph): use UnrolledNet")
+        with full_precision(cotangent.device):
+            return None, None, *ctx.adjoint(cotangent)
+
+
+class _FixedPoint:
+    """The graph of one step from the solution.
+
+    Where the thresholds have gone to 0, they no longer say which coefficients are free to move.
+    There the step is replaced by plain descent on the support, whose fixed point is ∇f = 0 on it.
+    """
+
+    def __init__(
+        self, problem: Problem, layer: Layer, state: State, converged: Tensor, stopping: Stopping
+    ) -> None:
+        self.dims, self.max_iter = problem.code_dims, stopping.max_iter
+        self.converged = self._for_each_code(converged)
+        # A diverged signal's NaN would reach every other signal through A.
+        state = state.map(lambda tensor: tensor.where(self.converged, 0))
+        size = norm(state.x, self.dims)
+        finest = Stopping.of(None, None, 1, size.dtype).rtol
+        self.accuracy = (stopping.rtol + stopping.tol / nonzero(size)).clamp(finest, 1e-3)
+
+        point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
+        image = layer.step(problem, point, layer.gains(problem)).tensors()
+        step = problem.gradient(point.x) / problem.smoothness
+        with torch.no_grad():
+            unpenalised = self._is_unpenalised(layer, point.x, step, size)
+            support = self._support(problem, layer, point.x, step, unpenalised)
+        image[0] = torch.where(unpenalised, (point.x - step) * support, image[0])
+        # Counters, such as FISTA's t, never settle, and have no effect once x has.
+        pairs = [
+            (before, after)
+            for before, after in zip(point.tensors(), image, strict=True)
+            if after.requires_grad and before.shape == point.x.shape
+        ]
+        self.point, self.image = zip(*pairs, strict=True)
+
+    def _for_each_code(self, values: Tensor) -> Tensor:
+        return values.reshape(values.shape + (1,) * len(self.dims))
+
+    def _is_unpenalised(self, layer: Layer, x: Tensor, step: Tensor, size: Tensor) -> Tensor:
+        if isinstance(layer, AdaptiveIISTALayer):  # its threshold follows the misfit
+            return norm(step, self.dims) <= _EXACT_FIT * self.accuracy * size
+        return torch.full_like(self.converged, isinstance(layer, IISTALayer))
+
+    def _support(
+        self, problem: Problem, layer: Layer, x: Tensor, step: Tensor, unpenalised: Tensor
+    ) -> Tensor:
+        """The coefficients that are free to move. Notes the signals that this leaves in doubt."""
+        measurements = math.prod(problem.y.shape[len(problem.batch_shape) :])
+        negligible = self.accuracy.sqrt() * x.abs().amax(self.dims, keepdim=True)
+        support = layer.prox.magnitude(x) > negligible
+        is_determined = math.prod(problem.operator.code_shape) <= measurements
+        if is_determined and isinstance(layer, IISTALayer):
+            support = support | (not isinstance(layer.prox, NonNegative))
+        self.ambiguous = unpenalised & (support.sum(self.dims, keepdim=True) > measurements)
+        loose = ~support & (step.abs() < negligible)
+        self.kinked = unpenalised & loose.any(self.dims, keepdim=True)
+        return support
+
+    def adjoint(self, cotangent: Tensor) -> list[Tensor]:
+        """v, as the sum of the series c + Jᵀc + (Jᵀ)²c + …"""
+        size = norm(cotangent, self.dims)
+        used = size > 0
+        if count := int((used & ~self.converged).sum()):
+            raise RuntimeError(
+                f"{count} signals did not converge, so their codes have no gradient: raise "
+                "max_iter, or leave them out of the loss with `solution.converged`"
+            )
+        if count := int((used & self.ambiguous).sum()):
+            raise RuntimeError(
+                f"{count} solutions are dense exact fits, one of many, so they have no gradient: "
+                "for noisy data use AdaptiveIISTALayer, ISTALayer or FISTALayer"
+            )
+        if count := int((used & self.kinked).sum()):
+            warnings.warn(
+                f"{count} solutions are sparse exact fits, where x is not smooth: their gradient "
+                "holds the support fixed, and is exact only for changes that keep the fit exact",
+                stacklevel=1,
+            )
+        term = [cotangent, *[torch.zeros_like(tensor) for tensor in self.point[1:]]]
+        total = [tensor.clone() for tensor in term]
+        for _ in range(self.max_iter):
+            term = list(
+                torch.autograd.grad(self.image, self.point, term, True, materialize_grads=True)
+            )
+            for sum_, part in zip(total, term, strict=True):
+                sum_ += part
+            left = torch.stack([norm(part, self.dims) for part in term]).amax(0)
+            # A loss that has overflowed is the caller's to handle, as loss scaling does.
+            if ((left <= self.accuracy * size) | ~size.isfinite()).all():
+                return total
+            if not left[size.isfinite()].isfinite().all():
+                break
+        raise RuntimeError(
+            f"the gradient of solve did not converge within {self.max_iter} iterations: the "
+            "solution is not unique or not stable, or max_iter is too low"
+        )

@@ -1,0 +1,159 @@
+"""A convolutional dictionary: a few filters, each shifted to every position."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_iista.operators.base import Operator
+from torch_iista.operators.filter_bank import FilterBank
+from torch_iista.operators.snapshots import snapshot
+from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+
+
+class Convolution(Operator):
+    """A signal as a sum of shifted filters, in 1-D or 2-D.
+
+        (Ax)_c = Σ_k filters[k, c] ∗ x_k        with `stride` samples between the entries of x_k
+
+    Aᴴ is `conv1d` or `conv2d` with these filters and zero padding. Signals may have any size, and
+    atoms that overhang the border are cut off there.
+
+    Args:
+        filters: (K, C, width) or (K, C, height, width), as in `nn.Conv2d(C, K, ...).weight`. They
+            are not copied: each new problem reads their current values.
+        stride: one number, or one for each dimension.
+
+    Shapes: y is (..., C, H, W) and x is (..., K, ⌈H/stride⌉, ⌈W/stride⌉); in 1-D, without H.
+
+    >>> A = Convolution(torch.tensor([[[1.0, 2.0, 3.0]]]))
+    >>> A(torch.tensor([[0.0, 0.0, 1.0, 0.0, 0.0]]))
+    tensor([[0., 1., 2., 3., 0.]])
+    >>> Convolution(torch.randn(8, 3, 4, 4), stride=2).adjoint(torch.randn(3, 9, 20)).shape
+    torch.Size([8, 5, 10])
+    """
+
+    def __init__(self, filters: Array, stride: int | Sequence[int] = 1) -> None:
+        self.filters = as_tensor(filters, "filters")
+        shape = tuple(self.filters.shape)
+        if len(shape) not in (3, 4) or 0 in shape:
+            raise ValueError(
+                "filters must have shape (atoms, channels, width) or (atoms, channels, height, "
+                f"width), not {shape}"
+            )
+        require_finite(self.filters, "filters")
+        dims = len(shape) - 2
+        self.stride = tuple(stride) if isinstance(stride, Sequence) else (stride,) * dims
+        if len(self.stride) != dims or not all(
+            isinstance(step, int) and 1 <= step <= width
+            for step, width in zip(self.stride, shape[2:], strict=True)
+        ):
+            raise ValueError(
+                f"stride must be a whole number from 1 to the filters' size {shape[2:]}, or one "
+                f"for each dimension, not {stride!r}"
+            )
+        self.code_ndim = self.signal_ndim = 1 + dims
+        self._size: tuple[int, ...] | None = None
+        self._bank: FilterBank | None = None
+
+    def __call__(self, x: Tensor, size: Sequence[int] | None = None) -> Tensor:
+        """Ax. Its spatial size is `size`, or else the codes' size times the stride."""
+        codes = self._spatial_size(x, "x", self.filters.shape[0])
+        largest = tuple(count * step for count, step in zip(codes, self.stride, strict=True))
+        size = tuple(size or self._size or largest)[-len(codes) :]
+        if self._code_size(size) != codes:
+            raise ValueError(f"at stride {self.stride}, codes of size {codes} cannot make {size}")
+        convolve = functional.conv_transpose1d if len(size) == 1 else functional.conv_transpose2d
+        whole = convolve(*self._operands(x), stride=self.stride)
+        signal = functional.pad(whole, [-margin for margin in self._margins(size)])
+        return signal.reshape(x.shape[: -self.code_ndim] + signal.shape[1:])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        size = self._spatial_size(y, "y", self.filters.shape[1])
+        correlate = functional.conv1d if len(size) == 1 else functional.conv2d
+        padded, filters = self._operands(functional.pad(y, self._margins(size)))
+        x = correlate(padded, filters.conj(), stride=self.stride)
+        return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
+
+    def bind(self, y: Tensor) -> "Convolution":
+        size = self._spatial_size(y, "y", self.filters.shape[1])
+        if y.device != self.filters.device:
+            raise ValueError(f"the filters are on {self.filters.device}, but y is on {y.device}")
+        return self._with(self._bank_in(working_dtype(self.dtype, y.dtype)), size)
+
+    def frozen(self) -> "Convolution":
+        """This operator with the filters' values of now."""
+        return self._with(self._bank_in(self.dtype), self._size)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return working_dtype(self.filters.dtype, self.filters.dtype)
+
+    @property
+    def code_shape(self) -> tuple[int, ...]:
+        return (self.filters.shape[0], *self._code_size(self._size or self.stride))
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.filters.requires_grad
+
+    @property
+    def squared_norm(self) -> Tensor:
+        return self._bank_in(self.dtype).squared_norm
+
+    @property
+    def atom_norms(self) -> Tensor:
+        """Those of the whole filters, at the border too."""
+        return self._bank_in(self.dtype).norms
+
+    @property
+    def normalized(self) -> "Convolution":
+        return self._with(self._bank_in(self.dtype).normalized, self._size)
+
+    def _bank_in(self, dtype: torch.dtype) -> FilterBank:
+        if self._bank is not None and self.filters.dtype == dtype:
+            return self._bank
+        return snapshot(
+            lambda filters: FilterBank(filters.to(dtype), self.stride),
+            self.filters,
+            owner=self.filters,
+            key=(self.stride, dtype),
+        )
+
+    def _with(self, bank: FilterBank, size: tuple[int, ...] | None) -> "Convolution":
+        other = copy.copy(self)
+        other.filters, other._bank, other._size = bank.filters, bank, size
+        return other
+
+    def _operands(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
+        """The tensor with one batch dimension, and the filters, in a common dtype."""
+        dtype = working_dtype(self.dtype, tensor.dtype)
+        batch, single = tensor.shape[: -self.code_ndim], tensor.shape[-self.code_ndim :]
+        return tensor.reshape(math.prod(batch), *single).to(dtype), self.filters.to(dtype)
+
+    def _spatial_size(self, tensor: Tensor, name: str, channels: int) -> tuple[int, ...]:
+        shape, dims = tuple(tensor.shape), len(self.stride)
+        if len(shape) <= dims or shape[-dims - 1] != channels or 0 in shape[-dims:]:
+            raise ValueError(
+                f"the filters have shape {tuple(self.filters.shape)}, so {name} must have shape "
+                f"(..., {channels}, {'height, ' * (dims - 1)}width), not {shape}"
+            )
+        return shape[-dims:]
+
+    def _code_size(self, size: Sequence[int]) -> tuple[int, ...]:
+        return tuple((n + step - 1) // step for n, step in zip(size, self.stride, strict=True))
+
+    def _margins(self, size: Sequence[int]) -> list[int]:
+        """How far the atoms overhang a signal on each side, in the order that `pad` takes."""
+        margins: list[int] = []
+        widths, codes = self.filters.shape[2:], self._code_size(size)
+        for n, count, width, step in zip(size, codes, widths, self.stride, strict=True):
+            before = (width - step) // 2
+            margins = [before, (count - 1) * step + width - n - before, *margins]
+        return margins
+
+    def __repr__(self) -> str:
+        return f"Convolution({tuple(self.filters.shape)}, stride={self.stride})"

@@ -1,0 +1,61 @@
+"""The norms of a strided convolution, which hold for signals of every size."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_iista.operators.base import rounded_norm
+from torch_iista.operators.snapshots import recalled
+from torch_iista.tensors import derived, nonzero, norm, widened
+
+#: Frequencies sampled for each degree of the response. The bound is then 1.7% over, a dimension.
+_OVERSAMPLING = 12
+
+
+class FilterBank:
+    """Filters (K, C, ...) whose values do not change, and their stride."""
+
+    def __init__(self, filters: Tensor, stride: tuple[int, ...]) -> None:
+        self.filters, self.stride = filters, stride
+
+    @derived
+    def norms(self) -> Tensor:
+        return nonzero(norm(self.filters, tuple(range(1, self.filters.ndim)))).squeeze(1)
+
+    @derived
+    def normalized(self) -> "FilterBank":
+        return FilterBank(self.filters / self.norms.unsqueeze(1), self.stride)
+
+    @derived
+    def squared_norm(self) -> Tensor:
+        """A bound on ‖A‖²: any finite signal is a cut-out of an endless one."""
+        (peak,) = _peak_power(self._polyphase())
+        return rounded_norm(peak, self.filters.dtype)
+
+    def _polyphase(self) -> Tensor:
+        """The same map at stride 1: each phase of the stride becomes a channel of its own."""
+        filters = self.filters
+        for step in self.stride:
+            filters = filters.movedim(2, -1)
+            filters = functional.pad(filters, (0, -filters.shape[-1] % step))
+            filters = filters.unflatten(-1, (-1, step)).movedim(-1, 2).flatten(1, 2)
+        return filters
+
+
+@recalled
+def _peak_power(filters: Tensor) -> list[Tensor]:
+    """A bound on max ‖H(ω)‖₂² over all ω, for the K x C frequency response H.
+
+    For a unit vector v, ‖Hv‖² is a non-negative trigonometric polynomial. One of degree d falls
+    from its peak no faster than cos²(d·Δω/2), and M samples leave no ω further than π/M from one.
+    """
+    dims = tuple(range(2, filters.ndim))
+    degrees = [taps - 1 for taps in filters.shape[2:]]
+    samples = [max(1, _OVERSAMPLING * degree) for degree in degrees]
+    transform = torch.fft.fftn if filters.is_complex() else torch.fft.rfftn
+    H = transform(widened(filters), samples, dims).flatten(2).movedim(2, 0)
+    gram = H @ H.mH if H.shape[1] <= H.shape[2] else H.mH @ H
+    fall = math.cos(math.pi / (2 * _OVERSAMPLING)) ** (2 * sum([d > 0 for d in degrees]))
+    return [torch.linalg.eigvalsh(gram)[:, -1].amax() / fall]

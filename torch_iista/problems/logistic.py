@@ -1,0 +1,38 @@
+"""The logistic loss."""
+
+from torch import Tensor
+
+from torch_iista.operators import Operator
+from torch_iista.problems.base import Problem
+from torch_iista.tensors import Array, is_concrete
+
+
+class Logistic(Problem):
+    """f(x) = Σ log(1 + exp((Ax)_i)) − y_i·(Ax)_i, the loss of logistic regression.
+
+    Args:
+        A: as for `LeastSquares`, and real. Its rows are the examples.
+        y: labels (..., m): 0 and 1, −1 and 1, or probabilities.
+
+    >>> import torch
+    >>> problem = Logistic(2 * torch.eye(2), torch.tensor([1, 0]))
+    >>> problem.gradient(torch.zeros(2)), problem.smoothness
+    (tensor([-1.,  1.]), tensor(1.))
+    """
+
+    curvature = 0.25
+
+    def __init__(self, A: Array | Operator, y: Array) -> None:
+        super().__init__(A, y)
+        y = self.y
+        if y.is_complex():
+            raise ValueError("Logistic needs real A and y")
+        if is_concrete(y) and not ((y.abs() == 1).all() or ((y >= 0) & (y <= 1)).all()):
+            raise ValueError(
+                "y must hold labels 0 and 1, labels −1 and 1, or probabilities, but has other "
+                f"values between {y.min():g} and {y.max():g}"
+            )
+        self.y = y.clamp(min=0)
+
+    def loss_gradient(self, prediction: Tensor) -> Tensor:
+        return prediction.sigmoid() - self.y
