@@ -9,6 +9,11 @@ class ConvergenceWarning(UserWarning):
     """Some signals had not converged when the iterations ran out, or diverged."""
 
 
+def default_rtol(dtype: torch.dtype) -> float:
+    """A relative tolerance a little above the dtype's rounding."""
+    return 1e-6 if dtype.to_real() == torch.float32 else 1e-12
+
+
 @dataclass(frozen=True)
 class Stopping:
     """Stop a signal once a step moves it by at most tol + rtol·‖x‖, or after `max_iter` steps."""
@@ -28,7 +33,7 @@ class Stopping:
     def of(
         cls, tol: float | None, rtol: float | None, max_iter: int, dtype: torch.dtype
     ) -> "Stopping":
-        """With neither tolerance given, a relative one a little above the dtype's rounding."""
+        """With neither tolerance given, the default relative one."""
         if tol is None and rtol is None:
-            rtol = 1e-6 if dtype.to_real() == torch.float32 else 1e-12
+            rtol = default_rtol(dtype)
         return cls(tol or 0.0, rtol or 0.0, max_iter)

@@ -16,8 +16,8 @@ from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.prox import NonNegative
 
-#: The most memory that a Gram matrix may take. A plan keeps one.
-LARGEST_GRAM_BYTES = 2**29
+#: The most memory that a Gram matrix may take. A plan keeps two, as `sparse_encode` uses.
+LARGEST_GRAM_BYTES = 2**28
 #: How many stacks of layers a plan remembers the gains of.
 _REMEMBERED = 16
 
@@ -69,7 +69,7 @@ class Plan:
             gram=nothing,
             pullback=nothing,
         )
-        self._gram_form: tuple[float, Matrices] | None = None
+        self._gram_forms: dict[float, Matrices] = {}
         self._schedules: dict[Hashable, Schedule] = {}
 
     @cached_property
@@ -121,15 +121,15 @@ class Plan:
         gammas = set(schedule.gains[:, GAMMA].tolist())
         if not pays or len(gammas) > 1 or n * n * self.rows.itemsize > LARGEST_GRAM_BYTES:
             return self._residual_form
-        gamma, cached = gammas.pop(), self._gram_form
-        if cached is None or cached[0] != gamma:
+        gamma, cached = gammas.pop(), self._gram_forms
+        if (matrices := cached.get(gamma)) is None:
             weighted = torch.from_numpy(schedule.weights[0, :, None]) * self.rows
             pullback = weighted if self.whitening is None else self.whitening.basis @ weighted
             matrices = self._residual_form._replace(
                 gram=_panels(self.rows.T @ weighted), pullback=_panels(pullback)
             )
-            cached = self._gram_form = (gamma, matrices)
-        return cached[1]
+            self._gram_forms = dict([*list(cached.items())[-1:], (gamma, matrices)])
+        return matrices
 
 
 def _panels(matrix: Tensor) -> np.ndarray:

@@ -36,14 +36,16 @@ class AdaptiveIISTALayer(Layer):
         u⁺ = max(0, 1 + (1 − α)(u − 1) − k_i·|x⁺|/σ)         λ = σ·u
 
     W needs least squares with a matrix. On any other problem W = A, and γ has no effect.
+    The defaults are analytic gains that converge untrained.
 
     Args:
         k_i: how fast evidence of a coefficient lowers its threshold.
         alpha: how fast the threshold leaks back to the noise level, in (0, 1).
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
-        rho: the threshold in multiples of the noise level.
-        gamma: the preconditioner's damping, one number. None is a tenth of the mean of A's
+        rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)) with
+            r = min(m, n), which noise seldom reaches, but at most 0.6·√r, which an atom can.
+        gamma: the preconditioner's damping, one number. None is 0.15 times the mean of A's
             squared singular values.
         learn: the gains to learn: names, True for all or False for none.
         nonnegative: whether to keep x ≥ 0.
@@ -53,7 +55,7 @@ class AdaptiveIISTALayer(Layer):
 
     >>> from torch_iista import LeastSquares, solve
     >>> y = torch.tensor([0.0, 3.0] + [0.0] * 14)
-    >>> solve(LeastSquares(torch.eye(16), y), AdaptiveIISTALayer(tau=1.0)).x[:3]
+    >>> solve(LeastSquares(torch.eye(16), y), AdaptiveIISTALayer()).x[:3].round(decimals=3)
     tensor([0., 3., 0.])
     """
 
@@ -61,16 +63,16 @@ class AdaptiveIISTALayer(Layer):
     alpha = Gain(Interval(0.0, 1.0, closed=True))
     tau = Gain(POSITIVE, unit="/‖WᴴA‖", default=1.8)
     mu = Gain(Interval(-1.0, 1.0))
-    rho = Gain(POSITIVE)
-    gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.1, scalar=True)
+    rho = Gain(POSITIVE, unit="·ρ₀", default=1.0)
+    gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.15, scalar=True)
 
     def __init__(
         self,
-        k_i: GainValue = 0.1,
-        alpha: GainValue = 0.5,
+        k_i: GainValue = 0.28,
+        alpha: GainValue = 0.9,
         tau: GainValue | None = None,
         mu: GainValue = 0.3,
-        rho: GainValue = 2.0,
+        rho: GainValue | None = None,
         gamma: GainValue | None = None,
         learn: Names = True,
         *,
@@ -88,7 +90,7 @@ class AdaptiveIISTALayer(Layer):
     def step(self, problem: Problem, state: AdaptiveState, gains: Gains) -> AdaptiveState:
         tau, mu, alpha, k_i = gains["tau"], gains["mu"], gains["alpha"], gains["k_i"]
         standard = problem.standardized
-        x, previous = state.x * standard.units, state.previous * standard.units
+        x, previous = state.x / standard.units, state.previous / standard.units
 
         g = standard.gradient(x, gains["gamma"])
         power = (g * g.conj()).real.sum(problem.code_dims, keepdim=True) / standard.atoms
@@ -96,7 +98,7 @@ class AdaptiveIISTALayer(Layer):
         x = self.prox.shrink(x - tau * g + mu * (x - previous), tau * sigma * state.u)
         u = (alpha + (1 - alpha) * state.u - k_i / sigma * self.prox.magnitude(x)).relu()
 
-        return AdaptiveState(x / standard.units, sigma * standard.size * u, state.x, u)
+        return AdaptiveState(x * standard.units, sigma * standard.size * u, state.x, u)
 
     def gains(self, problem: Problem) -> Gains:
         return self.resolve(problem, super().gains(problem))
@@ -106,6 +108,12 @@ class AdaptiveIISTALayer(Layer):
         gains, standard = dict(stored), problem.standardized
         if "gamma" in self.relative:
             gains["gamma"] = gains["gamma"] * standard.mean_power
+        if "rho" in self.relative:
+            redundancy = standard.mean_power * torch.ones_like(gains["gamma"])  # n/r
+            above_noise = (2 * (10 * redundancy).log()).sqrt()
+            gains["rho"] = gains["rho"] * above_noise.minimum(
+                0.6 * (standard.atoms / redundancy).sqrt()
+            )
         if "tau" in self.relative:
             gains["tau"] = gains["tau"] / standard.smoothness(gains["gamma"])
         return gains

@@ -1,0 +1,102 @@
+"""Threads, forks and the compilation cache."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numba.core.caching
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from torch_iista import AdaptiveIISTALayer, UnrolledNet
+from torch_iista.kernels import compiler, threads
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def net():
+    return UnrolledNet(torch.randn(30, 50), AdaptiveIISTALayer(rho=1.5), depth=4, backend="fused")
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_it_uses_as_many_threads_as_torch(set_threads, count):
+    set_threads(count)
+    meeting, names, seen = threading.Barrier(count, timeout=60), set(), []
+
+    def worker(spans):
+        meeting.wait()
+        names.add(threading.get_ident())
+        seen.extend(spans)
+
+    threads.share(10, 3, worker)
+    assert len(names) == torch.get_num_threads() == count
+    assert sorted(seen) == [(0, 3), (3, 6), (6, 9), (9, 10)]
+
+
+def test_neither_threads_nor_neighbours_change_a_bit(net, set_threads):
+    y, results = torch.randn(200, 30), []
+    for count in (1, 2):
+        set_threads(count)
+        x = net(y)
+        results.append([x, *torch.autograd.grad(x.sum(), list(net.parameters()))])
+    assert all(map(torch.equal, *results))
+    with torch.no_grad():
+        assert torch.equal(net(y[7]), net(y)[7])
+
+
+def test_several_python_threads_at_once(net, set_threads):
+    set_threads(2)
+    batches = torch.randn(16, 100, 30)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(torch.no_grad()(net), batches))
+    with torch.no_grad():
+        assert torch.equal(torch.stack(results), net(batches))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no fork")
+def test_forked_workers_after_the_pool_has_started(net, set_threads):
+    set_threads(2)
+    y, encode = torch.randn(400, 30), torch.no_grad()(net)
+    expected = encode(y)
+    loader = DataLoader(
+        y.split(100),
+        batch_size=None,
+        collate_fn=encode,
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=120,
+    )
+    assert torch.equal(torch.cat(list(loader)), expected)
+
+
+def test_a_second_process_imports_little_and_compiles_nothing(net):
+    net(torch.randn(30))
+    script = """
+import sys, torch, torch_iista
+assert not {"numba", "lightning", "matplotlib"} & set(sys.modules)
+torch_iista.sparse_encode(torch.eye(4), torch.eye(4))
+from torch_iista.kernels.forward import run_block
+print(len(run_block.stats.cache_hits), len(run_block.stats.cache_misses))
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.split() == ["1", "0"], result.stderr
+
+
+def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+
+    def double(value):
+        return 2 * value
+
+    assert compiler.kernel(double)(21) == 42
