@@ -81,9 +81,9 @@ def _layer_need(steps: list[Layer]) -> str | None:
         return f"plain or non-negative sparsity, not {first.prox}"
     if any(first.shapes.values()):
         return "gains that are single numbers"
-    kind = (type(first), type(first.prox), first.keys, first.shapes)
+    kind = (type(first), type(first.prox), first.signature)
     for layer in steps:
-        if (type(layer), type(layer.prox), layer.keys, layer.shapes) != kind:
+        if (type(layer), type(layer.prox), layer.signature) != kind:
             return "the same kind of layer at every depth"
         if layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks:
             return "layers without hooks"

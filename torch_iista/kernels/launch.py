@@ -1,6 +1,8 @@
 """Running the forward kernel on tensors, for each of the two drivers."""
 
 from collections.abc import Iterator
+from functools import lru_cache
+from threading import get_ident
 
 import numpy as np
 import torch
@@ -38,19 +40,24 @@ def rows_of(tensor: Tensor) -> ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True)).reshape(-1, tensor.shape[-1])
 
 
-def run(matrices: Matrices, schedule: Schedule, limits: Limits, batch: Batch) -> None:
-    count, dtype = len(batch.y), batch.y.dtype
+@lru_cache(maxsize=16)
+def _scratch(thread: int, length: int, dtype: np.dtype) -> tuple[ndarray, ndarray]:
+    """A thread's working arrays, kept because making them costs a quarter of a signal's time."""
     # One cache line more keeps a signal's vectors from all mapping to the same cache sets.
-    width = padded(max(batch.y.shape[1], batch.x.shape[1]), dtype) + 64 // dtype.itemsize
-    slots = min(count, BLOCK)
+    width = padded(length, dtype) + 64 // dtype.itemsize
+    work = aligned_zeros(BLOCK * FIELDS * width, dtype).reshape(BLOCK, FIELDS, width)
+    return work, np.empty((2, max(width, BLOCK)), np.uint32)
+
+
+def run(matrices: Matrices, schedule: Schedule, limits: Limits, batch: Batch) -> None:
+    length = max(batch.y.shape[1], batch.x.shape[1])
 
     def worker(spans: Iterator[threads.Span]) -> None:
-        work = aligned_zeros(slots * FIELDS * width, dtype).reshape(slots, FIELDS, width)
-        indices = np.empty((2, max(width, slots)), np.uint32)
+        work, indices = _scratch(get_ident(), length, batch.y.dtype)
         for first, stop in spans:
             run_block(matrices, schedule, limits, batch, first, stop, work, indices)
 
-    threads.share(count, BLOCK, worker)
+    threads.share(len(batch.y), BLOCK, worker)
 
 
 def unroll(

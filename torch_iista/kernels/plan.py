@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cached_property
+from itertools import chain
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -97,12 +98,8 @@ class Plan:
     def remembered_schedule(self, matrix: Matrix, steps: list[Layer]) -> Schedule:
         """The schedule of these layers, found by their values, which is all that cannot mislead."""
         first = steps[0]
-        key = (
-            first.prox,
-            getattr(first, "constrained", None),
-            *first.keys.values(),
-            *[tensor.item() for layer in steps for tensor in layer.stored_tensors()],
-        )
+        values = map(Tensor.item, chain.from_iterable(map(Layer.stored_tensors, steps)))
+        key = (type(first.prox), first.signature, vars(first).get("constrained"), *values)
         if (schedule := self._schedules.get(key)) is None:
             if len(self._schedules) >= _REMEMBERED:
                 self._schedules.clear()

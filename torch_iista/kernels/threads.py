@@ -21,6 +21,8 @@ if hasattr(os, "register_at_fork"):
 
 def share(count: int, block: int, worker: Callable[[Iterator[Span]], None]) -> None:
     """Calls `worker` in each thread, with an iterator from which they all draw spans of signals."""
+    if count <= block:
+        return worker(iter([(0, count)] if count else []))
     spans = [(first, min(first + block, count)) for first in range(0, count, block)]
     remaining = iter(spans)
     helpers = [

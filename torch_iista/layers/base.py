@@ -71,6 +71,8 @@ class Layer(nn.Module, ABC):
             + name
             for name in parsed
         }
+        #: Equal for layers that store their gains alike.
+        self.signature = str((self.keys, self.shapes))
         # Fixed gains come first, because they may narrow the ranges of learned ones.
         for name in sorted(parsed, key=lambda name: name in self.learned):
             value, interval, learned = parsed[name][0], self.interval(name), name in self.learned

@@ -1,0 +1,94 @@
+"""The two rules in eager PyTorch as an expert would write them for one matrix: the baselines.
+
+They are quicker than the library's plain path: nothing is checked, all that depends on A or the
+gains is made beforehand, and inference works in place.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista import UnrolledNet
+
+GAINS = ("k_i", "alpha", "tau", "mu", "rho")
+
+
+def _spectrum(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    basis, singular, _ = torch.linalg.svd(A.double(), full_matrices=False)
+    return basis.to(A), (basis.T @ A.double()).to(A), singular.square().to(A)
+
+
+def _weights(powers: Tensor, gamma: Tensor, n: int) -> Tensor:
+    inverse = 1 / (powers + gamma)
+    return inverse * n / (inverse * powers).sum(-1, keepdim=True)
+
+
+class EagerNetwork:
+    """An adaptive network for inference, for an A with unit-norm columns."""
+
+    def __init__(self, A: Tensor, net: UnrolledNet) -> None:
+        gains, (basis, rows, powers) = net.gains(), _spectrum(A)
+        self.gains = torch.stack([gains[name] for name in GAINS], 1).tolist()
+        weights = _weights(powers, gains["gamma"][:, None], A.shape[1])
+        self.shared = len(gains["gamma"].unique()) == 1
+        self.W = [basis @ (each[:, None] * rows) for each in weights[: 1 if self.shared else None]]
+        self.A, self.G = A, A.T @ self.W[0]
+
+    def __call__(self, y: Tensor) -> Tensor:
+        n = self.A.shape[1]
+        x = previous = y.new_zeros(len(y), n)
+        u, b = torch.ones_like(x), y @ self.W[0]
+        for depth, (k_i, alpha, tau, mu, rho) in enumerate(self.gains):
+            if depth == 0:
+                g = -b
+            elif self.shared:
+                g = torch.addmm(b, x, self.G, beta=-1)
+            else:
+                g = torch.addmm(y, x, self.A.T, beta=-1) @ self.W[depth]
+            level = g.norm(dim=1, keepdim=True).clamp_(min=1e-30).mul_(tau * rho / n**0.5)  # τσ
+            z, threshold = torch.lerp(previous, x, 1 + mu).sub_(g, alpha=tau), u * level
+            size = z.abs().sub_(threshold).relu_()
+            previous, x = x, size.copysign(z)
+            u.mul_(1 - alpha).add_(alpha).addcdiv_(size, level, value=-k_i * tau).relu_()
+        return x
+
+
+class EagerTrainable(nn.Module):
+    """The same network for training, with all its gains in two tensors."""
+
+    def __init__(self, A: Tensor, net: UnrolledNet) -> None:
+        super().__init__()
+        gains = net.gains()
+        self.basis, self.rows, self.powers = _spectrum(A)
+        self.gains = nn.Parameter(torch.stack([gains[name] for name in GAINS], 1))
+        self.gamma = nn.Parameter(gains["gamma"][0].clone())
+
+    def forward(self, y: Tensor) -> Tensor:
+        n = self.rows.shape[1]
+        weights, y = _weights(self.powers, self.gamma, n), y @ self.basis
+        x = previous = y.new_zeros(len(y), n)
+        u = torch.ones_like(x)
+        for k_i, alpha, tau, mu, rho in self.gains:
+            g = (torch.addmm(y, x, self.rows.T, beta=-1) * weights) @ self.rows
+            sigma = g.norm(dim=1, keepdim=True).clamp(min=1e-30) * (rho / n**0.5)
+            z = x - tau * g + mu * (x - previous)
+            size = (z.abs() - (tau * sigma) * u).relu()
+            previous, x = x, size * z.sign()
+            u = (alpha + (1 - alpha) * u - (k_i / sigma) * size).relu()
+        return x
+
+
+def eager_paper_solver(A: Tensor, y: Tensor, tau: float, k_i: float, alpha: float) -> Tensor:
+    """The paper's I-ISTA to ‖Δx‖ < 1e-10. Finished signals leave the batch every tenth step."""
+    G, b = A.T @ A, y @ A
+    x, rows = torch.zeros_like(b), torch.arange(len(y))
+    lam, result = (b.abs().amax(1, keepdim=True) / 2).expand_as(b).clone(), torch.empty_like(b)
+    while len(rows):
+        for _ in range(10):
+            g = torch.addmm(b, x, G, beta=-1)
+            z = x.sub(g, alpha=tau)
+            previous, x = x, z.abs().sub_(lam.relu(), alpha=tau).relu_().copysign_(z)
+            lam.mul_(1 - alpha).add_(g, alpha=k_i)
+        if (done := (x - previous).norm(dim=1) < 1e-10).any():
+            result[rows[done]] = x[done]
+            rows, x, lam, b = rows[~done], x[~done], lam[~done], b[~done]
+    return result
