@@ -1,5 +1,7 @@
 """LISTA, LISTA-CP and ALISTA against their equations, written out in NumPy."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from torch_iista import (
     LeastSquares,
     LISTACPLayer,
     LISTALayer,
+    Relative,
     UnrolledNet,
     load,
     save,
@@ -51,13 +54,15 @@ def threshold(z, theta, count=0):
 @pytest.mark.parametrize("tied", [False, True])
 def test_alista_follows_its_equation(tied):
     A, _, y = draw(50, 250)
-    net = UnrolledNet(A, ALISTALayer(gamma=0.4, theta=0.02), depth=13, tied=tied)
+    net = UnrolledNet(A, ALISTALayer(gamma=0.4, theta=0.02, decay=0.9), depth=13, tied=tied)
     W = np.linalg.solve((A @ A.T).numpy(), A.numpy())
     W /= (W * A.numpy()).sum(0)
     x = np.zeros((6, 250))
     for k, ours in enumerate(net(y, all_layers=True).detach(), start=1):
         z = x + 0.4 * (y.numpy() - x @ A.numpy().T) @ W
-        x = threshold(z, 0.02, count=round(min(1.2 * k, 13) * 2.5))
+        x = threshold(
+            z, 0.02 * (1 if tied else 0.9 ** (k - 1)), count=round(min(1.2 * k, 13) * 2.5)
+        )
         np.testing.assert_allclose(ours, x, atol=1e-10)
 
 
@@ -83,17 +88,22 @@ def test_lista_follows_its_equation_with_one_w():
     net, x = perturbed(UnrolledNet(A, LISTALayer(), depth=4)), np.zeros((6, 50))
     gains, W = net.gains(), net.steps[0].weights(LeastSquares(A, y))
     for layer, gamma, theta in zip(net.steps, gains["gamma"], gains["theta"], strict=True):
-        Q = torch.eye(50) - gamma * W @ A + Q_UNIT / 50**0.5 * layer.raw_Q
+        Q = (
+            (1 + layer.boost) * torch.eye(50, dtype=A.dtype)
+            - gamma * W @ A
+            + Q_UNIT / 50**0.5 * layer.raw_Q
+        )
         x = threshold((gamma * y @ W.T).numpy() + x @ Q.numpy().T, theta.item())
     np.testing.assert_allclose(net(y), x, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", [LISTALayer, LISTACPLayer])
+@pytest.mark.parametrize("kind", [partial(LISTALayer, boost=0.0), LISTACPLayer])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_plain_start_is_ista(kind, dtype):
     A, _, y = draw(dtype=dtype)
     expected = UnrolledNet(A, ISTALayer(lam=0.4), depth=5)(y)
-    torch.testing.assert_close(UnrolledNet(A, kind(analytic=False), depth=5)(y), expected)
+    layer = kind(Relative(1.0), Relative(0.4), learn=False, analytic=False)
+    torch.testing.assert_close(UnrolledNet(A, layer, depth=5)(y), expected)
 
 
 @pytest.mark.parametrize("layer", RIVALS)
@@ -102,7 +112,7 @@ def test_training_reaches_every_parameter_and_survives_a_file(layer, tmp_path):
     net = perturbed(UnrolledNet(A, layer, depth=3, learn_dictionary=True))
     (net(y) - x).square().sum().backward()
     idle = [name for name, parameter in net.named_parameters() if not parameter.grad.any()]
-    assert set(idle) <= {"layers.0.raw_Q"}  # it multiplies x = 0
+    assert set(idle) <= {"layers.0.raw_Q", "layers.0.raw_boost"}  # they multiply x = 0
     save(net, tmp_path / "net.safetensors")
     torch.testing.assert_close(load(tmp_path / "net.safetensors")(y), net(y))
 
@@ -133,7 +143,7 @@ def test_alista_takes_tall_and_singular_matrices(dtype):
 
 def test_solve_waits_for_the_selection_to_widen():
     y = torch.tensor([5.0, 3.0, 0.5, 0.0])
-    layer = ALISTALayer(theta=1.0, learn=False, percent=2, max_percent=50)
+    layer = ALISTALayer(1.0, 1.0, learn=False, percent=2, max_percent=50)
     assert solve(LeastSquares(torch.eye(4), y), layer).x.tolist() == [5, 3, 0, 0]
 
 
@@ -143,7 +153,7 @@ def test_solve_waits_for_the_selection_to_widen():
 )
 def test_selection_respects_the_kind_of_sparsity(sparsity, expected):
     y = torch.tensor([-9.0, -9.0, 3.0, 3.0 - 1e-4])
-    layer = ALISTALayer(theta=1.0, learn=False, percent=25, max_percent=25, **sparsity)
+    layer = ALISTALayer(1.0, 1.0, learn=False, percent=25, max_percent=25, **sparsity)
     assert layer(LeastSquares(torch.eye(4), y)).x.tolist() == pytest.approx(expected, abs=1e-3)
 
 
@@ -166,3 +176,5 @@ def test_what_cannot_work_is_refused():
         solve(Huber(A, y), ALISTALayer())
     with pytest.raises(ValueError, match="max_percent must lie in"):
         ALISTALayer(max_percent=130)
+    with pytest.raises(ValueError, match="decay must lie in"):
+        LISTALayer(decay=0)

@@ -14,9 +14,10 @@ class ALISTALayer(LISTAFamilyLayer):
     min(k·percent, max_percent)% at step k is not shrunk. It needs least squares with a matrix.
 
     Args:
-        gamma: the step. None is 1/‖WA‖.
-        theta: the threshold. None is 0.4·γ, which suits codes whose entries are about 1 in size.
+        gamma: the step. None is 1.8/‖WA‖.
+        theta: the threshold. None is 0.6·γ, which suits codes whose entries are about 1 in size.
         learn, nonnegative, prox: as for `IISTALayer`.
+        decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
         percent, max_percent: the defaults suit codes that are 10% dense.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
@@ -24,11 +25,11 @@ class ALISTALayer(LISTAFamilyLayer):
     >>> import torch
     >>> from torch_iista import LeastSquares
     >>> problem = LeastSquares(torch.eye(4), torch.tensor([5.0, 3.0, 0.5, 0.0]))
-    >>> ALISTALayer(theta=1.0, learn=False, percent=25, max_percent=25)(problem).x
+    >>> ALISTALayer(1.0, 1.0, learn=False, percent=25, max_percent=25)(problem).x
     tensor([5., 2., 0., 0.])
     """
 
-    options = ("support_selection", "percent", "max_percent")
+    options = ("decay", "support_selection", "percent", "max_percent")
 
     def __init__(
         self,
@@ -36,6 +37,7 @@ class ALISTALayer(LISTAFamilyLayer):
         theta: GainValue | None = None,
         learn: Names = True,
         *,
+        decay: float = 0.76,
         support_selection: bool = True,
         percent: float = 1.2,
         max_percent: float = 13.0,
@@ -43,5 +45,13 @@ class ALISTALayer(LISTAFamilyLayer):
         prox: Prox | None = None,
     ) -> None:
         super().__init__(
-            gamma, theta, learn, nonnegative, prox, support_selection, percent, max_percent
+            learn,
+            nonnegative,
+            prox,
+            decay,
+            support_selection,
+            percent,
+            max_percent,
+            gamma=gamma,
+            theta=theta,
         )

@@ -4,16 +4,17 @@ import math
 
 from torch import Tensor, nn
 
-from torch_iista.layers.base import Layer
-from torch_iista.layers.gains import GainValue, Names
+from torch_iista.layers.base import Gains, Layer
+from torch_iista.layers.gains import NON_NEGATIVE, Gain, GainValue, Names
 from torch_iista.layers.lista_cp import LISTACPLayer
+from torch_iista.layers.lista_family import LISTAFamilyLayer
 from torch_iista.operators import Operator
 from torch_iista.operators.whitening import apply
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 
 #: As `W_UNIT`, for `raw_Q`, in shares of 1/√n.
-Q_UNIT = 0.003
+Q_UNIT = 0.001
 
 
 class LISTALayer(LISTACPLayer):
@@ -21,34 +22,44 @@ class LISTALayer(LISTACPLayer):
 
         x⁺ = S_θ(γ·Wy + Qx)
 
-    Q is any n × n matrix. It is learned as an offset from I − γ·WA, so that a change in W or γ
-    does not have to wait for Q to follow. Only `UnrolledNet` can size the two matrices.
+    Q is any n × n matrix. It is learned as an offset from (1 + boost)·I − γ·WA, so that Q follows a
+    change in W or γ at once, and its diagonal, which offsets the threshold's bias, moves as one.
+    Only `UnrolledNet` can size the two matrices.
 
     Args:
-        gamma, theta, learn, analytic, nonnegative, prox: as for `LISTACPLayer`.
+        boost: where it is learned, its start decays with depth as θ's does.
+        gamma, theta, learn, decay, analytic, nonnegative, prox: as for `LISTACPLayer`.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
     >>> import torch
     >>> from torch_iista import UnrolledNet
-    >>> net = UnrolledNet(torch.eye(2), LISTALayer(theta=1.0), depth=1)
+    >>> net = UnrolledNet(torch.eye(2), LISTALayer(1.0, 1.0), depth=1)
     >>> net(torch.tensor([3.0, 0.5])).detach()
     tensor([2., 0.])
     """
 
-    options = ("analytic",)
+    boost = Gain(NON_NEGATIVE)
+    options = ("analytic", "decay")
+    decaying = ("theta", "boost")
 
     def __init__(
         self,
         gamma: GainValue | None = None,
         theta: GainValue | None = None,
+        boost: GainValue = 0.2,
         learn: Names = True,
         *,
+        decay: float = 0.76,
         analytic: bool = True,
         nonnegative: bool = False,
         prox: Prox | None = None,
     ) -> None:
-        super().__init__(gamma, theta, learn, analytic=analytic, nonnegative=nonnegative, prox=prox)
+        LISTAFamilyLayer.__init__(
+            self, learn, nonnegative, prox, decay, gamma=gamma, theta=theta, boost=boost
+        )
+        self.analytic = analytic
+        self.register_parameter("raw_W", None)
 
     def prepare(self, operator: Operator, position: int) -> None:
         super().prepare(operator, position)
@@ -60,6 +71,6 @@ class LISTALayer(LISTACPLayer):
         super().share(other, names)
         self.register_parameter("raw_W", other.get_parameter("raw_W"))
 
-    def advance(self, problem: Problem, x: Tensor, gamma: Tensor) -> Tensor:
-        coupled = super().advance(problem, x, gamma)
+    def advance(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
+        coupled = super().advance(problem, x, gains).addcmul(gains["boost"], x)
         return coupled.add(apply(self.raw_Q.to(x.dtype), x), alpha=Q_UNIT / math.sqrt(x.shape[-1]))

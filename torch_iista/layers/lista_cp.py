@@ -13,7 +13,7 @@ from torch_iista.prox import Prox
 
 #: A unit of `raw_W` moves an entry of W by this share of the entries' size. A matrix needs far
 #: smaller steps than a gain does, and this lets one Adam learning rate serve both.
-W_UNIT = 0.01
+W_UNIT = 0.004
 
 
 class LISTACPLayer(LISTAFamilyLayer):
@@ -25,7 +25,7 @@ class LISTACPLayer(LISTAFamilyLayer):
     Only `UnrolledNet` knows W's size, so the layer does not run before a network has copied it.
 
     Args:
-        gamma, theta, nonnegative, prox, support_selection, percent, max_percent: as for
+        gamma, theta, decay, nonnegative, prox, support_selection, percent, max_percent: as for
             `ALISTALayer`.
         learn: the gains to learn. False freezes the matrices too.
         analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the
@@ -34,12 +34,18 @@ class LISTACPLayer(LISTAFamilyLayer):
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
     >>> from torch_iista import UnrolledNet
-    >>> net = UnrolledNet(torch.eye(2), LISTACPLayer(theta=1.0), depth=1)
+    >>> net = UnrolledNet(torch.eye(2), LISTACPLayer(1.0, 1.0), depth=1)
     >>> net(torch.tensor([3.0, 0.5])).detach()
     tensor([2., 0.])
     """
 
-    options: ClassVar[tuple[str, ...]] = ("analytic", "support_selection", "percent", "max_percent")
+    options: ClassVar[tuple[str, ...]] = (
+        "analytic",
+        "decay",
+        "support_selection",
+        "percent",
+        "max_percent",
+    )
     raw_W: nn.Parameter | None
 
     def __init__(
@@ -48,6 +54,7 @@ class LISTACPLayer(LISTAFamilyLayer):
         theta: GainValue | None = None,
         learn: Names = True,
         *,
+        decay: float = 0.76,
         analytic: bool = True,
         support_selection: bool = False,
         percent: float = 1.2,
@@ -56,7 +63,15 @@ class LISTACPLayer(LISTAFamilyLayer):
         prox: Prox | None = None,
     ) -> None:
         super().__init__(
-            gamma, theta, learn, nonnegative, prox, support_selection, percent, max_percent
+            learn,
+            nonnegative,
+            prox,
+            decay,
+            support_selection,
+            percent,
+            max_percent,
+            gamma=gamma,
+            theta=theta,
         )
         self.analytic = analytic
         self.register_parameter("raw_W", None)
@@ -64,6 +79,7 @@ class LISTACPLayer(LISTAFamilyLayer):
     def prepare(self, operator: Operator, position: int) -> None:
         if not isinstance(operator, Matrix):
             raise TypeError(f"{type(self).__name__} needs a matrix, not {type(operator).__name__}")
+        super().prepare(operator, position)
         zeros = operator.A.new_zeros(operator.A.mT.shape[-2:])
         self.raw_W = nn.Parameter(zeros, requires_grad=bool(self.learned))
 

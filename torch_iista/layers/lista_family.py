@@ -1,6 +1,7 @@
 """What LISTA, LISTA-CP and ALISTA share: a step along W(y − Ax), then a learned threshold."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,10 +9,13 @@ from torch import Tensor
 from torch_iista.layers.back_projection import BackProjection, back_projection
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Names
-from torch_iista.operators import Matrix
+from torch_iista.operators import Matrix, Operator
 from torch_iista.operators.whitening import apply
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.prox import Prox
+
+#: However deep the network, `decay` lowers a gain's start by no more than this factor.
+_MOST_DECAY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -23,42 +27,53 @@ class CountedState(State):
 class LISTAFamilyLayer(Layer):
     """x⁺ = S_θ(x + γ·W(y − Ax)), with or without support selection."""
 
-    gamma = Gain(POSITIVE, unit="/‖WA‖", default=1.0)
-    theta = Gain(NON_NEGATIVE, unit="·γ", default=0.4)
+    gamma = Gain(POSITIVE, unit="/‖WA‖", default=1.8)
+    theta = Gain(NON_NEGATIVE, unit="·γ", default=0.6)
     analytic = True
+    decaying: ClassVar[tuple[str, ...]] = ("theta",)
 
     def __init__(
         self,
-        gamma: GainValue | None,
-        theta: GainValue | None,
         learn: Names,
         nonnegative: bool,
         prox: Prox | None,
-        support_selection: bool,
+        decay: float,
+        support_selection: bool = False,
         percent: float = 1.2,
         max_percent: float = 13.0,
+        **gains: GainValue | None,
     ) -> None:
         for name, value in (("percent", percent), ("max_percent", max_percent)):
             if not 0 < value <= 100:
                 raise ValueError(f"{name} must lie in (0, 100], but is {value}")
-        super().__init__(learn, nonnegative, prox, gamma=gamma, theta=theta)
-        self.support_selection = support_selection
+        if not 0 < decay <= 1:
+            raise ValueError(f"decay must lie in (0, 1], but is {decay}")
+        super().__init__(learn, nonnegative, prox, **gains)
+        self.decay, self.support_selection = decay, support_selection
         self.percent, self.max_percent = percent, max_percent
+
+    @torch.no_grad()
+    def prepare(self, operator: Operator, position: int) -> None:
+        # Trained end to end from one θ at every depth, these networks stall 20 dB short.
+        for name in set(self.decaying).intersection(self.learned):
+            start = self.stored_gain(name) * max(self.decay**position, _MOST_DECAY)
+            self.get_parameter(self.keys[name]).copy_(self.interval(name).unconstrain(start))
 
     def start(self, problem: Problem, x: Tensor) -> CountedState:
         steps = x.new_zeros((*problem.batch_shape, 1), dtype=torch.long)
         return CountedState(x, torch.zeros_like(x.real), steps)
 
     def step(self, problem: Problem, state: CountedState, gains: Gains) -> CountedState:
-        z, steps = self.advance(problem, state.x, gains["gamma"]), state.steps + 1
+        z, steps = self.advance(problem, state.x, gains), state.steps + 1
         x = self.prox.shrink(z, gains["theta"])
         if self.support_selection:
-            x = torch.where(self._selected(x.detach(), steps), z, x)
+            x = x.lerp(z, self._selected(x.detach(), steps).to(x.dtype))
         return CountedState(x, (gains["theta"] / gains["gamma"]).expand(x.shape), steps)
 
-    def advance(self, problem: Problem, x: Tensor, gamma: Tensor) -> Tensor:
+    def advance(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
         """The point to threshold."""
-        return x + gamma * apply(self.weights(problem), problem.y - problem.operator(x))
+        residual = problem.y - problem.operator(x)
+        return x + gains["gamma"] * apply(self.weights(problem), residual)
 
     def weights(self, problem: Problem) -> Tensor:
         """W, of shape (n, m)."""
