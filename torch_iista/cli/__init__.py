@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except argparse.ArgumentError as error:
         return _fail(f"error: {error}\nSee torch-iista {command} --help.", 2)
     except _USER_ERRORS as error:
-        return _fail(f"error: {_reason(error)}", 1)
+        return _fail("\n".join([f"error: {_reason(error)}", *getattr(error, "__notes__", [])]), 1)
     except KeyboardInterrupt as interruption:
         return _fail(f"Interrupted. {interruption}", 130)
     return 0

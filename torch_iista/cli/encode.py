@@ -65,7 +65,7 @@ def _from_matrix(options: Namespace) -> tuple[Encoder, int]:
     if options.decode:
         raise ValueError("--decode needs a model, which holds the dictionary")
     A = torch.from_numpy(read_matrix(options.matrix, options.matrix_read, flag="matrix_read"))
-    return partial(sparse_encode, A, nonnegative=options.nonnegative), len(A)  # type: ignore[return-value]
+    return partial(sparse_encode, A, nonnegative=options.nonnegative), len(A)
 
 
 def _from_model(options: Namespace) -> tuple[Encoder, int]:

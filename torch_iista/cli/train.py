@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
     earlier = [str(saved)] if saved and saved.exists() else []
     parser, config = _parse([*earlier, *run.config], rest)
     if run.print_config:
-        print(parser.dump(config, skip_none=False), end="")
+        print(parser.dump(config, skip_unset=False), end="")
         return
     if not run.out:
         parser.error("--out is required: the folder for the results")
@@ -53,16 +53,20 @@ def _train(
     if (trainer.max_steps < 1 and (trainer.max_epochs or 0) < 1) or trainer.max_steps == 0:
         raise ValueError("--trainer.max_steps must be at least 1")
     if trainer.is_global_zero:
-        text = parser.dump(config, skip_none=False)
+        text = parser.dump(config, skip_unset=False)
         folder.start(text, resume=run.resume, overwrite=run.overwrite)
         if run.resume and not folder.checkpoint.exists():
             notice = f"{folder.path} has no checkpoint, so training starts from step 0."
             print(printable(notice), file=sys.stderr)
+    command = shlex.join(["torch-iista", "train", "--out", str(folder.path), "--resume"])
+    advice = f"To go on from the last checkpoint: {command}"
     try:
         job.run(trainer, model, data, folder, run.resume)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into an exit
-        command = shlex.join(["torch-iista", "train", "--out", str(folder.path), "--resume"])
-        raise KeyboardInterrupt(f"To go on from the last checkpoint: {command}") from None
+        raise KeyboardInterrupt(advice) from None
+    except OSError as error:
+        error.add_note(advice)
+        raise
 
 
 def _plain_parser() -> argparse.ArgumentParser:
@@ -93,7 +97,9 @@ def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespac
     config = parser.get_defaults()
     for file, text in texts.items():
         try:
-            config = parser.merge_config(parser.parse_string(text, defaults=False), config)
+            config = parser.parse_object(
+                parser.parse_string(text, defaults=False), namespace=config
+            )
         except (argparse.ArgumentError, yaml.YAMLError) as error:
             parser.error(f"{file}: {error}")
     if {"-h", "--help"}.intersection(flags):

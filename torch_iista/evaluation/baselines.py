@@ -22,8 +22,10 @@ _FIXED_DEPTH_SHARES = [10 ** (-k / 8) for k in range(1, 29)]
 _LASSO_SHARES = [10 ** (-k / 4) for k in range(1, 21)]
 #: The paper's two leaks, and slower ones for harder problems. k_i keeps the first one's ratio.
 _LEAKS = (0.05, 0.02, 0.01, 0.005)
-#: A search ends once the error is this many dB above its best.
-_PAST_BEST_DB = 1.0
+#: The Lasso's search ends after this many λ in a row that gain less than `_GAIN_DB`.
+_PATIENCE, _GAIN_DB = 3, 0.02
+#: Without noise, smaller is always better and only takes longer. A reader should know.
+_EDGE = ", the smallest tried"
 _LASSO_MAX_ITER, _IISTA_MAX_ITER = 1000, 4000
 
 
@@ -52,7 +54,7 @@ class Baselines:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
         layer = IISTALayer(learn=False, nonnegative=self.nonnegative)
         net = UnrolledNet(self.A, layer, depth, tied=True)
-        return Method.of_network("I-ISTA", "the paper's gains", net)
+        return Method.of_network("classical I-ISTA", "the paper's gains", net)
 
     def converged(self, tuned: bool) -> Method:
         """I-ISTA run to convergence, with the paper's leak α or the best of several."""
@@ -65,8 +67,9 @@ class Baselines:
                 return _estimate([solve(problem, layer, max_iter=_IISTA_MAX_ITER, warn=False)])
 
             if tuned:
-                return Method("I-ISTA, converged, tuned", f"α = 50·k_i = {alpha}", run)
-            return Method("I-ISTA, converged", "the paper's gains", run)
+                edge = _EDGE if alpha == _LEAKS[-1] else ""
+                return Method("classical, tuned, converged", f"α = 50·k_i = {alpha}{edge}", run)
+            return Method("classical, converged", "the paper's gains", run)
 
         if not tuned:
             return method(_LEAKS[0])
@@ -88,17 +91,18 @@ class Baselines:
         """The Lasso's solution, which FISTA reaches through a falling sequence of λ."""
         errors: dict[tuple[int, bool], float] = {}
         for each_signal in (True, False):
-            lams, lowest = [self._lam(share, each_signal) for share in _LASSO_SHARES], math.inf
+            lams = [self._lam(share, each_signal) for share in _LASSO_SHARES]
+            lowest, last_gain = math.inf, 0
             for index, solution in enumerate(self._path(self.y, lams)):
                 error = errors[index, each_signal] = self._error(solution.x)
-                lowest = min(lowest, error)
-                if error > lowest + _PAST_BEST_DB:
+                if error < lowest - _GAIN_DB:
+                    lowest, last_gain = error, index
+                if index - last_gain >= _PATIENCE:
                     break
         index, each_signal = min(errors, key=errors.__getitem__)
         lams = [self._lam(share, each_signal) for share in _LASSO_SHARES[index::-4][::-1]]
-        return Method(
-            "Lasso, converged", _describe(lams[-1]), lambda y: _estimate([*self._path(y, lams)])
-        )
+        setting = _describe(lams[-1]) + (_EDGE if index == len(_LASSO_SHARES) - 1 else "")
+        return Method("Lasso, converged", setting, lambda y: _estimate([*self._path(y, lams)]))
 
     def untrained(self) -> Method:
         """`sparse_encode`, which has nothing to tune."""

@@ -20,6 +20,8 @@ class Estimate:
     x: Tensor
     iterations: float | None = None
     remark: str = ""
+    #: If x has been decoded into signals, the mean number of atoms in one.
+    nonzeros: float | None = None
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Method:
 
         def run(y: Tensor) -> Estimate:
             estimate = self.run(y)
-            return replace(estimate, x=decode(estimate.x))
+            nonzeros = estimate.x.count_nonzero().item() / len(y)
+            return replace(estimate, x=decode(estimate.x), nonzeros=nonzeros)
 
         return Method(self.name, self.setting, run)
 

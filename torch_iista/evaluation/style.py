@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 _COLOURS = {
     "adaptive": "#d55e00",
     "iista": "#0072b2",
-    "I-ISTA": "#56b4e9",
+    "classical I-ISTA": "#56b4e9",
     "alista": "#009e73",
     "lista": "#cc79a7",
     "lista_cp": "#8c6d31",
@@ -16,6 +16,7 @@ _COLOURS = {
     "ISTA": "#999999",
     "FISTA": "#444444",
     "sparse_encode": "#e69f00",
+    "Lasso, converged": "#117733",
     "oracle": "#000000",
 }
 
@@ -35,6 +36,6 @@ def panels(
     return figure, grid
 
 
-def line(name: str) -> dict[str, Any]:
+def line(name: str, **changes: Any) -> dict[str, Any]:
     """Arguments for `plot` that give a method its label, and the same colour everywhere."""
-    return {"label": name, "color": _COLOURS.get(name), "linewidth": 1.8}
+    return {"label": name, "color": _COLOURS.get(name), "linewidth": 1.8} | changes

@@ -1,8 +1,17 @@
 """Training with Lightning: a module that holds networks, and data modules to train them on."""
 
-from torch_iista.lightning.data import Experiment, Synthetic
+from torch_iista.lightning.data import Experiment, Images, Pairs, Signals, Synthetic
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainers import fit
 
-__all__ = ["Experiment", "Synthetic", "TrainingFailed", "UnrolledModule", "fit"]
+__all__ = [
+    "Experiment",
+    "Images",
+    "Pairs",
+    "Signals",
+    "Synthetic",
+    "TrainingFailed",
+    "UnrolledModule",
+    "fit",
+]

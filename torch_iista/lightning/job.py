@@ -34,7 +34,8 @@ def make_trainer(options: dict[str, Any], folder: RunFolder) -> Trainer:
     if options.get("logger") in (None, True):
         options["logger"] = CSVLogger(folder.path, name="logs")
     options["default_root_dir"] = options.get("default_root_dir") or folder.path
-    trainer = Trainer(**options | {"callbacks": callbacks})
+    options["callbacks"] = callbacks
+    trainer = Trainer(**options)
     trainer.strategy.checkpoint_io = AtomicCheckpoints()
     return trainer
 
@@ -47,7 +48,7 @@ def run(
     try:
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint)
     except TrainingFailed as error:
-        if not trainer.is_global_zero or not model.keeper.best:
+        if not trainer.is_global_zero or len(model.keeper.best) < len(model.nets):
             raise
         _save(model, folder)
         steps = ", ".join(f"{name} at step {model.keeper.best_step(name)}" for name in model.nets)

@@ -20,20 +20,26 @@ class Keeper(nn.Module):
         self.best: dict[str, dict[str, Tensor]] = {}
 
     def record(self, step: int, scores: dict[str, float], nets: nn.ModuleDict) -> None:
-        """Notes each network's validation error in dB, and raises if one has collapsed."""
+        """Notes each network's validation error in dB, and its weights if they are its best."""
         self.steps.append(step)
         for name, score in scores.items():
             earlier = self.scores.setdefault(name, [])
-            if not earlier or score <= min(earlier):
+            if score < math.inf and score <= min(earlier, default=score):
                 weights = nets[name].named_parameters()
                 self.best[name] = {key: each.detach().to("cpu", copy=True) for key, each in weights}
             earlier.append(score)
+
+    def collapse(self) -> str | None:
+        """Why training should stop, if it should."""
         for name, history in self.scores.items():
+            if history[-1] == math.inf:
+                return f"the {name} network diverged: its validation error is not finite"
             if has_collapsed(history):
-                raise FloatingPointError(
+                return (
                     f"the {name} network collapsed: its validation NMSE went from "
                     f"{min(history):.1f} dB to {history[-1]:.1f} dB"
                 )
+        return None
 
     def restore(self, nets: nn.ModuleDict) -> None:
         for name, weights in self.best.items():
@@ -58,4 +64,4 @@ def has_collapsed(scores: list[float]) -> bool:
     can cost a healthy noiseless network tens of dB, which is why all three are required.
     """
     untrained, best, last = scores[0], min(scores), scores[-1]
-    return not math.isfinite(last) or last > max(best + 3, best / 4, untrained - 1)
+    return last > max(best + 3, best / 4, untrained - 1)

@@ -1,10 +1,10 @@
 """The LightningModule: several unrolled networks, trained side by side on the same batches."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
@@ -21,6 +21,7 @@ from torch_iista.network import UnrolledNet
 
 T = TypeVar("T")
 LEARNING_RATE = 0.04
+_DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)
 
 
 class UnrolledModule(LightningModule):
@@ -75,6 +76,8 @@ class UnrolledModule(LightningModule):
 
     def build(self, data: Experiment) -> None:
         """Makes the named networks for the data's matrix, unless they exist."""
+        if not (data.validation.target.any() and data.test.target.any()):
+            raise ValueError("the validation or test signals are all zero, so they have no NMSE")
         self.data = data
         for name in self.hparams["networks"]:
             if name not in self.nets:
@@ -95,6 +98,8 @@ class UnrolledModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.build(self.trainer.datamodule)  # type: ignore[attr-defined]
+        baseline = self.data.baseline(self.hparams["depth"])
+        self._baseline_score = self._score(baseline.run(self.data.validation.y).x)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         self.total_steps = int(self.trainer.estimated_stepping_batches)
@@ -119,35 +124,24 @@ class UnrolledModule(LightningModule):
         }
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        losses = {}
-        for name, net in self.named_nets().items():
-            growth = self._of(name, "progressive", 0.0) * self.total_steps
-            with self._guarded(name):
-                x = grown(net, batch.y, self.global_step, growth)
-            losses[name] = LOSSES[self.hparams["loss"]](self.data.estimate(net, x), batch.target)
+        losses = {name: self._loss(name, net, batch) for name, net in self.named_nets().items()}
         if self.trainer.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self.log_dict({f"train/{name}_loss": loss for name, loss in losses.items()})
         total = torch.stack(list(losses.values())).sum()
         if self.trainer.world_size > 1:  # DDP waits for a gradient from layers not yet grown
-            total = total + 0 * sum(parameter.sum() for parameter in self.parameters())
+            total = total + _touching(self, 0.0)
         return total
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for name, weights in self._weights.items():
-            with self._guarded(name):
-                size = (
-                    nn.utils.clip_grad_norm_(weights, self.hparams["clip"], foreach=True)
-                    if weights
-                    else None
-                )
-                if size is not None and not size.isfinite():
-                    raise FloatingPointError("its gradient is not finite")
+            if not nn.utils.clip_grad_norm_(weights, self.hparams["clip"]).isfinite():
+                self._fail(f"the {name} network diverged: its codes or gradient are not finite")
 
     def on_train_start(self) -> None:
         self._validate()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        scores = self._validate() | self.data.baseline_scores(self.hparams["depth"])
+        scores = self._validate() | {"baseline": self._baseline_score}
         # Every rank scores the whole validation set, so all take the same decisions.
         named = {f"val/{name}_nmse_db": score for name, score in scores.items()}
         self.log_dict(named, batch_size=len(batch.y), sync_dist=True)
@@ -156,30 +150,35 @@ class UnrolledModule(LightningModule):
         self._validate()
         self.keeper.restore(self.nets)
 
+    def _loss(self, name: str, net: UnrolledNet, batch: Batch) -> Tensor:
+        growth = self._of(name, "progressive", 0.0) * self.total_steps
+        try:
+            x = grown(net, batch.y, self.global_step, growth)
+        except _DIVERGENCE:
+            return _touching(net, math.nan)  # through the gradient, every rank hears of it
+        return LOSSES[self.hparams["loss"]](self.data.estimate(net, x), batch.target)
+
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
         if self.global_step not in self.keeper.steps:
-            y, target = (tensor.to(self.device) for tensor in self.data.validation)
-            measure = LOSSES["log_nmse" if self.hparams["loss"] == "mse" else self.hparams["loss"]]
-            scores = {}
+            y, scores = self.data.validation.y.to(self.device), dict.fromkeys(self.nets, math.inf)
             for name, net in self.named_nets().items():
-                with self._guarded(name):
-                    scores[name] = measure(self.data.estimate(net, net(y)), target).item()
-            with self._guarded():
-                self.keeper.record(self.global_step, scores, self.nets)
+                with suppress(*_DIVERGENCE):
+                    scores[name] = self._score(self.data.estimate(net, net(y)))
+            self.keeper.record(self.global_step, scores, self.nets)
+            if reason := self.keeper.collapse():
+                self._fail(reason)
         return {name: history[-1] for name, history in self.keeper.scores.items()}
 
-    @contextmanager
-    def _guarded(self, name: str | None = None) -> Iterator[None]:
-        try:
-            yield
-        except FloatingPointError as error:
-            self.keeper.restore(self.nets)
-            reason = f"{name}: {error}" if name else error
-            advice = "A lower learning rate may help" if self.global_step else "Check its start"
-            raise TrainingFailed(
-                f"Training stopped at step {self.global_step}: {reason}. {advice}."
-            ) from error
+    def _score(self, estimate: Tensor) -> float:
+        measure = LOSSES["log_nmse" if self.hparams["loss"] == "mse" else self.hparams["loss"]]
+        score = measure(estimate.cpu(), self.data.validation.target).item()
+        return math.inf if math.isnan(score) else score
+
+    def _fail(self, reason: str) -> NoReturn:
+        self.keeper.restore(self.nets)
+        advice = "Try a lower learning rate" if self.global_step else "Check its layer_args"
+        raise TrainingFailed(f"Training stopped at step {self.global_step}: {reason}. {advice}.")
 
     def _of(self, network: str, option: str, default: T) -> T:
         value = self.hparams[option]
@@ -189,3 +188,8 @@ class UnrolledModule(LightningModule):
 
 def _values(option: float | dict[str, float]) -> list[float]:
     return list(option.values()) if isinstance(option, dict) else [option]
+
+
+def _touching(module: nn.Module, factor: float) -> Tensor:
+    """A term whose gradient is `factor` for every parameter."""
+    return factor * torch.stack([parameter.sum() for parameter in module.parameters()]).sum()

@@ -26,7 +26,7 @@ class Recipe:
         known = [name for name in inspect.signature(self.kind).parameters if name != "prox"]
         if unknown := sorted(set(arguments).difference(known)):
             raise ValueError(f"layer_args names {unknown}, but {self.kind.__name__} takes {known}")
-        given = {
+        given: dict[str, Any] = {
             name: Relative(value["relative"])
             if isinstance(value, dict) and set(value) == {"relative"}
             else value

@@ -66,6 +66,7 @@ def fit(
     torch.Size([8, 20])
     """
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    options: dict[str, Any] = DEFAULTS | silent | {"max_steps": steps} | trainer
     with quiet():
-        Trainer(**DEFAULTS | silent | {"max_steps": steps} | trainer).fit(model, datamodule=data)
+        Trainer(**options).fit(model, datamodule=data)
     return model.named_nets()

@@ -1,8 +1,16 @@
 """Experiments, one a file: where signals come from, and what the networks are compared with."""
 
 from torch_iista.lightning.data.base import Experiment
+from torch_iista.lightning.data.images import Images
+from torch_iista.lightning.data.pairs import Pairs
+from torch_iista.lightning.data.signals import Signals
 from torch_iista.lightning.data.synthetic import Synthetic
 
-EXPERIMENTS: dict[str, type[Experiment]] = {"synthetic": Synthetic}
+EXPERIMENTS: dict[str, type[Experiment]] = {
+    "synthetic": Synthetic,
+    "pairs": Pairs,
+    "signals": Signals,
+    "images": Images,
+}
 
-__all__ = ["EXPERIMENTS", "Experiment", "Synthetic"]
+__all__ = ["EXPERIMENTS", "Experiment", "Images", "Pairs", "Signals", "Synthetic"]

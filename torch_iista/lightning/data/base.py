@@ -11,7 +11,6 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torch_iista.evaluation.methods import Method
-from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.report import Report
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
@@ -34,6 +33,8 @@ class Stream(IntEnum):
     TRAIN = 1
     VALIDATION = 2
     TEST = 3
+    DICTIONARY = 4
+    BASELINE = 5
 
 
 class Experiment(LightningDataModule, ABC):
@@ -55,7 +56,6 @@ class Experiment(LightningDataModule, ABC):
         if not 0 <= seed < 2**32:
             raise ValueError(f"seed must lie in [0, 2**32), not {seed}")
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
-        self._baseline_scores: dict[int, dict[str, float]] = {}
 
     @abstractmethod
     def draw(self, random: np.random.Generator) -> Batch:
@@ -86,13 +86,6 @@ class Experiment(LightningDataModule, ABC):
 
     def batch(self, step: int, rank: int = 0) -> Batch:
         return self.draw(self.random(Stream.TRAIN, step, rank))
-
-    def baseline_scores(self, depth: int) -> dict[str, float]:
-        if depth not in self._baseline_scores:
-            method = self.baseline(depth)
-            score = nmse_db(method.run(self.validation.y).x, self.validation.target)
-            self._baseline_scores[depth] = {method.name: score}
-        return self._baseline_scores[depth]
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)

@@ -2,9 +2,13 @@
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 
 from torch_iista.files.arrays import ReadOptions, read_matrix, read_signals
+
+#: Enough for a steady NMSE. More would only keep the converged baselines running.
+_MOST_HELD_OUT = 2000
 
 
 def load_matrix(path: str, options: ReadOptions | None) -> Tensor:
@@ -27,3 +31,15 @@ def _single(array: np.ndarray, path: str) -> Tensor:
             "training in float32: rescale the data"
         )
     return torch.from_numpy(np.array(array, np.float32, order="C"))
+
+
+def split(random: Generator, count: int, held_out: float, source: str) -> list[np.ndarray]:
+    """Shuffled indices for training, validation and test. The last two get `held_out` each."""
+    if not 0 < held_out < 0.5:
+        raise ValueError(f"held_out must lie in (0, 0.5), not {held_out}")
+    if count < 3:
+        raise ValueError(
+            f"{source}: found {count}, but training, validation and test need one each"
+        )
+    size = min(max(1, int(held_out * count)), _MOST_HELD_OUT)
+    return np.split(random.permutation(count), [count - 2 * size, count - size])

@@ -86,8 +86,6 @@ class Synthetic(Recovery):
         else:
             x = load_signals(test_codes, n, test_codes_read, "test_codes_read")
             self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
-        if not (self.validation.target.any() and self.test.target.any()):
-            raise ValueError(f"at density {self.density}, the held-out codes are all zero")
 
     def sample(self, random: Generator, count: int, density: Range, snr_db: Range | None) -> Batch:
         """Signals of any density and noise, through this matrix."""

@@ -1,0 +1,30 @@
+import pytest
+
+from torch_iista.cli import main
+from torch_iista.evaluation import baselines
+
+TINY = """\
+model: {depth: 3}
+data: {m: 16, n: 24, density: 0.08, snr_db: 30, batch_size: 8, steps_per_epoch: 5,
+       validation_size: 16, test_size: 12}
+trainer: {max_steps: 12, log_every_n_steps: 4}
+"""
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(baselines, "_LASSO_MAX_ITER", 50)
+    (tmp_path / "tiny.yaml").write_text(TINY)
+
+    def run(line, *more):
+        return main([*line.split(), *more]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def plain_report(monkeypatch):
+    """Drawing takes most of a tiny run's time, so tests of other things leave it out."""
+    monkeypatch.setattr("torch_iista.evaluation.report._figure", lambda caption, figure: "")

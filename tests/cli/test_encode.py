@@ -1,0 +1,96 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+from torch_iista import AdaptiveIISTALayer, UnrolledNet, save
+
+
+@pytest.fixture
+def problem(cli):
+    random = np.random.default_rng(0)
+    A, x = random.standard_normal((30, 40)), 2 * np.eye(40)[:7]
+    net = UnrolledNet(A, AdaptiveIISTALayer(), depth=3)
+    save(net, "net.safetensors")
+    np.save("A.npy", A)
+    np.save("y.npy", x @ A.T)
+    return A, x, net
+
+
+@pytest.mark.parametrize(
+    ("out", "read"),
+    [
+        ("x.npy", np.load),
+        ("x.csv", lambda path: np.loadtxt(path, delimiter=",")),
+        ("x.mat", lambda path: scipy.io.loadmat(path)["codes"]),
+    ],
+)
+def test_a_model_in_chunks(cli, problem, out, read):
+    A, x, net = problem
+    np.savetxt("columns.csv", A @ x.T, delimiter=";")
+    assert cli(f"encode net.safetensors columns.csv --chunk_size 3 --out {out}")[::2] == (0, "")
+    np.testing.assert_allclose(read(out), net(x @ A.T).detach(), atol=1e-12)
+
+
+def test_decoding_behind_a_sensing_matrix(cli, problem):
+    net = UnrolledNet(torch.randn(50, 60), AdaptiveIISTALayer(), 2, sensing=torch.randn(30, 50))
+    save(net, "net.safetensors")
+    assert cli("encode net.safetensors y.npy --decode --out s.npy")[0] == 0
+    np.testing.assert_allclose(np.load("s.npy"), net.decode(net(np.load("y.npy"))).detach())
+
+
+def test_a_matrix_recovers_the_codes_without_loading_lightning(problem):
+    script = (
+        "import sys; from torch_iista.cli import main; main(sys.argv[1:]);"
+        "assert not {'lightning', 'matplotlib'} & set(sys.modules)"
+    )
+    line = "encode --matrix A.npy y.npy --out x.npy"
+    subprocess.run([sys.executable, "-c", script, *line.split()], check=True, timeout=600)
+    np.testing.assert_allclose(np.load("x.npy"), problem[1], atol=1e-8)
+
+
+def test_signals_without_a_sparse_code_get_a_warning(cli, problem):
+    np.save("y.npy", np.random.default_rng(1).standard_normal((7, 30)))
+    status, _, err = cli("encode --matrix A.npy y.npy --out x.npy --nonnegative")
+    assert status == 0
+    assert err.startswith("warning: among signals 1 to 7")
+    assert np.load("x.npy").min() == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("y.npy --out x.npy", "MODEL MEASUREMENTS"),
+        ("net.safetensors y.npy", "out"),
+        ("absent y.npy --out x.npy", "absent: no such model"),
+        ("y.npy net.safetensors --out x.npy", "not a safetensors file"),
+        ("net.safetensors short.npy --out x.npy", "needs 30"),
+        ("net.safetensors nan.npy --out x.npy", "must be finite"),
+        ("net.safetensors y.npy --out x.xls", ".npy, .csv, .mat"),
+        ("net.safetensors y.npy --out absent/x.npy", "Cannot write absent/x.npy"),
+        ("net.safetensors y.npy --out short.npy", "--overwrite"),
+        ("net.safetensors y.npy --out y.npy --overwrite", "one of the inputs"),
+        ("net.safetensors y.npy --out x.npy --read.layout columns", "each column has 7"),
+        ("net.safetensors y.npy --out x.npy --chunk_size 0", "at least 1"),
+        ("net.safetensors \x1b[2J.npy --out x.npy", r"\x1b[2J.npy: No such file"),
+    ],
+)
+def test_errors_name_their_cause_and_change_nothing(cli, problem, line, cause):
+    np.save("short.npy", np.ones((2, 5)))
+    np.save("nan.npy", np.full((2, 30), np.nan))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, _, err = cli(f"encode {line}")
+    assert status != 0
+    assert cause in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_paper_gets_its_options(cli, monkeypatch):
+    calls = []
+    monkeypatch.setattr("torch_iista.cli.paper.reproduce", lambda *a, **k: calls.append((a, k)))
+    assert cli("paper --out here --problems 3 --seed 2 --overwrite")[0] == 0
+    assert calls == [((Path("here"), 3, 2), {"overwrite": True})]

@@ -1,0 +1,170 @@
+import csv
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+import yaml
+from PIL import Image
+
+from torch_iista import load
+from torch_iista.lightning import Synthetic
+
+TRAIN = "train --config tiny.yaml --out run"
+CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.yaml"))
+
+
+def methods():
+    return json.loads(Path("run/metrics.json").read_text())["methods"]
+
+
+def decibels(estimate, truth):
+    return 10 * np.log10(((estimate - truth) ** 2).sum() / (truth**2).sum())
+
+
+def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
+    monkeypatch.setenv("JSONARGPARSE_DEPRECATION_WARNINGS", "all")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        status, out, err = cli(TRAIN)
+    assert (status, [str(each.message) for each in caught], caplog.messages) == (0, [], [])
+    assert [line.split(":")[0] for line in err.splitlines()] == ["step 5", "step 10"]
+
+    settings = yaml.safe_load(Path("run/config.yaml").read_text())["data"]
+    y, x = Synthetic(**settings).test
+    for name in ("iista", "adaptive"):
+        expected = decibels(load(f"run/{name}.safetensors")(y).detach().numpy(), x.numpy())
+        assert methods()[name]["nmse_db"] == pytest.approx(expected, abs=1e-3)
+        assert methods()[name]["nmse_db_by_layer"][-1] == pytest.approx(expected, abs=1e-3)
+    page = Path("run/report.html").read_text("utf-8")
+    assert len(methods()) == 10
+    assert all(name in out and name in page for name in methods())
+    assert page.count('src="data:image/png') == page.count("src=") == 4
+    with Path("run/logs/version_0/metrics.csv").open() as log:
+        assert {"val/baseline_nmse_db", "train/iista_loss"} < set(next(csv.reader(log)))
+
+
+def test_own_matrix_and_test_codes_with_awkward_names(cli, plain_report):
+    random = np.random.default_rng(0)
+    A, name = random.standard_normal((10, 14)), "<b>[red]&.mat"
+    codes = np.eye(14)[:, :5]
+    scipy.io.savemat(name, {"A": A, "other": np.ones((3, 3))})
+    np.save("codes.npy", codes)
+    line = "train --out run --trainer.max_steps 2 --model.depth 2 --data.validation_size 8"
+    line += f" --data.matrix {name} --data.test_codes codes.npy"
+    status, _, err = cli(line)
+    assert status == 1
+    assert name in err
+    assert "--data.matrix_read.variable" in err
+
+    assert cli(line, "--data.matrix_read.variable", "A")[0] == 0
+    found = load("run/adaptive.safetensors")(codes.T @ A.T).detach().numpy()
+    assert methods()["adaptive"]["nmse_db"] == pytest.approx(decibels(found, codes.T), abs=0.01)
+    page = Path("run/report.html").read_text("utf-8")
+    assert "&lt;b&gt;[red]&amp;.mat" in page
+    assert "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("flags", "best"),
+    [
+        ("--experiment pairs --data.measurements y.csv --data.codes x.npy", "oracle"),
+        ("--experiment signals --data.signals y.csv --data.snr_db 40", "linear"),
+    ],
+)
+def test_own_data(cli, plain_report, flags, best):
+    y, x = Synthetic(m=8, n=12, density=0.2, test_size=200).test
+    np.savetxt("y.csv", y, delimiter=",")
+    np.save("x.npy", x)
+    assert cli(f"train --out run --trainer.max_steps 3 --model.depth 2 {flags}")[0] == 0
+    assert methods()[best]["nmse_db"] < -35 < methods()["adaptive"]["nmse_db"] < 0
+
+
+def test_a_folder_of_pictures(cli):
+    Path("pictures").mkdir()
+    ramp = np.add.outer(np.arange(18), np.arange(21)).astype(np.uint8)
+    for index in range(1, 4):
+        Image.fromarray(ramp * index).save(f"pictures/$\\x{index}$<i>写.PNG")
+    line = "train --out run --experiment images --data.folder pictures --data.patch 4"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert cli(line + " --trainer.max_steps 2 --model.depth 2 --model.networks [iista]")[0] == 0
+    # All patches of a ramp lie in a plane, which four measurements determine.
+    assert methods()["linear"]["psnr_db"] > 80 > methods()["Lasso in the DCT"]["psnr_db"] > 20
+    assert "<i>" not in Path("run/report.html").read_text("utf-8")
+    assert load("run/iista.safetensors").dictionary.sensing.shape == (4, 16)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--data.snr 40", "--data.snr"),
+        ("--model.depth many", "model.depth"),
+        ("--model.depth 0", "depth must be"),
+        ("--model.depth 1000000", "TORCH_IISTA_MAX_DEPTH"),
+        ("--data.n 100000000000", "TORCH_IISTA_MAX_BYTES"),
+        ("--config absent.yaml", "absent.yaml: No such file"),
+        ("--data.matrix absent.npy --data.m null --data.n null", "absent.npy: No such file"),
+        ("--experiment sounds", "experiment must be one of"),
+        ("--trainer.max_steps 0", "max_steps"),
+        ("--trainer.devices 0", "devices"),
+        ("--trainer.gradient_clip_val 1", "gradient_clip_val"),
+        ("--out tiny.yaml/run", "Cannot write to the folder"),
+    ],
+)
+def test_bad_options_are_named_before_anything_is_written(cli, flags, cause):
+    status, out, err = cli(f"{TRAIN} {flags}")
+    assert status != 0
+    assert cause in err
+    assert len(err.splitlines()) < 10
+    assert not out
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_configs_as_editors_save_them(cli, encoding):
+    text = "model:\r\n  learning_rate: 1e-3\r\n  layer_args: {iista: {k_i: 2e-4}}\r\n"
+    Path("own.yaml").write_bytes(f"{text}data:\r\n  matrix: café.npy\r\n".encode(encoding))
+    status, out, _ = cli("train -c tiny.yaml -c own.yaml --data.m 7 --print_config")
+    model, data = (yaml.safe_load(out)[key] for key in ("model", "data"))
+    assert (status, model["learning_rate"], model["depth"]) == (0, 0.001, 3)
+    assert model["layer_args"] == {"iista": {"k_i": 0.0002}}
+    assert (data["matrix"], data["m"], data["n"]) == ("café.npy", 7, 24)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("data: {snr: 40}", "snr"),
+        ("modle: {depth: 4}", "modle"),
+        ("data: {m: 4}\ndata: {n: 8}", "'data' is repeated"),
+        ("data: [1", "not valid YAML"),
+        ("- 1", "must hold options"),
+        ("seed: !!python/object/apply:os.getpid []", "not valid YAML"),
+    ],
+)
+def test_bad_configs(cli, text, cause):
+    Path("own.yaml").write_text(text)
+    status, _, err = cli("train --config own.yaml --print_config")
+    assert status != 0
+    assert cause in err
+    assert "own.yaml" in err
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_a_printed_config_reads_back_the_same(cli, path):
+    status, printed, _ = cli("train --print_config --config", str(path))
+    Path("printed.yaml").write_text(printed)
+    assert status == 0
+    assert cli("train --print_config --config printed.yaml")[1] == printed
+
+
+def test_too_high_a_learning_rate_stops_and_keeps_the_best_model(cli):
+    status, _, err = cli(f"{TRAIN} --model.learning_rate 1e3 --model.networks [adaptive]")
+    assert status == 1
+    assert "lower learning rate" in err
+    assert "adaptive at step 0" in err
+    assert torch.allclose(load("run/adaptive.safetensors").gains()["tau"], torch.tensor(0.8))

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+from sklearn.linear_model import Lasso, LinearRegression
+from sklearn.metrics import precision_score, recall_score
+
+from torch_iista import ISTALayer, Relative, UnrolledNet
+from torch_iista.evaluation.baselines import Baselines
+from torch_iista.evaluation.metrics import nmse_db, oracle, precision_recall
+from torch_iista.evaluation.patches import dct_dictionary
+from torch_iista.evaluation.restoration import linear_estimator
+
+
+@pytest.fixture
+def problem():
+    A = torch.randn(20, 30) / 20**0.5
+    x = torch.randn(24, 30) * (torch.rand(24, 30) < 0.1)
+    return A, x @ A.T + 0.03 * torch.randn(24, 20), x
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(problem, nonnegative):
+    A, y, x = problem
+    if nonnegative:
+        y, x = y + (x.abs() - x) @ A.T, x.abs()
+    fits = [
+        Lasso(lam / 20, fit_intercept=False, positive=nonnegative)
+        for lam in np.geomspace(0.01, 0.3, 15)
+    ]
+    best = min(nmse_db(torch.tensor(lasso.fit(A, y.T).coef_), x) for lasso in fits)
+    assert nmse_db(Baselines(A, y, x, nonnegative).lasso().run(y).x, x) == pytest.approx(
+        best, abs=0.2
+    )
+
+
+def test_tuned_ista_is_the_best_of_its_depth(problem):
+    A, y, x = problem
+    lams = [kind(lam) for lam in np.geomspace(0.005, 0.6, 20) for kind in (float, Relative)]
+    best = min(nmse_db(UnrolledNet(A, ISTALayer(lam), 6, tied=True)(y), x) for lam in lams)
+    baselines = Baselines(A, y, x)
+    assert nmse_db(baselines.ista(6).run(y).x, x) == pytest.approx(best, abs=0.05)
+    assert nmse_db(baselines.fista(6).run(y).x, x) < best
+
+
+def test_stopping_at_the_limit_is_said(problem, monkeypatch):
+    monkeypatch.setattr("torch_iista.evaluation.baselines._IISTA_MAX_ITER", 3)
+    estimate = Baselines(*problem).converged(tuned=False).run(problem[1])
+    assert (estimate.iterations, estimate.remark[:24]) == (3, "24 of 24 signals stopped")
+
+
+def test_the_oracle_leaves_a_residual_orthogonal_to_the_support(problem):
+    A, y, x = problem
+    best = oracle(A, y, x)
+    assert torch.equal(best != 0, x != 0)
+    assert ((best @ A.T - y) @ A)[x != 0].abs().max() < 1e-5
+
+
+def test_precision_and_recall_match_scikit_learn():
+    found, true = torch.rand(2, 5, 40) < 0.3
+    expected = [score(true.flatten(), found.flatten()) for score in (precision_score, recall_score)]
+    assert precision_recall(found + 1e-5 * true, true.float()) == pytest.approx(expected)
+
+
+def test_the_linear_estimator_matches_scikit_learn(problem):
+    _, y, x = problem
+    expected = LinearRegression().fit(y[:, :8], x + 1).predict(y[:, 8:16])
+    found = linear_estimator(y[:, :8], x + 1).run(y[:, 8:16]).x
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_dct_matches_scipy():
+    patch = torch.randn(6, 6)
+    expected = scipy.fft.dctn(patch.numpy(), norm="ortho").flatten()[1:]
+    np.testing.assert_allclose(patch.flatten() @ dct_dictionary(6, 6), expected, atol=1e-5)

@@ -1,0 +1,143 @@
+import math
+
+import pytest
+import torch
+
+from torch_iista import FISTALayer, UnrolledNet
+from torch_iista.evaluation.metrics import nmse_db
+from torch_iista.lightning import Synthetic, TrainingFailed, UnrolledModule, fit
+from torch_iista.lightning.keeper import has_collapsed
+from torch_iista.lightning.losses import log_nmse, mean_log_nmse
+from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.schedule import depth_at, grown, rate_factor
+
+
+def tiny(**options):
+    sizes = {"m": 20, "n": 30, "batch_size": 16, "validation_size": 64, "test_size": 64}
+    return Synthetic(**sizes | {"steps_per_epoch": 5} | options)
+
+
+def built(*names, data=None, **options):
+    model = UnrolledModule(names, **{"depth": 3} | options)
+    model.build(data or tiny())
+    return model
+
+
+def test_every_network_learns_and_nothing_is_printed_or_written(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data, model = tiny(), built(*RECIPES, progressive={"alista": 0.5})
+    before = {name: nmse_db(net(data.test.y), data.test.target) for name, net in model.nets.items()}
+    for name, net in fit(model, data, 30).items():
+        assert nmse_db(net(data.test.y), data.test.target) < before[name] - 0.5, name
+    assert capsys.readouterr() == ("", "")
+    assert not list(tmp_path.iterdir())
+
+
+def test_networks_train_as_they_would_alone():
+    alone = fit(built("iista", learning_rate=0.01), tiny(), 8)["iista"]
+    together = fit(built("adaptive", "iista", learning_rate={"iista": 0.01}), tiny(), 8)["iista"]
+    torch.testing.assert_close(together.state_dict(), alone.state_dict(), rtol=0, atol=0)
+
+
+def test_training_is_adam_on_each_steps_batch():
+    data, net = tiny(), built("iista").nets["iista"]
+    optimizer = torch.optim.Adam(net.parameters(), betas=(0.9, 0.95))
+    for step in range(7):
+        y, x = data.batch(step)
+        optimizer.param_groups[0]["lr"] = 0.04 * (1 + math.cos(math.pi * step / 7)) / 2
+        optimizer.zero_grad()
+        (10 * ((net(y) - x).square().sum() / x.square().sum()).log10()).backward()
+        torch.nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        optimizer.step()
+    trained = fit(built("iista", warmup=0.0), data, 7)["iista"]
+    torch.testing.assert_close(trained.state_dict(), net.state_dict(), rtol=1e-4, atol=1e-5)
+
+
+def test_options_reach_the_layers():
+    arguments = {"iista": {"tau": {"relative": 1.5}, "learn": ["alpha"]}}
+    data = tiny(signal="nonnegative")
+    nets = built("iista", "adaptive", data=data, layer_args=arguments, tied={"iista": True}).nets
+    assert [name for name, _ in nets.iista.named_parameters()] == ["layers.0.raw_alpha"]
+    beta = torch.linalg.matrix_norm(data.A, 2) ** 2
+    torch.testing.assert_close(nets.iista.gains()["tau"], (1.5 / beta).expand(3))
+    assert nets.adaptive.tied == ("gamma",)
+    assert nets.adaptive(-data.test.y).min() == 0
+
+
+def test_a_network_of_ones_own():
+    data, model = tiny(), UnrolledModule([])
+    model.nets["mine"] = UnrolledNet(data.A, FISTALayer(), depth=2)
+    fit(model, data, 5)
+    assert model.keeper.scores["mine"][1] < model.keeper.scores["mine"][0]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"networks": ["omp"]}, "distinct names"),
+        ({"networks": []}, "nothing to train"),
+        ({"learning_rate": -1.0}, "positive"),
+        ({"learning_rate": {"adaptve": 0.1}}, "adaptve"),
+        ({"layer_args": {"iista": {"rho": 1}}}, "rho"),
+        ({"progressive": 1.0}, "progressive"),
+        ({"tied": ["gamma"]}, "gamma"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        UnrolledModule(**options).build(tiny())
+
+
+@pytest.mark.parametrize("name", ["adaptive", "lista"])
+@pytest.mark.parametrize("rate", [1e2, 1e30])
+def test_failure_leaves_the_best_weights(name, rate):
+    data, model = tiny(), built(name, learning_rate=rate)
+    before = model.nets[name](data.test.y)
+    with pytest.raises(TrainingFailed, match=f"{name} network (collapsed|diverged)"):
+        fit(model, data, 20)
+    assert torch.equal(model.nets[name](data.test.y), before)
+
+
+@pytest.mark.parametrize(
+    ("scores", "collapsed"),
+    [
+        ([-20, -100, -35], False),
+        ([-22, -23, -19], False),
+        ([2, 1], False),
+        ([-20, -100, -10], True),
+        ([-4, 0], True),
+    ],
+)
+def test_collapse_is_told_from_a_bad_epoch(scores, collapsed):
+    assert has_collapsed(scores) == collapsed
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+def test_losses_at_any_scale(scale):
+    x = scale * torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
+    estimate = x * torch.tensor([1.1, 1.001])
+    assert log_nmse(estimate, x).item() == pytest.approx(-23.01, abs=0.01)
+    assert mean_log_nmse(estimate, x).item() == pytest.approx(-40, abs=0.01)
+
+
+@pytest.mark.parametrize("loss", [log_nmse, mean_log_nmse])
+@pytest.mark.parametrize("x", [torch.eye(2), torch.zeros(2, 2)])
+def test_losses_have_a_gradient_at_exact_recovery(loss, x):
+    estimate = x.clone().requires_grad_()
+    loss(estimate, x).backward()
+    assert not estimate.grad.any()
+
+
+def test_schedules():
+    factors = [rate_factor(100, 0.1, 0.5, step) for step in (0, 9, 50, 75, 100)]
+    assert factors == pytest.approx([0.1, 1, 1, 0.5, 0])
+    assert [depth_at(step, 6, 4) for step in range(8)] == [1, 1, 2, 2, 3, 3, 4, 4]
+
+
+def test_a_growing_network_copies_its_last_layer():
+    y, net = tiny().test.y, built("alista").nets["alista"]
+    untouched = net.gains()["gamma"][0]
+    net.layers[0].raw_relative_gamma.data -= math.log(2)
+    x = grown(net, y, step=2, growth=4)
+    torch.testing.assert_close(net.gains()["gamma"] / untouched, torch.tensor([0.5, 0.5, 1.0]))
+    torch.testing.assert_close(x, net(y, all_layers=True)[1])
