@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_iista import UnrolledNet
 
-GAINS = ("k_i", "alpha", "tau", "mu", "rho")
+GAINS = ("k_i", "alpha", "tau", "mu", "rho", "nu")
 
 
 def _spectrum(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,10 +34,10 @@ class EagerNetwork:
         self.A, self.G = A, A.T @ self.W[0]
 
     def __call__(self, y: Tensor) -> Tensor:
-        n = self.A.shape[1]
+        m, n = self.A.shape
         x = previous = y.new_zeros(len(y), n)
         u, b = torch.ones_like(x), y @ self.W[0]
-        for depth, (k_i, alpha, tau, mu, rho) in enumerate(self.gains):
+        for depth, (k_i, alpha, tau, mu, rho, nu) in enumerate(self.gains):
             if depth == 0:
                 g = -b
             elif self.shared:
@@ -45,8 +45,13 @@ class EagerNetwork:
             else:
                 g = torch.addmm(y, x, self.A.T, beta=-1) @ self.W[depth]
             level = g.norm(dim=1, keepdim=True).clamp_(min=1e-30).mul_(tau * rho / n**0.5)  # τσ
-            z, threshold = torch.lerp(previous, x, 1 + mu).sub_(g, alpha=tau), u * level
-            size = z.abs().sub_(threshold).relu_()
+            if nu:
+                growth = u.sum(1, keepdim=True).mul_(-nu / m).add_(1 + nu * n / m)  # 1 + νℓ
+                z = torch.lerp(previous, x, growth + mu).addcmul_(g, growth, value=-tau)
+                size = z.abs().addcmul_(u, level * growth, value=-1).relu_()
+            else:
+                z = torch.lerp(previous, x, 1 + mu).sub_(g, alpha=tau)
+                size = z.abs().addcmul_(u, level, value=-1).relu_()
             previous, x = x, size.copysign(z)
             u.mul_(1 - alpha).add_(alpha).addcdiv_(size, level, value=-k_i * tau).relu_()
         return x
@@ -63,15 +68,17 @@ class EagerTrainable(nn.Module):
         self.gamma = nn.Parameter(gains["gamma"][0].clone())
 
     def forward(self, y: Tensor) -> Tensor:
-        n = self.rows.shape[1]
+        m, n = self.rows.shape
         weights, y = _weights(self.powers, self.gamma, n), y @ self.basis
         x = previous = y.new_zeros(len(y), n)
         u = torch.ones_like(x)
-        for k_i, alpha, tau, mu, rho in self.gains:
+        for k_i, alpha, tau, mu, rho, nu in self.gains:
             g = (torch.addmm(y, x, self.rows.T, beta=-1) * weights) @ self.rows
             sigma = g.norm(dim=1, keepdim=True).clamp(min=1e-30) * (rho / n**0.5)
-            z = x - tau * g + mu * (x - previous)
-            size = (z.abs() - (tau * sigma) * u).relu()
+            boost = (n - u.sum(1, keepdim=True)) * (nu / m)
+            step = tau * (1 + boost)
+            z = x - step * g + (mu + boost) * (x - previous)
+            size = (z.abs() - (step * sigma) * u).relu()
             previous, x = x, size * z.sign()
             u = (alpha + (1 - alpha) * u - (k_i / sigma) * size).relu()
         return x

@@ -14,19 +14,21 @@ def test_steps_follow_the_equations(seed, shape, differentiate_matrix):
     unit = rng.normal(size=shape)
     unit /= np.linalg.norm(unit, axis=0)
     norms, y = rng.uniform(0.1, 10, n), rng.normal(size=(3, m))
-    k_i, alpha, tau, mu, gamma = rng.uniform(0.1, 0.8, 5)
+    k_i, alpha, tau, mu, gamma, nu = rng.uniform(0.1, 0.8, 6)
     rho = rng.uniform(0.5, 2)
-    layer = AdaptiveIISTALayer(k_i, alpha, tau, mu, rho, gamma)
+    layer = AdaptiveIISTALayer(k_i, alpha, tau, mu, rho, gamma, nu)
     problem = LeastSquares(torch.tensor(unit * norms, requires_grad=differentiate_matrix), y)
 
     W = np.linalg.solve(unit @ unit.T + gamma * np.eye(m), unit)
     W *= n / np.trace(W.T @ unit)
-    x, previous, u, state = np.zeros((3, n)), 0, 1, None
+    x, previous, u, state = np.zeros((3, n)), 0, np.ones((3, n)), None
     for _ in range(5):
         g = (x @ unit.T - y) @ W
         sigma = rho * np.sqrt((g**2).mean(1, keepdims=True))
-        z = x - tau * g + mu * (x - previous)
-        previous, x = x, np.sign(z) * np.maximum(np.abs(z) - tau * sigma * u, 0)
+        boost = nu * (1 - u).sum(1, keepdims=True) / min(m, n)
+        step = tau * (1 + boost)
+        z = x - step * g + (mu + boost) * (x - previous)
+        previous, x = x, np.sign(z) * np.maximum(np.abs(z) - step * sigma * u, 0)
         u = np.maximum(0, 1 + (1 - alpha) * (u - 1) - k_i * np.abs(x) / sigma)
         state = layer(problem, state)
         np.testing.assert_allclose(state.x.detach(), x / norms, atol=1e-10)

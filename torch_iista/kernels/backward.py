@@ -11,9 +11,9 @@ import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.layout import ALPHA, K_I, MU, RHO, TAU, Matrices, Schedule
+from torch_iista.kernels.layout import ALPHA, K_I, MU, NU, RHO, TAU, Matrices, Schedule
 from torch_iista.kernels.products import dot, fill, find_support, padded, sparse_product
-from torch_iista.kernels.rules import integrate, noise_level
+from torch_iista.kernels.rules import integrate, loaded_gains, noise_level
 
 
 class Record(NamedTuple):
@@ -28,8 +28,12 @@ class Record(NamedTuple):
 class Cotangents(NamedTuple):
     outputs: ndarray  # given: (depth or 1, signals, n), for the last layers
     projected: ndarray  # found: (signals, rank)
-    gains: ndarray  # added to: (depth, 6)
+    gains: ndarray  # added to: (depth, GAIN_NAMES)
     weights: ndarray  # added to: (depth, rank)
+
+
+#: The rows of `Scratch.bars`.
+X_BAR, PREVIOUS_BAR, U_BAR, Z_BAR, R_BAR = range(5)
 
 
 class Scratch(NamedTuple):
@@ -59,8 +63,8 @@ def backpropagate(
     stop: int,
     scratch: Scratch,
 ) -> None:
-    (depth, _, n), support = record.tape.shape, scratch.support
-    x_bar, z_bar, r_bar = scratch.bars[0], scratch.bars[3], scratch.bars[4]
+    depth, _, n = record.tape.shape
+    x_bar = scratch.bars[X_BAR]
     for signal in range(first, stop):
         _replay(matrices, schedule, record, signal, scratch)
         for row in range(len(scratch.bars)):
@@ -70,24 +74,7 @@ def backpropagate(
                 output_bar = bars.outputs[k - depth, signal]
                 for j in range(n):
                     x_bar[j] += output_bar[j]
-            gains, gains_bar, sigma = schedule.gains[k], bars.gains[k], scratch.sigma[k]
-            sigma_bar = _through_rule(gains, gains_bar, k, scratch)
-            gains_bar[RHO] += sigma_bar * sigma / gains[RHO]
-
-            # g = (w·r)·R reaches the loss through z = … − τ·g, and through σ.
-            sparse_product(z_bar, support[: find_support(z_bar, support)], matrices.columns, r_bar)
-            spread = x_bar.dtype.type(sigma_bar * gains[RHO] ** 2 / (sigma * schedule.atoms))
-            w, w_bar, r = schedule.weights[k], bars.weights[k], scratch.residual[k]
-            y_bar, tau_bar = bars.projected[signal], x_bar.dtype.type(0)
-            for i in range(len(w)):
-                tau_bar -= r_bar[i] * w[i] * r[i]
-                weighted_bar = spread * record.powers[i] * w[i] * r[i] - gains[TAU] * r_bar[i]
-                w_bar[i] += weighted_bar * r[i]
-                r_bar[i] = weighted_bar * w[i]
-                y_bar[i] -= r_bar[i]
-            gains_bar[TAU] += tau_bar
-            for j in support[: find_support(scratch.x[k + 1], support)]:
-                x_bar[j] += dot(record.atoms[j], r_bar)
+            _through_layer(matrices, schedule, record, bars, signal, k, scratch)
 
 
 @jit
@@ -98,44 +85,82 @@ def _replay(
     fill(scratch.u[0], 1.0)
     y, support = record.projected[signal], scratch.support
     for k in range(len(record.tape)):
-        x, r, w, gains = (
-            scratch.x[k + 1],
-            scratch.residual[k],
-            schedule.weights[k],
-            schedule.gains[k],
-        )
+        x, r = scratch.x[k + 1], scratch.residual[k]
+        w, gains = schedule.weights[k], schedule.gains[k]
         sparse_product(x, support[: find_support(x, support)], matrices.columns, r)
         energy = x.dtype.type(0)
         for i in range(len(w)):
             r[i] -= y[i]
             energy += record.powers[i] * (w[i] * r[i]) * (w[i] * r[i])
         scratch.sigma[k] = noise_level(energy, gains, schedule)
+
         alpha, drive = gains[ALPHA], gains[K_I] / scratch.sigma[k]
-        taped, new_x, u, new_u = (
-            record.tape[k, signal],
-            scratch.x[k + 2],
-            scratch.u[k],
-            scratch.u[k + 1],
-        )
+        taped, new_x = record.tape[k, signal], scratch.x[k + 2]
         for j in range(len(taped)):
             new_x[j] = taped[j]
-            new_u[j] = integrate(u[j], taped[j], alpha, drive)
+        u, new_u = scratch.u[k], scratch.u[k + 1]
+        for j in range(len(u)):
+            new_u[j] = integrate(u[j], new_x[j], alpha, drive)
 
 
 @jit
-def _through_rule(gains: ndarray, gains_bar: ndarray, k: int, scratch: Scratch) -> float:
-    """Takes the cotangents back through layer k's elementwise part, and returns that of σ."""
-    previous, x, new_x = scratch.x[k], scratch.x[k + 1], scratch.x[k + 2]
-    u, new_u, sigma = scratch.u[k], scratch.u[k + 1], scratch.sigma[k]
-    x_bar, previous_bar, u_bar, z_bar = (
-        scratch.bars[0],
-        scratch.bars[1],
-        scratch.bars[2],
-        scratch.bars[3],
+def _through_layer(
+    matrices: Matrices,
+    schedule: Schedule,
+    record: Record,
+    bars: Cotangents,
+    signal: int,
+    k: int,
+    scratch: Scratch,
+) -> None:
+    """Turns the cotangents of the state after layer k into those of the state before it."""
+    gains, gains_bar, sigma = schedule.gains[k], bars.gains[k], scratch.sigma[k]
+    x_bar, u_bar, support = scratch.bars[X_BAR], scratch.bars[U_BAR], scratch.support
+    z_bar, r_bar, real = scratch.bars[Z_BAR], scratch.bars[R_BAR], x_bar.dtype.type
+    load, tau, mu = loaded_gains(scratch.u[k], gains, schedule)
+    drive = gains[K_I] / sigma
+    alpha_bar, drive_bar, level_bar, mu_bar = _through_rule(
+        gains[ALPHA], drive, tau * sigma, mu, k, scratch
     )
-    alpha, tau, mu, drive = gains[ALPHA], gains[TAU], gains[MU], gains[K_I] / sigma
+    tau_bar, sigma_bar = level_bar * sigma, level_bar * tau - drive_bar * drive / sigma
+
+    # g = (w·r)·R reaches the loss through z = … − τ·g, and through σ.
+    sparse_product(z_bar, support[: find_support(z_bar, support)], matrices.columns, r_bar)
+    spread = real(sigma_bar * gains[RHO] ** 2 / (sigma * schedule.atoms))
+    w, r = schedule.weights[k], scratch.residual[k]
+    w_bar, y_bar = bars.weights[k], bars.projected[signal]
+    for i in range(len(w)):
+        tau_bar -= r_bar[i] * w[i] * r[i]
+        weighted_bar = spread * record.powers[i] * w[i] * r[i] - tau * r_bar[i]
+        w_bar[i] += weighted_bar * r[i]
+        r_bar[i] = weighted_bar * w[i]
+        y_bar[i] -= r_bar[i]
+    for j in support[: find_support(scratch.x[k + 1], support)]:
+        x_bar[j] += dot(record.atoms[j], r_bar)
+
+    boost_bar = tau_bar * gains[TAU] + mu_bar  # the boost is ν·ℓ
+    through_load = real(boost_bar * gains[NU] / schedule.rank)
+    for j in range(len(u_bar)):
+        u_bar[j] -= through_load
+    gains_bar[K_I] += drive_bar / sigma
+    gains_bar[ALPHA] += alpha_bar
+    gains_bar[TAU] += tau_bar * tau / gains[TAU]
+    gains_bar[MU] += mu_bar
+    gains_bar[RHO] += sigma_bar * sigma / gains[RHO]
+    gains_bar[NU] += boost_bar * load
+
+
+@jit
+def _through_rule(
+    alpha: float, drive: float, level: float, mu: float, k: int, scratch: Scratch
+) -> tuple[float, float, float, float]:
+    """The elementwise part. Returns the cotangents of α, the drive k_i/σ, the level τσ and μ."""
+    previous, x, new_x = scratch.x[k], scratch.x[k + 1], scratch.x[k + 2]
+    u, new_u = scratch.u[k], scratch.u[k + 1]
+    x_bar, previous_bar = scratch.bars[X_BAR], scratch.bars[PREVIOUS_BAR]
+    u_bar, z_bar = scratch.bars[U_BAR], scratch.bars[Z_BAR]
     zero, one = x.dtype.type(0), x.dtype.type(1)
-    alpha_bar = drive_bar = level_bar = mu_bar = zero  # the level is τσ
+    alpha_bar = drive_bar = level_bar = mu_bar = zero
     for j in range(len(x)):
         sign = one if new_x[j] > zero else (-one if new_x[j] < zero else zero)
         leaked_bar = u_bar[j] * (one if new_u[j] > zero else zero)
@@ -144,12 +169,8 @@ def _through_rule(gains: ndarray, gains_bar: ndarray, k: int, scratch: Scratch) 
         passed = abs(sign) * x_bar[j] - sign * drive * leaked_bar
         level_bar -= sign * passed * u[j]
         mu_bar += passed * (x[j] - previous[j])
-        u_bar[j] = (one - alpha) * leaked_bar - sign * passed * tau * sigma
+        u_bar[j] = (one - alpha) * leaked_bar - sign * passed * level
         x_bar[j] = (one + mu) * passed + previous_bar[j]
         previous_bar[j] = -mu * passed
         z_bar[j] = passed
-    gains_bar[K_I] += drive_bar / sigma
-    gains_bar[ALPHA] += alpha_bar
-    gains_bar[TAU] += level_bar * sigma
-    gains_bar[MU] += mu_bar
-    return level_bar * tau - drive_bar * drive / sigma
+    return alpha_bar, drive_bar, level_bar, mu_bar

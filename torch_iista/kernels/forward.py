@@ -140,12 +140,13 @@ def _step(
     """Applies the rule to the gradient in `vectors`, and says whether the signal has finished."""
     width, outcome = _width(matrices), batch.outcome[signal]
     x, previous, g = vectors[X, :width], vectors[PREVIOUS, :width], vectors[GRADIENT, :width]
+    control = vectors[CONTROL, :width]
     step = int(outcome[STEPS])
     gains = schedule.gains[min(step, len(schedule.gains) - 1)]
     if schedule.is_adaptive:
-        outcome[SIGMA] = rules.adaptive_step(x, previous, vectors[CONTROL], g, gains, schedule)
+        outcome[SIGMA] = rules.adaptive_step(x, previous, control, g, gains, schedule)
     else:
-        rules.iista_step(x, previous, vectors[CONTROL], g, gains, schedule)
+        rules.iista_step(x, previous, control, g, gains, schedule)
     outcome[STEPS] = step + 1
 
     if len(batch.tape):

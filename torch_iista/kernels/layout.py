@@ -5,8 +5,8 @@ from typing import NamedTuple
 from numpy import ndarray
 
 #: The columns of `Schedule.gains`. A layer leaves at 0 those that it does not have.
-GAIN_NAMES = ("k_i", "alpha", "tau", "mu", "rho", "gamma")
-K_I, ALPHA, TAU, MU, RHO, GAMMA = range(len(GAIN_NAMES))
+GAIN_NAMES = ("k_i", "alpha", "tau", "mu", "rho", "gamma", "nu")
+K_I, ALPHA, TAU, MU, RHO, GAMMA, NU = range(len(GAIN_NAMES))
 
 
 class Matrices(NamedTuple):
@@ -29,9 +29,10 @@ class Schedule(NamedTuple):
 
     is_adaptive: bool
     nonnegative: bool
-    gains: ndarray  # (steps, 6)
+    gains: ndarray  # (steps, GAIN_NAMES)
     weights: ndarray  # (steps, rank)
     atoms: float
+    rank: float
     power_floor: float
 
 

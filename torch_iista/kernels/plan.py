@@ -33,7 +33,7 @@ def plan_for(matrix: Matrix, layer: Layer) -> "Plan":
 
 
 def gain_table(matrix: Matrix, steps: list[Layer]) -> Tensor:
-    """The gains in force as a differentiable tensor (depth, 6), with the columns GAIN_NAMES."""
+    """The gains in force as a differentiable tensor (depth, GAIN_NAMES)."""
     problem = LeastSquares(matrix, matrix.A.new_zeros(0, len(matrix.A)))
     first = steps[0]
     if isinstance(first, AdaptiveIISTALayer):
@@ -80,18 +80,17 @@ class Plan:
     def schedule(self, table: Tensor, layer: Layer) -> Schedule:
         table = table.detach()
         if self.whitening is None:
-            weights, atoms = table.new_ones(len(table), len(self.rows)), 1.0
+            weights, (rank, atoms) = table.new_ones(len(table), len(self.rows)), self.rows.shape
         else:
-            weights, atoms = (
-                self.whitening.weights(table[:, GAMMA, None]),
-                self.whitening.atoms.item(),
-            )
+            weights = self.whitening.weights(table[:, GAMMA, None])
+            rank, atoms = int(self.whitening.rank), int(self.whitening.atoms)
         return Schedule(
             self.whitening is not None,
             isinstance(layer.prox, NonNegative),
             table.numpy(),
             weights.numpy(),
             float(atoms),
+            float(rank),
             power_floor(table.dtype),
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit
-from torch_iista.kernels.layout import ALPHA, K_I, MU, RHO, TAU, Schedule
+from torch_iista.kernels.layout import ALPHA, K_I, MU, NU, RHO, TAU, Schedule
 from torch_iista.kernels.products import dot
 
 
@@ -34,6 +34,16 @@ def noise_level(energy: float, gains: ndarray, schedule: Schedule) -> float:
 
 
 @jit
+def loaded_gains(u: ndarray, gains: ndarray, schedule: Schedule) -> tuple[float, float, float]:
+    """The load ℓ, and the step and the momentum at that load."""
+    one, load = u.dtype.type(1), u.dtype.type(0)
+    for j in range(len(u)):
+        load += one - u[j]
+    load /= u.dtype.type(schedule.rank)
+    return load, gains[TAU] * (one + gains[NU] * load), gains[MU] + gains[NU] * load
+
+
+@jit
 def integrate(u: float, x: float, alpha: float, drive: float) -> float:
     """u⁺, with drive = k_i/σ."""
     zero = type(u)(0)
@@ -47,7 +57,8 @@ def adaptive_step(
 ) -> float:
     """Returns σ."""
     sigma = noise_level(dot(g, g), gains, schedule)
-    alpha, tau, mu, drive = gains[ALPHA], gains[TAU], gains[MU], gains[K_I] / sigma
+    _, tau, mu = loaded_gains(u, gains, schedule)
+    alpha, drive = gains[ALPHA], gains[K_I] / sigma
     for j in range(len(x)):
         z = x[j] - tau * g[j] + mu * (x[j] - previous[j])
         previous[j] = x[j]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.layers.base import Gains, Layer, State
-from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
+from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainValue, Interval, Names
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.tensors import norm
@@ -35,6 +35,9 @@ class AdaptiveIISTALayer(Layer):
         x⁺ = S_{τ·σ·u}(x − τ·g + μ·(x − x⁻))
         u⁺ = max(0, 1 + (1 − α)(u − 1) − k_i·|x⁺|/σ)         λ = σ·u
 
+    The integrator also tells how full the support is: ℓ = Σ(1 − u)/r, with r = min(m, n). A fuller
+    support is worse conditioned, so the step above is τ·(1 + ν·ℓ) and the momentum μ + ν·ℓ.
+
     W needs least squares with a matrix. On any other problem W = A, and γ has no effect.
     The defaults are analytic gains that converge untrained.
 
@@ -43,10 +46,11 @@ class AdaptiveIISTALayer(Layer):
         alpha: how fast the threshold leaks back to the noise level, in (0, 1).
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
-        rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)) with
-            r = min(m, n), which noise seldom reaches, but at most 0.6·√r, which an atom can.
+        rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)), which
+            noise seldom reaches, but at most 0.6·√r, which an atom can.
         gamma: the preconditioner's damping, one number. None is 0.15 times the mean of A's
             squared singular values.
+        nu: how much the load ℓ raises the step and the momentum, one number.
         learn: the gains to learn: names, True for all or False for none.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
@@ -65,6 +69,7 @@ class AdaptiveIISTALayer(Layer):
     mu = Gain(Interval(-1.0, 1.0))
     rho = Gain(POSITIVE, unit="·ρ₀", default=1.0)
     gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.15, scalar=True)
+    nu = Gain(REAL, scalar=True)
 
     def __init__(
         self,
@@ -74,13 +79,23 @@ class AdaptiveIISTALayer(Layer):
         mu: GainValue = 0.3,
         rho: GainValue | None = None,
         gamma: GainValue | None = None,
+        nu: GainValue = 0.0,
         learn: Names = True,
         *,
         nonnegative: bool = False,
         prox: Prox | None = None,
     ) -> None:
         super().__init__(
-            learn, nonnegative, prox, k_i=k_i, alpha=alpha, tau=tau, mu=mu, rho=rho, gamma=gamma
+            learn,
+            nonnegative,
+            prox,
+            k_i=k_i,
+            alpha=alpha,
+            tau=tau,
+            mu=mu,
+            rho=rho,
+            gamma=gamma,
+            nu=nu,
         )
 
     def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
@@ -88,8 +103,9 @@ class AdaptiveIISTALayer(Layer):
         return AdaptiveState(x, torch.zeros_like(ones), x, ones)
 
     def step(self, problem: Problem, state: AdaptiveState, gains: Gains) -> AdaptiveState:
-        tau, mu, alpha, k_i = gains["tau"], gains["mu"], gains["alpha"], gains["k_i"]
-        standard = problem.standardized
+        alpha, k_i, standard = gains["alpha"], gains["k_i"], problem.standardized
+        load = (1 - state.u).sum(problem.code_dims, keepdim=True) / standard.rank
+        tau, mu = gains["tau"] * (1 + gains["nu"] * load), gains["mu"] + gains["nu"] * load
         x, previous = state.x / standard.units, state.previous / standard.units
 
         g = standard.gradient(x, gains["gamma"])
@@ -107,13 +123,11 @@ class AdaptiveIISTALayer(Layer):
         """Turns the relative ones of these gains into plain numbers."""
         gains, standard = dict(stored), problem.standardized
         if "gamma" in self.relative:
-            gains["gamma"] = gains["gamma"] * standard.mean_power
+            gains["gamma"] = gains["gamma"] * (standard.atoms / standard.rank)
         if "rho" in self.relative:
-            redundancy = standard.mean_power * torch.ones_like(gains["gamma"])  # n/r
-            above_noise = (2 * (10 * redundancy).log()).sqrt()
-            gains["rho"] = gains["rho"] * above_noise.minimum(
-                0.6 * (standard.atoms / redundancy).sqrt()
-            )
+            rank = standard.rank * torch.ones_like(gains["gamma"])
+            above_noise = (2 * (10 * standard.atoms / rank).log()).sqrt()
+            gains["rho"] = gains["rho"] * above_noise.minimum(0.6 * rank.sqrt())
         if "tau" in self.relative:
             gains["tau"] = gains["tau"] / standard.smoothness(gains["gamma"])
         return gains

@@ -22,8 +22,8 @@ def apply(matrix: Tensor, rows: Tensor) -> Tensor:
 class Whitening(ABC):
     def __init__(self, A: Tensor) -> None:
         self.atoms = (A != 0).any(-2).sum(-1, keepdim=True).clamp(min=1).to(A.real.dtype)
-        #: The mean of A's squared singular values.
-        self.mean_power = self.atoms / self.atoms.clamp(max=A.shape[-2])
+        #: The rank that so many atoms have if they are in general position.
+        self.rank = self.atoms.clamp(max=A.shape[-2])
         #: A's squared singular values, in increasing order.
         self.powers: Tensor
 

@@ -101,8 +101,7 @@ class Standardized:
         self.units = self.size / operator.atom_norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
         measurements = math.prod(problem.y.shape[len(problem.batch_shape) :])
-        #: The mean of the squared singular values, n / min(m, n).
-        self.mean_power: Tensor | float = max(1.0, self.atoms / measurements)
+        self.rank: Tensor | int = min(math.prod(operator.code_shape), measurements)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""

@@ -35,7 +35,7 @@ class Preconditioned(Standardized):
     def __init__(self, problem: LeastSquares, matrix: Matrix) -> None:
         super().__init__(problem)
         self.whitening = matrix.normalized.whitening
-        self.atoms, self.mean_power = self.whitening.atoms, self.whitening.mean_power
+        self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
         self.projected = self.whitening.project(problem.y / self.size)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
