@@ -109,12 +109,16 @@ class AdaptiveIISTALayer(Layer):
         x, previous = state.x / standard.units, state.previous / standard.units
 
         g = standard.gradient(x, gains["gamma"])
-        power = (g * g.conj()).real.sum(problem.code_dims, keepdim=True) / standard.atoms
-        sigma = gains["rho"] * (power + power_floor(g.dtype)).sqrt()
+        sigma = gains["rho"] * self.noise_level(problem, g)
         x = self.prox.shrink(x - tau * g + mu * (x - previous), tau * sigma * state.u)
         u = (alpha + (1 - alpha) * state.u - k_i / sigma * self.prox.magnitude(x)).relu()
 
         return AdaptiveState(x * standard.units, sigma * standard.size * u, state.x, u)
+
+    def noise_level(self, problem: Problem, g: Tensor) -> Tensor:
+        """rms(g), for each signal."""
+        energy = (g * g.conj()).real.sum(problem.code_dims, keepdim=True)
+        return (energy / problem.standardized.atoms + power_floor(g.dtype)).sqrt()
 
     def gains(self, problem: Problem) -> Gains:
         return self.resolve(problem, super().gains(problem))

@@ -1,0 +1,2 @@
+model: {networks: [adaptive]}
+data: {snr_db: 40}
