@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -117,6 +118,15 @@ def test_a_checkpoint_that_does_not_fit_is_refused(cli, interrupted):
         assert cause in cli("train --resume --out", "my run")[2]
     path.write_bytes(whole[:-100])
     assert "is damaged" in cli("train --resume --out", "my run")[2]
+
+
+def test_a_run_saved_in_format_1_resumes(cli):
+    shutil.copytree(Path(__file__).with_name("format_1_run"), "run")
+    assert cli("train --resume --out run")[0] == 0
+    training = result("run")[1]
+    assert training["steps"] == [0, 5, 10]
+    unbroken = [-1.6703, -2.0786, -2.1956]  # from the release that wrote the checkpoint
+    assert training["validation_db"]["iista"] == pytest.approx(unbroken, abs=1e-3)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):

@@ -110,6 +110,7 @@ def test_a_folder_of_pictures(cli):
         ("--data.matrix absent.npy --data.m null --data.n null", "absent.npy: No such file"),
         ("--experiment sounds", "experiment must be one of"),
         ("--trainer.max_steps 0", "max_steps"),
+        ("--trainer.max_steps -1", "max_steps"),
         ("--trainer.devices 0", "devices"),
         ("--trainer.gradient_clip_val 1", "gradient_clip_val"),
         ("--out tiny.yaml/run", "Cannot write to the folder"),
@@ -152,6 +153,11 @@ def test_bad_configs(cli, text, cause):
     assert status != 0
     assert cause in err
     assert "own.yaml" in err
+
+
+def test_empty_sections_keep_their_defaults(cli):
+    Path("own.yaml").write_text("model:\n#  depth: 3\ndata:\ntrainer:\n")
+    assert cli("train --print_config -c own.yaml") == cli("train --print_config")
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)

@@ -7,7 +7,7 @@ from torch_iista import FISTALayer, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, TrainingFailed, UnrolledModule, fit
 from torch_iista.lightning.keeper import has_collapsed
-from torch_iista.lightning.losses import log_nmse, mean_log_nmse
+from torch_iista.lightning.losses import log_nmse, mean_log_nmse, mean_norm
 from torch_iista.lightning.networks import RECIPES
 from torch_iista.lightning.schedule import depth_at, grown, rate_factor
 
@@ -118,9 +118,10 @@ def test_losses_at_any_scale(scale):
     estimate = x * torch.tensor([1.1, 1.001])
     assert log_nmse(estimate, x).item() == pytest.approx(-23.01, abs=0.01)
     assert mean_log_nmse(estimate, x).item() == pytest.approx(-40, abs=0.01)
+    assert mean_norm(estimate, x).item() == pytest.approx(20 * math.log10(0.101 / 2), abs=0.01)
 
 
-@pytest.mark.parametrize("loss", [log_nmse, mean_log_nmse])
+@pytest.mark.parametrize("loss", [log_nmse, mean_log_nmse, mean_norm])
 @pytest.mark.parametrize("x", [torch.eye(2), torch.zeros(2, 2)])
 def test_losses_have_a_gradient_at_exact_recovery(loss, x):
     estimate = x.clone().requires_grad_()

@@ -49,9 +49,10 @@ def _train(
     data = EXPERIMENTS[config.experiment](**vars(made.data), seed=config.seed)
     model = UnrolledModule(**made.model.as_dict())
     model.build(data)
+    steps, epochs = config.trainer.max_steps or 0, config.trainer.max_epochs
+    if epochs == 0 or (steps < 1 and not (steps == -1 and (epochs or 0) > 0)):
+        raise ValueError("--trainer.max_steps must be at least 1, or -1 with --trainer.max_epochs")
     trainer = job.make_trainer(vars(made.trainer), folder)
-    if (trainer.max_steps < 1 and (trainer.max_epochs or 0) < 1) or trainer.max_steps == 0:
-        raise ValueError("--trainer.max_steps must be at least 1")
     if trainer.is_global_zero:
         text = parser.dump(config, skip_unset=False)
         folder.start(text, resume=run.resume, overwrite=run.overwrite)
@@ -97,9 +98,11 @@ def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespac
     config = parser.get_defaults()
     for file, text in texts.items():
         try:
-            config = parser.parse_object(
-                parser.parse_string(text, defaults=False), namespace=config
-            )
+            given = parser.parse_string(text, defaults=False)
+            for section in ("model", "data", "trainer"):
+                if given.get(section) is None:  # such as one whose lines are all commented out
+                    given.pop(section)
+            config = parser.parse_object(given, namespace=config)
         except (argparse.ArgumentError, yaml.YAMLError) as error:
             parser.error(f"{file}: {error}")
     if {"-h", "--help"}.intersection(flags):

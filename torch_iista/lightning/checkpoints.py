@@ -43,7 +43,7 @@ class AtomicCheckpoints(TorchCheckpointIO):
                 if damaged := archive.testzip():
                     raise zipfile.BadZipFile(f"{damaged} fails its checksum")
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint[_FORMAT_KEY]
+            version = checkpoint.pop(_FORMAT_KEY)
         except Exception as error:  # a damaged file raises errors of every type
             cause = str(error).partition("\n")[0][:200]
             raise ValueError(f"{path} is damaged, or is not our checkpoint ({cause})") from error

@@ -6,25 +6,31 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import nonzero
+from torch_iista.tensors import nonzero, norm
 
-LossName = Literal["log_nmse", "mean_log_nmse", "mse"]
+LossName = Literal["log_nmse", "mean_log_nmse", "mean_norm", "mse"]
 
 
 def log_nmse(estimate: Tensor, target: Tensor) -> Tensor:
     """The batch's NMSE in dB. Its gradient does not fade as the error falls."""
-    return _decibels(estimate.flatten(), target.flatten())
+    return _decibels((estimate - target).flatten(), target.flatten())
 
 
 def mean_log_nmse(estimate: Tensor, target: Tensor) -> Tensor:
     """The mean of each signal's NMSE in dB, so that noisy signals do not drown clean ones."""
     counted = target.any(-1)  # a zero signal has no relative error
-    return (_decibels(estimate, target) * counted).sum() / nonzero(counted.sum())
+    return (_decibels(estimate - target, target) * counted).sum() / nonzero(counted.sum())
 
 
-def _decibels(estimate: Tensor, target: Tensor) -> Tensor:
+def mean_norm(estimate: Tensor, target: Tensor) -> Tensor:
+    """The mean of ‖x̂ − x‖₂, in dB. Large signals count for more, but a few cannot take over."""
+    errors, sizes = (norm(each, (-1,)).mean()[None] for each in (estimate - target, target))
+    return _decibels(errors, sizes)
+
+
+def _decibels(error: Tensor, target: Tensor) -> Tensor:
     size = nonzero(target.abs().amax(-1, keepdim=True))
-    error = ((estimate - target) / size).square().sum(-1)
+    error = (error / size).square().sum(-1)
     # The floor lies below rounding, and keeps exact recovery finite.
     floor = (torch.finfo(error.dtype).eps / 8) ** 2
     return 10 * (error / nonzero((target / size).square().sum(-1)) + floor).log10()
@@ -33,5 +39,6 @@ def _decibels(estimate: Tensor, target: Tensor) -> Tensor:
 LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "log_nmse": log_nmse,
     "mean_log_nmse": mean_log_nmse,
+    "mean_norm": mean_norm,
     "mse": torch.nn.functional.mse_loss,
 }

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_iista.files.limits import check_depth
 from torch_iista.lightning.data.base import Batch, Experiment
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
-from torch_iista.lightning.losses import LOSSES, LossName
+from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
 from torch_iista.lightning.networks import RECIPES
 from torch_iista.lightning.schedule import grown, rate_factor
 from torch_iista.network import UnrolledNet
@@ -40,7 +40,8 @@ class UnrolledModule(LightningModule):
         dictionary_learning_rate: The same for a dictionary that is learned.
         warmup: The share of the steps over which the rate rises.
         progressive: The share of the steps over which a network grows from one layer to all.
-        loss: log_nmse is the batch's NMSE in dB, mean_log_nmse is the mean of each signal's.
+        loss: log_nmse is the batch's NMSE in dB, mean_log_nmse the mean of each signal's, and
+            mean_norm the mean length of the errors.
         clip: The largest norm of each network's gradient.
     """
 
@@ -171,7 +172,7 @@ class UnrolledModule(LightningModule):
         return {name: history[-1] for name, history in self.keeper.scores.items()}
 
     def _score(self, estimate: Tensor) -> float:
-        measure = LOSSES["log_nmse" if self.hparams["loss"] == "mse" else self.hparams["loss"]]
+        measure = mean_log_nmse if self.hparams["loss"] == "mean_log_nmse" else log_nmse
         score = measure(estimate.cpu(), self.data.validation.target).item()
         return math.inf if math.isnan(score) else score
 

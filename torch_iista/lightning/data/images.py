@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from torch_iista.evaluation.methods import Method
 from torch_iista.evaluation.metrics import nmse_db, psnr_db
@@ -80,7 +81,11 @@ class Images(Restoration):
             parts = split(self.random(Stream.SETUP, 1), len(found), share, f"pictures in {folder}")
             self.paths = [[found[index] for index in part] for part in parts]
         train, validation, test = (photographs.read_all(part, self.side) for part in self.paths)
-        self.sampler = photographs.PatchSampler(train, self.side)
+        # Half-size copies add sharp edges, which is where a linear estimator can be beaten.
+        halves = [
+            avg_pool2d(each[None], 2)[0] for each in train if min(each.shape) >= 2 * self.side
+        ]
+        self.sampler = photographs.PatchSampler(train + halves, self.side)
         random = self.random(Stream.VALIDATION)
         patches = photographs.PatchSampler(validation, self.side)(random, _VALIDATION_PATCHES)
         self.validation = self.measure(random, _centred(patches))
@@ -110,8 +115,8 @@ class Images(Restoration):
             "NMSE and time are for patches without their means."
         )
         report.figures["The test photographs"] = side_by_side(shown)
-        for method, net in learned:
-            caption = f"Learned atoms: {method.name}"
+        for network, net in learned:
+            caption = f"Learned atoms: {network.name}"
             report.figures[caption] = atoms_as_patches(net.dictionary.atoms.detach(), self.side)
         return report
 

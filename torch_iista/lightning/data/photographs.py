@@ -16,8 +16,7 @@ _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", 
 #: Named, because Pillow hands some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "PPM")
 _BUNDLED = (
-    "brick.png china.jpg clock_motion.png coffee.png grass.png gravel.png hubble_deep_field.jpg "
-    "ihc.png moon.png motorcycle_left.png page.png text.png",
+    "brick.png china.jpg clock_motion.png coffee.png ihc.png motorcycle_left.png page.png text.png",
     "coins.png rocket.jpg",
     "astronaut.png camera.png chelsea.png flower.jpg",
 )

@@ -1,0 +1,15 @@
+# Compressive sensing of photographs, with the dictionary learned end to end.
+experiment: images
+model:
+  networks: [adaptive]
+  depth: 8
+  layer_args: {adaptive: {rho: 2.5, tau: 0.4}}
+  learning_rate: 0.02
+  dictionary_learning_rate: 0.006
+  warmup: 0.03
+  loss: mean_norm
+data:
+  batch_size: 128
+  steps_per_epoch: 500
+trainer:
+  max_steps: 6000
