@@ -3,7 +3,9 @@ experiment: images
 model:
   networks: [adaptive]
   depth: 8
-  layer_args: {adaptive: {rho: 2.5, tau: 0.4}}
+  layer_args:
+    adaptive: {tau: 0.4, mu: 0.0, rho: 2.5, alpha: 0.5, k_i: 0.2, nu: 0.0,
+               learn: [tau, mu, rho, alpha, k_i, gamma]}
   learning_rate: 0.02
   dictionary_learning_rate: 0.006
   warmup: 0.03

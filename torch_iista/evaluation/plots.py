@@ -49,6 +49,8 @@ def gains_by_layer(name: str, net: UnrolledNet) -> Figure:
         axes.axhline(analytic[gain].item(), color="black", linestyle="--", label="analytic")
         axes.set(title=gain, xlabel="layer")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    for spare in grid[len(learned) :]:
+        spare.set_axis_off()
     figure.legend(handles=grid[0].lines, loc="outside upper right", ncols=2, frameon=False)
     return figure
 

@@ -48,7 +48,9 @@ def run(
     try:
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint)
     except TrainingFailed as error:
-        if not trainer.is_global_zero or len(model.keeper.best) < len(model.nets):
+        if not trainer.is_global_zero:
+            return  # every rank fails alike, and an error here would get rank 0 killed as it saves
+        if len(model.keeper.best) < len(model.nets):
             raise
         _save(model, folder)
         steps = ", ".join(f"{name} at step {model.keeper.best_step(name)}" for name in model.nets)
