@@ -21,17 +21,16 @@ def sparse_problem(m=20, n=30, noise=0.05, dtype=torch.float64):
 
 
 def check_by_finite_differences(codes, *inputs):
-    """Compares one random directional derivative for each input."""
-    inputs = [tensor.requires_grad_() for tensor in inputs]
-    x = codes(*inputs)
-    weights = torch.randn_like(x)
-    for i, gradient in enumerate(torch.autograd.grad(x, inputs, weights)):
-        move = 1e-6 * torch.randn_like(gradient)
-        with torch.no_grad():
-            ends = [codes(*inputs[:i], inputs[i] + d, *inputs[i + 1 :]) for d in (move, -move)]
-        measured = (weights.conj() * (ends[0] - ends[1])).real.sum() / 2
-        assert measured.abs() > 1e-9
-        torch.testing.assert_close((gradient.conj() * move).real.sum(), measured, rtol=1e-3, atol=0)
+    """Compares the derivative in one random direction."""
+    x = codes(*[tensor.requires_grad_() for tensor in inputs])
+    weights, moves = torch.randn_like(x), [1e-6 * torch.randn_like(tensor) for tensor in inputs]
+    gradients = torch.autograd.grad(x, inputs, weights)
+    with torch.no_grad():
+        change = codes(*map(torch.add, inputs, moves)) - x
+    measured = (weights.conj() * change).real.sum()
+    predicted = sum((g.conj() * move).real.sum() for g, move in zip(gradients, moves, strict=True))
+    assert measured.abs() > 1e-9
+    torch.testing.assert_close(predicted, measured, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -121,9 +120,15 @@ def test_a_solution_that_is_not_unique_has_no_gradient():
         solve(
             LeastSquares(A, y.requires_grad_()), IISTALayer(alpha=0.5), backend="torch"
         ).x.sum().backward()
+    # A few large entries, and many that only together are more than negligible.
+    A, _, x = sparse_problem(dtype=torch.float32)
+    start = x + 1e-3 * torch.randn_like(x).sign()
+    exact = LeastSquares(A, (start @ A.T).requires_grad_())
+    with pytest.raises(RuntimeError, match="dense exact fits"):
+        solve(exact, IISTALayer(), start=start, backend="torch").x[0].sum().backward()
     twins = LeastSquares(torch.ones(1, 2), torch.ones(1, requires_grad=True))
     with pytest.raises(RuntimeError, match="not unique"):
-        solve(twins, ISTALayer(), max_iter=50).x[0].backward()
+        solve(twins, ISTALayer()).x[0].backward()
 
 
 def test_other_kinds_of_derivative_are_refused():

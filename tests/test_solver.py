@@ -34,7 +34,7 @@ def test_the_lasso_is_scikit_learns(kind, data):
     torch.testing.assert_close(solve(LeastSquares(A, y), kind(0.1)).x, torch.tensor(lasso.coef_))
 
 
-@pytest.mark.parametrize("layer", [IISTALayer(), AdaptiveIISTALayer()], ids=type)
+@pytest.mark.parametrize("layer", [IISTALayer(alpha=0.02), AdaptiveIISTALayer()], ids=type)
 @pytest.mark.parametrize(
     ("dtype", "scale", "error"),
     [(torch.float32, 1e-20, 1e-4), (torch.float32, 1e20, 1e-4), (torch.float64, 1.0, 1e-9)],

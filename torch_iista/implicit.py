@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, State
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative
-from torch_iista.stopping import Stopping
+from torch_iista.stopping import Stopping, default_rtol
 from torch_iista.tensors import full_precision, nonzero, norm
 
 #: A gradient step within this many tolerances of 0 counts as an exact fit.
@@ -59,7 +59,7 @@ class _FixedPoint:
         # A diverged signal's NaN would reach every other signal through A.
         state = state.map(lambda tensor: tensor.where(self.converged, 0))
         size = norm(state.x, self.dims)
-        finest = Stopping.of(None, None, 1, size.dtype).rtol
+        finest = default_rtol(size.dtype)
         self.accuracy = (stopping.rtol + stopping.tol / nonzero(size)).clamp(finest, 1e-3)
 
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
@@ -95,7 +95,9 @@ class _FixedPoint:
         is_determined = math.prod(problem.operator.code_shape) <= measurements
         if is_determined and isinstance(layer, IISTALayer):
             support = support | (not isinstance(layer.prox, NonNegative))
-        self.ambiguous = unpenalised & (support.sum(self.dims, keepdim=True) > measurements)
+        is_dense = support.sum(self.dims, keepdim=True) > measurements
+        has_tail = norm(x * ~support, self.dims) > 2 * negligible
+        self.ambiguous = unpenalised & (is_dense | has_tail)
         loose = ~support & (step.abs() < negligible)
         self.kinked = unpenalised & loose.any(self.dims, keepdim=True)
         return support
@@ -112,7 +114,7 @@ class _FixedPoint:
         if count := int((used & self.ambiguous).sum()):
             raise RuntimeError(
                 f"{count} solutions are dense exact fits, one of many, so they have no gradient: "
-                "for noisy data use AdaptiveIISTALayer, ISTALayer or FISTALayer"
+                "use AdaptiveIISTALayer, ISTALayer or FISTALayer, or on exact data a lower alpha"
             )
         if count := int((used & self.kinked).sum()):
             warnings.warn(
@@ -122,7 +124,8 @@ class _FixedPoint:
             )
         term = [cotangent, *[torch.zeros_like(tensor) for tensor in self.point[1:]]]
         total = [tensor.clone() for tensor in term]
-        for _ in range(self.max_iter):
+        mark, patience, progressed = torch.inf, max(1000, self.max_iter // 20), 0
+        for iteration in range(self.max_iter):
             term = list(
                 torch.autograd.grad(self.image, self.point, term, True, materialize_grads=True)
             )
@@ -130,11 +133,14 @@ class _FixedPoint:
                 sum_ += part
             left = torch.stack([norm(part, self.dims) for part in term]).amax(0)
             # A loss that has overflowed is the caller's to handle, as loss scaling does.
-            if ((left <= self.accuracy * size) | ~size.isfinite()).all():
+            excess = (left / (self.accuracy * nonzero(size))).where(size.isfinite(), 0)
+            if (excess <= 1).all():
                 return total
-            if not left[size.isfinite()].isfinite().all():
+            if (worst := excess.max().item()) < mark / 2:
+                mark, progressed = worst, iteration
+            if not math.isfinite(worst) or iteration > progressed + patience:
                 break
         raise RuntimeError(
-            f"the gradient of solve did not converge within {self.max_iter} iterations: the "
-            "solution is not unique or not stable, or max_iter is too low"
+            "the gradient of solve does not converge: the solution is not unique or not stable, "
+            f"or max_iter={self.max_iter} is too low"
         )

@@ -165,7 +165,7 @@ def _iterate(
     for iteration in range(1, stopping.max_iter + 1):
         old, state = state, layer.step(problem, state, gains)
         moved = layer.movement(problem, old, state, gains).flatten()
-        allowed = stopping.tol
+        allowed: Tensor | float = stopping.tol
         if stopping.rtol:
             allowed = allowed + stopping.rtol * norm(state.x, problem.code_dims).flatten()
         diverged = ~moved.isfinite()

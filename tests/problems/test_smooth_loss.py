@@ -62,3 +62,10 @@ def test_gradients_reach_what_the_loss_closes_over(driver):
 def test_curvature_must_be_a_bound(curvature):
     with pytest.raises(ValueError, match="curvature"):
         SmoothLoss(torch.eye(2), torch.ones(2), CROSS_ENTROPY, curvature)
+
+
+def test_export_is_refused():
+    problem = partial(SmoothLoss, loss=CROSS_ENTROPY, curvature=0.25)
+    net = UnrolledNet(torch.eye(2), ISTALayer(), 1, problem=problem)
+    with pytest.raises(RuntimeError, match="cannot be exported"):
+        torch.export.export(net, (torch.ones(2),))

@@ -76,17 +76,17 @@ class Matrix(Operator):
         return self.A.requires_grad
 
     @derived
-    def squared_norm(self) -> Tensor:  # type: ignore[override]
+    def squared_norm(self) -> Tensor:
         (exact,) = _largest_power(self.A)
         rounded = rounded_norm(exact, self.dtype)
         return rounded if self.A.ndim == 2 else rounded[..., None]
 
     @derived
-    def atom_norms(self) -> Tensor:  # type: ignore[override]
+    def atom_norms(self) -> Tensor:
         return nonzero(norm(self.A, (-2,)).squeeze(-2))
 
     @derived
-    def normalized(self) -> "Matrix":  # type: ignore[override]
+    def normalized(self) -> "Matrix":
         return Matrix(self.A / self.atom_norms[..., None, :])
 
     @derived

@@ -38,6 +38,8 @@ class SmoothLoss(Problem):
             raise TypeError(f"loss must be a function of (prediction, y), not {loss!r}")
         if not 0 < curvature < math.inf:
             raise ValueError(f"curvature must be positive and finite, not {curvature}")
+        if torch.compiler.is_exporting():
+            raise RuntimeError("a SmoothLoss calls autograd, which cannot be exported")
         super().__init__(A, y)
         self.loss, self.curvature = loss, curvature
 
