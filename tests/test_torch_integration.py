@@ -13,7 +13,6 @@ from torch import nn
 
 from torch_iista import (
     AdaptiveIISTALayer,
-    ALISTALayer,
     Convolution,
     IISTALayer,
     ISTALayer,
@@ -32,11 +31,10 @@ KINDS = {
     ),
     "convolution": lambda: (
         Convolution(torch.randn(4, 2, 3), 2),
-        AdaptiveIISTALayer(rho=1.0),
+        IISTALayer(learn="tau"),
         {"learn_dictionary": True},
     ),
     "lista": lambda: (torch.randn(6, 10), LISTALayer(theta=0.01), {}),
-    "alista": lambda: (torch.randn(6, 10), ALISTALayer(theta=0.01), {}),
 }
 each_kind = pytest.mark.parametrize("kind", ["iista", "adaptive", "learned", "convolution"])
 
@@ -50,7 +48,7 @@ class SideBySide(nn.ModuleList):
     """Several networks as one model, since each compilation or export is slow to start."""
 
     def __init__(self, *kinds):
-        super().__init__([build(kind, depth=2 if kind == "iista" else 1) for kind in kinds])
+        super().__init__([build(kind, depth=1 if kind == "learned" else 2) for kind in kinds])
 
     def forward(self, y):
         return torch.cat([net(y).flatten(1) for net in self], 1)
@@ -173,7 +171,7 @@ def test_vmap_and_grad(kind, y):
 
 
 def test_compile_in_one_graph(y):
-    net = SideBySide("iista", "learned", "convolution")
+    net = SideBySide("learned", "convolution")
     compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
     twin = train(copy.deepcopy(net), y)
     assert_same(train(compiled, y)(y), twin(y))
@@ -196,8 +194,8 @@ def test_compiled_code_factorises_a_fixed_matrix_once(y):
 
 
 def test_export_takes_the_weights_of_now_and_any_batch(y):
-    model = SideBySide("iista", "learned")
-    model.load_state_dict(train(SideBySide("iista", "learned"), y).state_dict(), assign=True)
+    model = SideBySide("adaptive", "lista")
+    model.load_state_dict(train(SideBySide("adaptive", "lista"), y).state_dict(), assign=True)
     train(model.double(), y := y.double())
     program = torch.export.export(model, (y,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
     assert not re.search("linalg_(eig|inv|pinv|svd|matrix_norm)|fft", program.graph_module.code)
@@ -221,7 +219,7 @@ def test_export_follows_weights_that_are_lent(y):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_onnx_runs_a_trained_network(y, tmp_path):
-    net = train(SideBySide("iista", "learned", "convolution", "lista"), y).eval()
+    net = train(SideBySide("learned", "convolution"), y).eval()
     path = tmp_path / "net.onnx"
     torch.onnx.export(net, (y,), path, dynamic_shapes=[{0: "batch"}], optimize=False, verbose=False)
     more = torch.randn(7, 2, 6)

@@ -1,6 +1,8 @@
 import json
 from functools import partial
+from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -87,6 +89,17 @@ def test_options_and_half_precision_come_back(path):
     )
     y = torch.rand(6)
     assert torch.equal(round_trip(net.bfloat16(), path)(y), net(y))
+
+
+@pytest.mark.parametrize("name", ["adaptive", "iista", "convolution", "lista"])
+def test_files_of_format_1_keep_their_meaning(name):
+    # If this fails, saved models have changed meaning: raise the format, and keep these files.
+    folder = Path(__file__).parent / "format1"
+    net = load(folder / f"{name}.safetensors")
+    net.backend = "torch"
+    with np.load(folder / "expected.npz") as expected:
+        found = net(expected[f"{name}_y"]).detach()
+        np.testing.assert_allclose(found, expected[f"{name}_x"], rtol=1e-4, atol=1e-5)
 
 
 def test_what_a_file_cannot_hold_is_refused_and_the_old_file_kept(path):

@@ -1,0 +1,104 @@
+"""Holds the table "What works with what" in docs/layer.md true."""
+
+import itertools
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_iista as ti
+from torch_iista.sklearn import SparseCoder
+
+
+class Case:
+    """One column of the table. Signals are (2, 2, 6), which every kind of A can take."""
+
+    def __init__(self, column, dtype=torch.float32):
+        self.column, self.y = column, torch.rand(2, 2, 6, dtype=dtype)
+        matrix = torch.randn(6, 4, dtype=dtype)
+        self.A = {
+            "matrix": matrix,
+            "one a signal": torch.randn(2, 2, 6, 4, dtype=dtype),
+            "`Convolution`": ti.Convolution(torch.randn(2, 2, 3, dtype=dtype), 3),
+            "`MatrixFree`": ti.MatrixFree(
+                lambda x: x @ matrix.T, lambda y: y @ matrix.conj(), 4, dtype=dtype
+            ),
+        }[column]
+
+    def network(self, kind=ti.IISTALayer, A=None, **options):
+        options = {"backend": "torch"} | options
+        return ti.UnrolledNet(self.A if A is None else A, kind(), 3, **options)
+
+    def run(self, kind=ti.IISTALayer, **options):
+        y = self.y.clone().requires_grad_()
+        if self.column == "one a signal":
+            x = self.network(kind, self.A[0, 0], **options)(y, dictionary=self.A)
+        else:
+            x = self.network(kind, **options)(y)
+        return torch.autograd.grad(x.abs().sum(), y)[0]
+
+    def solve(self):
+        y = self.y.clone().requires_grad_()
+        x = ti.solve(ti.LeastSquares(self.A, y), ti.ISTALayer(), rtol=1e-3).x
+        return torch.autograd.grad(x.sum(), y)[0]
+
+    def reload(self, path):
+        ti.save(self.network(), path)
+        return ti.load(path)(self.y)
+
+
+def layers(*names):
+    return [lambda case, path, name=name: case.run(getattr(ti, f"{name}Layer")) for name in names]
+
+
+SQUARES = partial(ti.SmoothLoss, loss=lambda p, y: (p - y) ** 2, curvature=2.0)
+ROWS = {
+    "I-ISTA, adaptive, ISTA, FISTA, AD-ISTA, AD-FISTA, gradient descent": layers(
+        "IISTA", "AdaptiveIISTA", "ISTA", "FISTA", "ADISTA", "ADFISTA", "GradientDescent"
+    ),
+    "LISTA, LISTA-CP, ALISTA": layers("LISTA", "LISTACP", "ALISTA"),
+    "`Logistic`, `SmoothLoss`": [
+        lambda case, path: case.run(problem=ti.Logistic),
+        lambda case, path: case.run(problem=SQUARES),
+    ],
+    "`nonnegative`, `GroupSparsity`": [
+        lambda case, path: case.run(partial(ti.ISTALayer, nonnegative=True)),
+        lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.GroupSparsity(2))),
+    ],
+    "complex data": [lambda case, path: Case(case.column, torch.complex64).run()],
+    "`learn_dictionary`": [lambda case, path: case.network(learn_dictionary=True)(case.y)],
+    "`sensing`": [lambda case, path: case.run(sensing=torch.randn(6, 6))],
+    "`checkpoint`": [lambda case, path: case.run(checkpoint=True)],
+    "`solve`, with gradients": [lambda case, path: case.solve()],
+    '`backend="fused"`': [lambda case, path: case.run(backend="fused")],
+    "`save`": [Case.reload],
+    "`SparseCoder`": [
+        lambda case, path: torch.tensor(SparseCoder(case.network()).transform(case.y[0].numpy()))
+    ],
+}
+
+
+def cells():
+    page = (Path(__file__).parent.parent / "docs" / "layer.md").read_text(encoding="utf-8")
+    lines = page[page.index("| | matrix") :].splitlines()
+    table = [
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in itertools.takewhile(bool, lines)
+    ]
+    (_, *columns), _, *rows = table
+    assert [row[0] for row in rows] == list(ROWS)
+    return [(row, *cell) for row, *claims in rows for cell in zip(columns, claims, strict=True)]
+
+
+@pytest.mark.parametrize(("row", "column", "claim"), cells())
+def test_the_table_is_true(row, column, claim, tmp_path):
+    for attempt in ROWS[row]:
+        call = partial(attempt, Case(column), tmp_path / "net.safetensors")
+        if {"yes": True, "no": False}[claim]:
+            result = call()
+            assert result.isfinite().all()
+            assert result.any()
+        else:
+            with pytest.raises((TypeError, ValueError), match=r"matrix|MatrixFree"):
+                call()
