@@ -3,9 +3,7 @@ experiment: images
 model:
   networks: [adaptive]
   depth: 8
-  layer_args:
-    adaptive: {tau: 0.4, mu: 0.0, rho: 2.5, alpha: 0.5, k_i: 0.2, nu: 0.0,
-               learn: [tau, mu, rho, alpha, k_i, gamma]}
+  layer_args: {adaptive: {tau: 0.4, mu: 0.0, rho: 2.5, alpha: 0.5, k_i: 0.2, nu: 0.0}}
   learning_rate: 0.02
   dictionary_learning_rate: 0.006
   warmup: 0.03

@@ -20,7 +20,10 @@ def problem():
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(problem, nonnegative):
+def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(
+    problem, nonnegative, monkeypatch
+):
+    monkeypatch.setattr("torch_iista.evaluation.baselines._LASSO_MAX_ITER", 150)
     A, y, x = problem
     if nonnegative:
         y, x = y + (x.abs() - x) @ A.T, x.abs()

@@ -28,7 +28,7 @@ _COLUMNS = {
     "precision": ("precision", ".3f"),
     "recall": ("recall", ".3f"),
     "nonzeros": ("non-zeros", ".1f"),
-    "microseconds": ("µs/signal", ",.0f"),
+    "microseconds": ("µs/signal", ",.1f"),
 }
 
 
