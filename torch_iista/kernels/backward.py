@@ -12,14 +12,14 @@ from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit, kernel
 from torch_iista.kernels.layout import ALPHA, K_I, MU, NU, RHO, TAU, Matrices, Schedule
-from torch_iista.kernels.products import dot, fill, find_support, padded, sparse_product
+from torch_iista.kernels.products import aligned_rows, dot, fill, find_support, sparse_product
 from torch_iista.kernels.rules import integrate, loaded_gains, noise_level
 
 
 class Record(NamedTuple):
     """What the forward pass left, in standard units."""
 
-    atoms: ndarray  # Rᵀ, (n, rank), not as panels
+    atoms: ndarray  # Rᵀ, as padded rows and not as panels
     powers: ndarray  # s²
     projected: ndarray  # y·basis, (signals, rank)
     tape: ndarray  # (depth, signals, n)
@@ -46,11 +46,10 @@ class Scratch(NamedTuple):
 
     @classmethod
     def allocate(cls, depth: int, length: int, dtype: np.dtype) -> "Scratch":
-        width = padded(length, dtype)
         x, u, residual, bars = (
-            np.zeros((rows, width), dtype) for rows in (depth + 2, depth + 1, depth, 5)
+            aligned_rows(rows, length, dtype) for rows in (depth + 2, depth + 1, depth, 5)
         )
-        return cls(x, u, residual, np.zeros(depth, dtype), bars, np.zeros(width, np.uint32))
+        return cls(x, u, residual, np.zeros(depth, dtype), bars, np.zeros(length, np.uint32))
 
 
 @kernel

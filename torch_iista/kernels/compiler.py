@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # Serial kernels on a thread pool: numba's own parallelism is safe in neither forks nor threads.
     "nogil": True,
     # Lets sums vectorise. Full fastmath would assume that there is no NaN, and hide divergence.
@@ -21,7 +21,8 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

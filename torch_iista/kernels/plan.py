@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from functools import cached_property
 from itertools import chain
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_iista.kernels.layout import GAIN_NAMES, GAMMA, Matrices, Schedule
-from torch_iista.kernels.products import to_panels
+from torch_iista.kernels.products import aligned_rows, to_panels
 from torch_iista.layers import AdaptiveIISTALayer, Layer
 from torch_iista.layers.adaptive import power_floor
 from torch_iista.operators import Matrix
+from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import LeastSquares
 from torch_iista.prox import NonNegative
 
@@ -54,7 +56,10 @@ class Plan:
     """One matrix, packed for one of the two rules. It holds no reference to the `Matrix`."""
 
     def __init__(self, matrix: Matrix, is_adaptive: bool) -> None:
-        self.whitening = matrix.normalized.whitening if is_adaptive else None
+        # A constant matrix is always whitened spectrally.
+        self.whitening = (
+            cast(SpectralWhitening, matrix.normalized.whitening) if is_adaptive else None
+        )
         if self.whitening is None:
             self.rows, basis = matrix.A.detach(), matrix.A.new_zeros(0, 0)
             inverse_norms = torch.ones_like(self.rows[0])
@@ -75,7 +80,11 @@ class Plan:
 
     @cached_property
     def atoms(self) -> np.ndarray:
-        return self.rows.T.contiguous().numpy()
+        """Rᵀ, with its rows padded to whole vectors."""
+        rows = self.rows.numpy()
+        atoms = aligned_rows(rows.shape[1], len(rows), rows.dtype)
+        atoms[:, : len(rows)] = rows.T
+        return atoms
 
     def schedule(self, table: Tensor, layer: Layer) -> Schedule:
         table = table.detach()

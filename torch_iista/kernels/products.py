@@ -34,6 +34,12 @@ def aligned_zeros(count: int, dtype: np.dtype) -> ndarray:
     return memory[first : first + count]
 
 
+def aligned_rows(count: int, length: int, dtype: np.dtype) -> ndarray:
+    """Rows of zeros, each padded to whole vectors."""
+    width = padded(length, dtype)
+    return aligned_zeros(count * width, dtype).reshape(count, width)
+
+
 def to_panels(matrix: ndarray) -> ndarray:
     height, width = matrix.shape
     lanes = VECTOR_BYTES // matrix.itemsize

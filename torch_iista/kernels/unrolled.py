@@ -56,7 +56,7 @@ class _Unrolled(torch.autograd.Function):
         return launch.codes_of(batch, matrices, y, all_layers)
 
     @staticmethod
-    def backward(ctx: Any, codes_bar: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, codes_bar: Tensor) -> tuple[Tensor | None, ...]:
         is_plain_data = not (is_traced() or torch._C._functorch.is_legacy_batchedtensor(codes_bar))
         with full_precision(codes_bar.device):
             if ctx.schedule.is_adaptive and is_plain_data and not torch.is_grad_enabled():
@@ -105,8 +105,11 @@ def _replayed_backward(ctx: Any, codes_bar: Tensor) -> list[Tensor | None]:
     is_nested = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views keep λ(0), which was made from y, from counting towards y's gradient twice.
+        y, table, lam, _ = ctx.saved_tensors
         y, table, lam = (
-            None if each is None else each.view_as(each) for each in ctx.saved_tensors[:3]
+            y.view_as(y),
+            table.view_as(table),
+            None if lam is None else lam.view_as(lam),
         )
         problem = LeastSquares(ctx.matrix, y)
         zeros = problem.zeros()

@@ -8,9 +8,12 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+# Its own annotation does not know that callers leave out the first argument, a typing context.
+intrinsic: Any = extending.intrinsic
 
 #: Four vectors must fit in the registers with room to spare.
 VECTOR_BYTES = 256 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 64
