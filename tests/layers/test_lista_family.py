@@ -26,7 +26,7 @@ RIVALS = [
     LISTALayer(),
     LISTACPLayer(analytic=False),
     LISTACPLayer(support_selection=True, percent=5.0, max_percent=20.0),
-    ALISTALayer(),
+    ALISTALayer(smoothing=0.1),
 ]
 
 
@@ -155,6 +155,18 @@ def test_selection_respects_the_kind_of_sparsity(sparsity, expected):
     y = torch.tensor([-9.0, -9.0, 3.0, 3.0 - 1e-4])
     layer = ALISTALayer(1.0, 1.0, learn=False, percent=25, max_percent=25, **sparsity)
     assert layer(LeastSquares(torch.eye(4), y)).x.tolist() == pytest.approx(expected, abs=1e-3)
+
+
+def test_smoothing_changes_no_code_and_gives_the_gradient_of_the_expected_loss():
+    # With A = I and all entries selected, those under θ are lost: the mean loss is θ³/6 on (0, 2).
+    problem, slopes = LeastSquares(torch.eye(1), torch.linspace(0, 2, 2001)[:, None]), []
+    for smoothing in (0.0, 0.01):
+        layer = ALISTALayer(1.0, 1.0, percent=100, max_percent=100, smoothing=smoothing)
+        x = layer(problem).x
+        assert torch.equal(x, problem.y * (problem.y > 1))
+        (x - problem.y).square().mean().backward()
+        slopes.append(layer.raw_theta.grad.item())
+    assert slopes == pytest.approx([0, 1 / 2], abs=0.02)
 
 
 def test_learn_false_freezes_the_matrices():

@@ -19,6 +19,8 @@ class ALISTALayer(LISTAFamilyLayer):
         learn, nonnegative, prox: as for `IISTALayer`.
         decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
         percent, max_percent: the defaults suit codes that are 10% dense.
+        smoothing: a selected entry jumps to 0 at θ, and the exact gradient is blind to the jump,
+            so training drifts. 0.1 differentiates it as a sigmoid of width 0.1·θ. x is unchanged.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
@@ -29,7 +31,7 @@ class ALISTALayer(LISTAFamilyLayer):
     tensor([5., 2., 0., 0.])
     """
 
-    options = ("decay", "support_selection", "percent", "max_percent")
+    options = ("decay", "support_selection", "percent", "max_percent", "smoothing")
 
     def __init__(
         self,
@@ -41,6 +43,7 @@ class ALISTALayer(LISTAFamilyLayer):
         support_selection: bool = True,
         percent: float = 1.2,
         max_percent: float = 13.0,
+        smoothing: float = 0.0,
         nonnegative: bool = False,
         prox: Prox | None = None,
     ) -> None:
@@ -52,6 +55,7 @@ class ALISTALayer(LISTAFamilyLayer):
             support_selection,
             percent,
             max_percent,
+            smoothing,
             gamma=gamma,
             theta=theta,
         )

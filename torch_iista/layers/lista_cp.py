@@ -25,8 +25,8 @@ class LISTACPLayer(LISTAFamilyLayer):
     Only `UnrolledNet` knows W's size, so the layer does not run before a network has copied it.
 
     Args:
-        gamma, theta, decay, nonnegative, prox, support_selection, percent, max_percent: as for
-            `ALISTALayer`.
+        gamma, theta, decay, nonnegative, prox, support_selection, percent, max_percent, smoothing:
+            as for `ALISTALayer`.
         learn: the gains to learn. False freezes the matrices too.
         analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the
             untrained layer an ISTA step.
@@ -45,6 +45,7 @@ class LISTACPLayer(LISTAFamilyLayer):
         "support_selection",
         "percent",
         "max_percent",
+        "smoothing",
     )
     raw_W: nn.Parameter | None
 
@@ -59,6 +60,7 @@ class LISTACPLayer(LISTAFamilyLayer):
         support_selection: bool = False,
         percent: float = 1.2,
         max_percent: float = 13.0,
+        smoothing: float = 0.0,
         nonnegative: bool = False,
         prox: Prox | None = None,
     ) -> None:
@@ -70,6 +72,7 @@ class LISTACPLayer(LISTAFamilyLayer):
             support_selection,
             percent,
             max_percent,
+            smoothing,
             gamma=gamma,
             theta=theta,
         )

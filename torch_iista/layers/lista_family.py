@@ -13,6 +13,7 @@ from torch_iista.operators import Matrix, Operator
 from torch_iista.operators.whitening import apply
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.prox import Prox
+from torch_iista.tensors import nonzero
 
 #: However deep the network, `decay` lowers a gain's start by no more than this factor.
 _MOST_DECAY = 1e-4
@@ -41,6 +42,7 @@ class LISTAFamilyLayer(Layer):
         support_selection: bool = False,
         percent: float = 1.2,
         max_percent: float = 13.0,
+        smoothing: float = 0.0,
         **gains: GainValue | None,
     ) -> None:
         for name, value in (("percent", percent), ("max_percent", max_percent)):
@@ -48,9 +50,11 @@ class LISTAFamilyLayer(Layer):
                 raise ValueError(f"{name} must lie in (0, 100], but is {value}")
         if not 0 < decay <= 1:
             raise ValueError(f"decay must lie in (0, 1], but is {decay}")
+        if not 0 <= smoothing <= 1:
+            raise ValueError(f"smoothing must lie in [0, 1], but is {smoothing}")
         super().__init__(learn, nonnegative, prox, **gains)
         self.decay, self.support_selection = decay, support_selection
-        self.percent, self.max_percent = percent, max_percent
+        self.percent, self.max_percent, self.smoothing = percent, max_percent, smoothing
 
     @torch.no_grad()
     def prepare(self, operator: Operator, position: int) -> None:
@@ -67,7 +71,7 @@ class LISTAFamilyLayer(Layer):
         z, steps = self.advance(problem, state.x, gains), state.steps + 1
         x = self.prox.shrink(z, gains["theta"])
         if self.support_selection:
-            x = x.lerp(z, self._selected(x.detach(), steps).to(x.dtype))
+            x = self._select_support(z, x, gains["theta"], steps)
         return CountedState(x, (gains["theta"] / gains["gamma"]).expand(x.shape), steps)
 
     def advance(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
@@ -105,10 +109,18 @@ class LISTAFamilyLayer(Layer):
         widening = new.steps * self.percent < self.max_percent
         return moved.masked_fill(widening, torch.finfo(moved.dtype).max)
 
-    def _selected(self, shrunk: Tensor, steps: Tensor) -> Tensor:
-        """The entries that are over the threshold and among this step's largest."""
-        size, n = self.prox.magnitude(shrunk), shrunk.shape[-1]
+    def _select_support(self, z: Tensor, shrunk: Tensor, theta: Tensor, steps: Tensor) -> Tensor:
+        """Restores the entries that are over the threshold and among this step's largest."""
+        size = self.prox.magnitude(self.prox.shrink(z, theta.new_zeros(())))
+        is_over = (size - theta).detach().sign().relu()
+        if self.smoothing and torch.is_grad_enabled():
+            soft = ((size - theta) / nonzero(self.smoothing * theta.detach())).sigmoid()
+            is_over = is_over + (soft - soft.detach())
+        return shrunk.lerp(is_over * z, self._is_among_largest(size.detach(), steps).to(z.dtype))
+
+    def _is_among_largest(self, size: Tensor, steps: Tensor) -> Tensor:
+        n = size.shape[-1]
         most = round(self.max_percent * n / 100)
         count = (steps * (self.percent * n / 100)).round().clamp(max=most).long()
         largest = torch.nn.functional.pad(size.topk(most).values, (1, 0), value=torch.inf)
-        return (size >= largest.gather(-1, count)) & (size > 0)
+        return size >= largest.gather(-1, count)
