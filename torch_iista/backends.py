@@ -1,6 +1,9 @@
 """The choice between plain PyTorch and the fused CPU kernels."""
 
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Literal, get_args
 
 import torch
@@ -15,6 +18,8 @@ from torch_iista.tensors import is_traced
 
 Backend = Literal["auto", "torch", "fused"]
 Unroll = Callable[[Problem, list[Layer], bool], Tensor]
+#: The backward kernel reads A once for each signal, which is quick only from the cache.
+_LARGEST_TRAINED_BYTES = 2**21
 
 
 def checked(backend: Backend) -> Backend:
@@ -33,12 +38,10 @@ def unroll(
         problem.y.requires_grad
         or any(tensor.requires_grad for layer in steps for tensor in layer.stored_tensors())
     )
-    # Only the adaptive rule has a backward kernel; the other would run twice.
-    if differentiable and backend == "auto" and type(steps[0]) is IISTALayer:
+    matrix = _constant_matrix(problem)
+    if backend == "auto" and not _kernels_pay(matrix, steps, differentiable):
         return plain(problem, steps, all_layers)
-    from torch_iista.kernels import unrolled
-
-    return unrolled.unroll(problem, _constant_matrix(problem), steps, all_layers, differentiable)
+    return _kernels("unrolled").unroll(problem, matrix, steps, all_layers, differentiable)
 
 
 def converge(
@@ -47,9 +50,21 @@ def converge(
     """The final state, iterations and convergence from the kernels; None to run in PyTorch."""
     if not _fuses(backend, problem, [layer]):
         return None
-    from torch_iista.kernels import launch
+    return _kernels("launch").converge(_constant_matrix(problem), problem.y, layer, state, stopping)
 
-    return launch.converge(_constant_matrix(problem), problem.y, layer, state, stopping)
+
+@cache
+def _kernels(name: str) -> ModuleType:
+    """Imported on first use, because numba is slow to load."""
+    return import_module(f"torch_iista.kernels.{name}")
+
+
+def _kernels_pay(matrix: Matrix, steps: list[Layer], differentiable: bool) -> bool:
+    """Whether a network's kernels keep up with PyTorch even if the iterates are dense."""
+    if type(steps[0]) is IISTALayer:
+        # It has no backward kernel, and its plain step is too cheap to beat on small jobs.
+        return not differentiable and len(steps) >= 4 and matrix.A.shape[1] >= 32
+    return not differentiable or matrix.A.nbytes <= _LARGEST_TRAINED_BYTES
 
 
 def _fuses(backend: Backend, problem: Problem, steps: list[Layer]) -> bool:
@@ -79,8 +94,8 @@ def _layer_need(steps: list[Layer]) -> str | None:
         return f"an IISTALayer or an AdaptiveIISTALayer, not {type(first).__name__}"
     if type(first.prox) not in (SoftThreshold, NonNegative):
         return f"plain or non-negative sparsity, not {first.prox}"
-    if any(first.shapes.values()):
-        return "gains that are single numbers"
+    if any(first.shapes.values()) or not first.stored_tensors()[0].is_cpu:
+        return "gains that are single numbers on the CPU"
     kind = (type(first), type(first.prox), first.signature)
     for layer in steps:
         if (type(layer), type(layer.prox), layer.signature) != kind:

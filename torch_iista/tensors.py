@@ -67,10 +67,16 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
+def copy_as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype == dtype and tensor.is_cpu and not (tensor.requires_grad or is_traced()):
+        return torch.from_numpy(tensor.numpy(force=True).copy())  # for the reason in `is_finite`
+    return tensor.to(dtype, copy=True)
+
+
 def is_finite(tensor: Tensor) -> bool:
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
         # NumPy leaves no OpenMP threads spinning on the cores that the kernels are about to use.
-        return bool(np.isfinite(tensor.numpy(force=True)).all())
+        return np.count_nonzero(np.isfinite(tensor.numpy(force=True))) == tensor.numel()
     # The sum is one quick pass, but may overflow on finite entries.
     tensor = tensor.detach()
     return abs(tensor.sum().item()) < float("inf") or bool(tensor.isfinite().all())

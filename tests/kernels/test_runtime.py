@@ -83,8 +83,8 @@ def test_a_second_process_imports_little_and_compiles_nothing(net):
 import sys, torch, torch_iista
 assert not {"numba", "lightning", "matplotlib"} & set(sys.modules)
 torch_iista.sparse_encode(torch.eye(4), torch.eye(4))
-from torch_iista.kernels.forward import run_block
-print(len(run_block.stats.cache_hits), len(run_block.stats.cache_misses))
+from torch_iista.kernels.forward import run_signals
+print(len(run_signals.stats.cache_hits), len(run_signals.stats.cache_misses))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.split() == ["1", "0"], result.stderr

@@ -30,7 +30,7 @@ FIELDS = 7
 
 
 @kernel
-def run_block(
+def run_signals(
     matrices: Matrices,
     schedule: Schedule,
     limits: Limits,
@@ -41,6 +41,22 @@ def run_block(
     indices: ndarray,
 ) -> None:
     """Runs signals first … stop − 1. `work` and the two rows of `indices` are scratch space."""
+    for start in range(first, stop, len(work)):
+        end = min(start + len(work), stop)
+        _run_block(matrices, schedule, limits, batch, start, end, work, indices)
+
+
+@jit
+def _run_block(
+    matrices: Matrices,
+    schedule: Schedule,
+    limits: Limits,
+    batch: Batch,
+    first: int,
+    stop: int,
+    work: ndarray,
+    indices: ndarray,
+) -> None:
     slots, support = indices[0, : stop - first], indices[1]
     for slot in range(len(slots)):
         slots[slot] = slot
@@ -76,9 +92,7 @@ def _run_alone(
         active = support[: find_support(x, support)]
         if len(active) > matrices.rows.shape[1]:
             return False
-        sparse_product(x, active, matrices.gram, g)
-        for j in range(len(x)):
-            g[j] -= target[j]
+        sparse_product(x, active, matrices.gram, g, target)
         if _step(matrices, schedule, limits, batch, signal, vectors):
             return True
 

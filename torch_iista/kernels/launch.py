@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_iista.kernels import threads
-from torch_iista.kernels.forward import FIELDS, run_block
+from torch_iista.kernels.forward import FIELDS, run_signals
 from torch_iista.kernels.layout import (
     CONVERGED,
     OUTCOME_WIDTH,
@@ -33,7 +33,7 @@ from torch_iista.stopping import Stopping
 #: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
 BLOCK = 32
 #: A guess at the steps that a signal takes to converge, for judging whether set-up will pay.
-_TYPICAL_STEPS = 100
+_TYPICAL_STEPS: dict[type, int] = {AdaptiveState: 50, IISTAState: 1000}
 
 
 def rows_of(tensor: Tensor) -> ndarray:
@@ -55,9 +55,12 @@ def run(matrices: Matrices, schedule: Schedule, limits: Limits, batch: Batch) ->
     def worker(spans: Iterator[threads.Span]) -> None:
         work, indices = _scratch(get_ident(), length, batch.y.dtype)
         for first, stop in spans:
-            run_block(matrices, schedule, limits, batch, first, stop, work, indices)
+            run_signals(matrices, schedule, limits, batch, first, stop, work, indices)
 
-    threads.share(len(batch.y), BLOCK, worker)
+    # Long spans save calls, but the threads must still end together, and Ctrl-C be heard.
+    is_quick = limits.tol < 0 and length <= 1024
+    blocks = min(4, len(batch.y) // (4 * BLOCK * torch.get_num_threads())) if is_quick else 1
+    threads.share(len(batch.y), BLOCK * max(1, blocks), worker)
 
 
 def unroll(
@@ -98,7 +101,7 @@ def converge(
     """The final state, the iterations, and whether each signal converged."""
     plan = plan_for(matrix, layer)
     schedule, signals = plan.remembered_schedule(matrix, [layer]), rows_of(y)
-    steps = len(signals) * min(stopping.max_iter, _TYPICAL_STEPS)
+    steps = len(signals) * min(stopping.max_iter, _TYPICAL_STEPS[type(state)])
     carried = (
         (state.previous, state.u) if isinstance(state, AdaptiveState) else (state.x, state.lam)
     )

@@ -77,6 +77,7 @@ class Plan:
         )
         self._gram_forms: dict[float, Matrices] = {}
         self._schedules: dict[Hashable, Schedule] = {}
+        self._views: tuple[tuple[int, ...], list[memoryview]] = (), []
 
     @cached_property
     def atoms(self) -> np.ndarray:
@@ -106,8 +107,12 @@ class Plan:
     def remembered_schedule(self, matrix: Matrix, steps: list[Layer]) -> Schedule:
         """The schedule of these layers, found by their values, which is all that cannot mislead."""
         first = steps[0]
-        values = map(Tensor.item, chain.from_iterable(map(Layer.stored_tensors, steps)))
-        key = (type(first.prox), first.signature, vars(first).get("constrained"), *values)
+        key = (
+            type(first.prox),
+            first.signature,
+            vars(first).get("constrained"),
+            self._bytes(steps),
+        )
         if (schedule := self._schedules.get(key)) is None:
             if len(self._schedules) >= _REMEMBERED:
                 self._schedules.clear()
@@ -115,14 +120,23 @@ class Plan:
                 schedule = self._schedules[key] = self.schedule(gain_table(matrix, steps), first)
         return schedule
 
+    def _bytes(self, steps: list[Layer]) -> bytes:
+        """The stored gains. Calling `item` on each would take as long as one signal does."""
+        tensors = [*chain.from_iterable(map(Layer.stored_tensors, steps))]
+        addresses, known = tuple(map(Tensor.data_ptr, tensors)), self._views
+        if known[0] != addresses:
+            views = [each.detach().reshape(1).view(torch.uint8).numpy().data for each in tensors]
+            known = self._views = addresses, views
+        return b"".join(known[1])
+
     def matrices(self, schedule: Schedule, steps: int, is_reused: bool) -> Matrices:
         """The matrices for `steps` steps in all, with the Gram form if that will pay.
 
         The choice ignores what is already cached, so that equal calls round equally.
         """
         rank, n = self.rows.shape
-        # Forming G costs about n steps, and little beside the factorisation unless A is very wide.
-        pays = steps >= 4 * n or (is_reused and n <= 2.5 * rank)
+        # Forming G costs about n steps, and little beside the whitening unless A is very wide.
+        pays = steps >= 4 * n or (is_reused and schedule.is_adaptive and n <= 2.5 * rank)
         gammas = set(schedule.gains[:, GAMMA].tolist())
         if not pays or len(gammas) > 1 or n * n * self.rows.itemsize > LARGEST_GRAM_BYTES:
             return self._residual_form

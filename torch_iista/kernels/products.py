@@ -64,8 +64,10 @@ def find_support(x: ndarray, support: ndarray) -> int:
 
 
 @jit
-def sparse_product(x: ndarray, support: ndarray, panels: ndarray, out: ndarray) -> None:
-    """out = x·M, reading only the rows of M on x's support."""
+def sparse_product(
+    x: ndarray, support: ndarray, panels: ndarray, out: ndarray, minus: ndarray | None = None
+) -> None:
+    """out = x·M, less any `minus`, reading only the rows of M on x's support."""
     lanes, last = lanes_of(x), len(panels) - 1
     # Two panels at a time give enough independent sums to hide the latency of each.
     for left in range(0, len(panels), 2):
@@ -75,6 +77,9 @@ def sparse_product(x: ndarray, support: ndarray, panels: ndarray, out: ndarray) 
         for j in support:
             left_sum = add_scaled(left_sum, x[j], load(left_panel, j * lanes))
             right_sum = add_scaled(right_sum, x[j], load(right_panel, j * lanes))
+        if minus is not None:
+            left_sum = add_scaled(left_sum, x.dtype.type(-1), load(minus, left * lanes))
+            right_sum = add_scaled(right_sum, x.dtype.type(-1), load(minus, right * lanes))
         store(out, left * lanes, left_sum)
         store(out, right * lanes, right_sum)
 

@@ -120,6 +120,7 @@ def _replayed_backward(ctx: Any, codes_bar: Tensor) -> list[Tensor | None]:
             iterates.append(state.x)
         codes = torch.stack(iterates) if ctx.all_layers else state.x
     needed = ctx.needs_input_grad[:3]
-    wanted = [each for each, need in zip((y, table, lam), needed, strict=True) if need]
+    inputs: list[Any] = [y, table, lam]
+    wanted = [each for each, need in zip(inputs, needed, strict=True) if need]
     found = iter(torch.autograd.grad(codes, wanted, codes_bar, create_graph=is_nested))
     return [next(found) if need else None for need in needed]

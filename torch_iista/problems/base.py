@@ -8,7 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from torch_iista.operators import Operator, as_operator
-from torch_iista.tensors import Array, as_tensor, derived, nonzero, require_finite
+from torch_iista.tensors import Array, as_tensor, copy_as, derived, nonzero, require_finite
 
 
 class Problem(ABC):
@@ -24,7 +24,7 @@ class Problem(ABC):
     def __init__(self, A: Array | Operator, y: Array) -> None:
         y = as_tensor(y, "y")
         self.operator = as_operator(A).bind(y)
-        self.y = y.to(self.operator.dtype, copy=True)
+        self.y = copy_as(y, self.operator.dtype)
         require_finite(self.y, "y")
 
     @abstractmethod
