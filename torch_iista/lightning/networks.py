@@ -43,8 +43,8 @@ RECIPES = {
         {"tau": 0.8, "mu": 0.0, "rho": 1.5, "alpha": 0.5, "k_i": 0.2},
         tied=("gamma",),
     ),
-    "alista": Recipe(ALISTALayer),
+    "alista": Recipe(ALISTALayer, {"smoothing": 0.1}),
     "lista": Recipe(LISTALayer),
     "lista_cp": Recipe(LISTACPLayer),
-    "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True}),
+    "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True, "smoothing": 0.1}),
 }
