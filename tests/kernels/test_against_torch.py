@@ -186,3 +186,14 @@ def test_hooks_and_replaced_layers_are_honoured():
     hook.remove()
     net.layers[2] = AdaptiveIISTALayer(nonnegative=True)
     assert (net(y) >= 0).all()
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("rule", RULES)
+def test_a_nan_gain_is_an_error(rule, backend):
+    A, y = sparse_problem(10, 20, (3,))
+    net = UnrolledNet(A, rule(), depth=4, backend=backend)
+    net.layers[1].raw_alpha.data.fill_(torch.nan)
+    for is_training in (False, True):
+        with torch.set_grad_enabled(is_training), pytest.raises(FloatingPointError):
+            net(y)

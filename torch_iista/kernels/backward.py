@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
         x, u, residual, bars = (
             aligned_rows(rows, length, dtype) for rows in (depth + 2, depth + 1, depth, 5)
         )
-        return cls(x, u, residual, np.zeros(depth, dtype), bars, np.zeros(length, np.uint32))
+        return cls(x, u, residual, np.zeros(depth, dtype), bars, np.zeros(x.shape[1], np.uint32))
 
 
 @kernel

@@ -182,7 +182,7 @@ def _step(
 
 @jit
 def _width(matrices: Matrices) -> int:
-    """n, padded to whole vectors. The padding of x and g stays zero."""
+    """n, padded to whole vectors. The padding of x and g is zero while x is finite."""
     return len(matrices.rows) * lanes_of(matrices.rows)
 
 

@@ -89,6 +89,8 @@ class Plan:
 
     def schedule(self, table: Tensor, layer: Layer) -> Schedule:
         table = table.detach()
+        if np.isnan(table.numpy()).any():  # which the rules' comparisons would turn into 0
+            raise FloatingPointError("a layer has a gain that is NaN, as after a NaN gradient")
         if self.whitening is None:
             weights, (rank, atoms) = table.new_ones(len(table), len(self.rows)), self.rows.shape
         else:

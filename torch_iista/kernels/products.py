@@ -52,7 +52,7 @@ def to_panels(matrix: ndarray) -> ndarray:
 
 @jit
 def find_support(x: ndarray, support: ndarray) -> int:
-    """Lists the places of x's non-zero entries in `support`, and returns their number."""
+    """Lists the places of x's non-zeros in `support`, as long as x, and returns their number."""
     count = 0
     for first in range(0, len(x), lanes_of(x)):
         bits = nonzero_bits(load(x, first))
@@ -69,6 +69,9 @@ def sparse_product(
 ) -> None:
     """out = x·M, less any `minus`, reading only the rows of M on x's support."""
     lanes, last = lanes_of(x), len(panels) - 1
+    # 0·∞ puts NaN in x's padding, for which M has no rows.
+    while len(support) and support[-1] >= panels.shape[1]:
+        support = support[:-1]
     # Two panels at a time give enough independent sums to hide the latency of each.
     for left in range(0, len(panels), 2):
         right = min(left + 1, last)
