@@ -1,5 +1,7 @@
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from sklearn.linear_model import Lasso
@@ -117,3 +119,17 @@ def test_bad_arguments_are_named(options, message):
     arguments = {"problem": LeastSquares(torch.eye(2), torch.ones(2)), "layer": ISTALayer()}
     with pytest.raises((TypeError, ValueError), match=message):
         solve(**arguments | options)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize(("layer", "name"), [(IISTALayer(), "lam"), (AdaptiveIISTALayer(), "u")])
+def test_every_part_of_a_starting_state_must_fit(layer, name, backend):
+    problem = LeastSquares(torch.randn(4, 7), torch.randn(3, 4))
+    state = replace(layer(problem), **{name: torch.ones(3, 1)})
+    with pytest.raises(ValueError, match=rf"start.{name} must have shape \(3, 7\)"):
+        solve(problem, layer, start=state, backend=backend)
+
+
+def test_max_iter_may_come_from_numpy():
+    problem = LeastSquares(torch.randn(4, 7), torch.randn(4))
+    assert solve(problem, IISTALayer(), max_iter=np.int64(3), warn=False).iterations == 3

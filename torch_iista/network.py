@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,13 +57,13 @@ class UnrolledNet(nn.Module):
         super().__init__()
         if not isinstance(layer, Layer):
             raise TypeError(f"layer must be a layer such as IISTALayer(), not {layer!r}")
-        if not isinstance(depth, int) or depth < 1:
+        if not isinstance(depth, int | np.integer) or depth < 1:
             raise ValueError(f"depth must be a whole number of at least 1, not {depth!r}")
         if not callable(problem):
             raise TypeError(f"problem must be a class such as Logistic, not {problem!r}")
         if checkpoint and backend == "fused":
             raise ValueError('checkpoint=True runs in PyTorch: use backend="auto" or "torch"')
-        self.depth, self.backend = depth, backends.checked(backend)
+        self.depth, self.backend = int(depth), backends.checked(backend)
         self.problem, self.checkpoint = problem, checkpoint
         self.tied = tied if isinstance(tied, bool) else choose(tied, layer.declared, "tied")
         self.dictionary = dictionary_of(A, sensing, learn_dictionary)

@@ -140,8 +140,15 @@ def _first_state(problem: Problem, layer: Layer, start: Array | State | None) ->
         return fresh
     if type(start) is not type(fresh):
         raise TypeError(f"{type(layer).__name__} cannot go on from a {type(start).__name__}")
-    pairs = zip(start.tensors(), fresh.tensors(), strict=True)
-    return type(fresh)(*[given.to(like) for given, like in pairs])
+    parts = []
+    for name, like in vars(fresh).items():
+        given = getattr(start, name)
+        if given.shape != like.shape:
+            raise ValueError(
+                f"start.{name} must have shape {tuple(like.shape)}, not {tuple(given.shape)}"
+            )
+        parts.append(given.to(like))
+    return type(fresh)(*parts)
 
 
 def _iterate(
