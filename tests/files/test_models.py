@@ -171,3 +171,15 @@ def test_a_small_file_cannot_ask_for_a_huge_product(path):
     rewrite(path, lambda header, tensors: tensors.update(huge))
     with pytest.raises(ValueError, match="TORCH_IISTA_MAX_BYTES"):
         load(path)
+
+
+def test_a_shortened_network_loads_as_it_runs(tmp_path):
+    net = UnrolledNet(torch.randn(6, 10), ti.AdaptiveIISTALayer(rho=1.0), 4, backend="torch")
+    net.layers, y = net.layers[:2], torch.randn(3, 6)
+    save(net, tmp_path / "net")
+    assert torch.equal(load(tmp_path / "net")(y), net(y))
+
+
+def test_a_depth_from_numpy_is_saved(tmp_path):
+    save(UnrolledNet(torch.eye(3), ti.IISTALayer(), np.int64(2)), tmp_path / "net")
+    assert load(tmp_path / "net").depth == 2

@@ -81,7 +81,7 @@ def _describe(net: UnrolledNet) -> dict[str, Any]:
     if any(_describe_layer(other) != described for other in net.steps[: len(net.layers)]):
         raise ValueError("this network's layers differ in kind or options: save its state_dict")
     return {
-        "depth": net.depth,
+        "depth": len(net.steps),
         "tied": net.tied,
         "learn_dictionary": dictionary.learn,
         "checkpoint": net.checkpoint,
