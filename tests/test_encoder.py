@@ -81,3 +81,12 @@ def test_failure_is_reported():
         sparse_encode(A, codes(N, 0.1, 2) @ A.T, max_iter=3)
     with pytest.warns(ConvergenceWarning, match="too dense or too noisy"):
         sparse_encode(A, torch.randn(5, M))
+
+
+def test_asking_for_a_gradient_does_not_change_the_codes():
+    A = torch.randn(40, 70)
+    y = codes(70, 0.1).float() @ A.T
+    expected = sparse_encode(A, y)
+    found = sparse_encode(A, y.requires_grad_())
+    assert found.requires_grad
+    assert torch.equal(found, expected)

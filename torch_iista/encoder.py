@@ -72,7 +72,8 @@ def sparse_encode(
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if torch.is_grad_enabled() and problem.requires_grad:
-        x = encoder.solve(problem, encoder.settle, start=x).x
+        settled = encoder.solve(problem, encoder.settle, start=x).x
+        x = x + (settled - settled.detach())  # its gradient alone, so that zeros stay zeros
     return x if isinstance(y, Tensor) else x.numpy(force=True)
 
 
