@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_iista import AdaptiveIISTALayer, UnrolledNet
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
+from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.networks import RECIPES
 from torch_iista.problems import Problem
 
@@ -38,10 +39,14 @@ VARIANTS = {
 }
 
 
-def trained_score(data: Synthetic, layer: AdaptiveIISTALayer, tied: bool | str) -> float:
-    model = UnrolledModule([])
-    model.nets["variant"] = UnrolledNet(data.A, layer, tied=tied)
-    return score(fit(model, data, STEPS)["variant"], data.test)
+def trained_score(data: Synthetic, layer: AdaptiveIISTALayer, tied: bool | str) -> str:
+    model, mark = UnrolledModule([]), ""
+    net = model.nets["variant"] = UnrolledNet(data.A, layer, tied=tied)
+    try:
+        fit(model, data, STEPS)
+    except TrainingFailed:  # the network is back at its best validated weights
+        mark = "†"
+    return decibels(score(net, data.test)) + mark
 
 
 def main() -> None:
@@ -50,7 +55,7 @@ def main() -> None:
         Synthetic(snr_db=40, batch_size=48),
     ]
     rows = [
-        [name, *[decibels(trained_score(data, *variant)) for data in problems]]
+        [name, *[trained_score(data, *variant) for data in problems]]
         for name, variant in VARIANTS.items()
     ]
     analytic = [score(UnrolledNet(data.A, AdaptiveIISTALayer()), data.test) for data in problems]
