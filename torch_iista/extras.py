@@ -1,5 +1,6 @@
 """Optional dependencies."""
 
+import sys
 from importlib import import_module
 from types import ModuleType
 
@@ -13,8 +14,10 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
+        # Only this interpreter's pip is sure to find torch-iista installed, and add just the extra.
+        python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
         raise ImportError(
             f"This needs {module}, from the extra {extra!r} ({error}). "
-            f'In a clone of torch-iista, run: pip install ".[{extra}]"',
+            f'Run: {python} -m pip install "torch-iista[{extra}]"',
             name=module,
         ) from error

@@ -280,7 +280,7 @@ def test_a_mat73_file_cannot_pull_in_another(tmp_path):
 def test_mat73_names_its_extra(tmp_path, monkeypatch):
     save_mat73(path := tmp_path / "a.mat", {"A": A})
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[hdf5\]"'):
+    with pytest.raises(ImportError, match=r'-m pip install "torch-iista\[hdf5\]"'):
         read_matrix(path)
 
 

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from torch_iista.files.formats.npy import read_npy, read_npz
+from torch_iista.files.formats.pt import read_pt
 from torch_iista.files.formats.text import read_text
 from torch_iista.files.options import ReadOptions, Source, floating
 
@@ -82,14 +83,11 @@ def _read(source: Source, length: int | None) -> np.ndarray:
         return read_npy(source)
     if suffix == ".npz":
         return read_npz(source)
-    # SciPy and PyTorch take seconds to import, so only their own formats wait for them.
-    if suffix == ".mat":
+    if suffix == ".mat":  # SciPy is slow to import, so only its own format waits for it
         from torch_iista.files.formats.mat import read_mat
 
         return read_mat(source)
     if suffix in (".pt", ".pth"):
-        from torch_iista.files.formats.pt import read_pt
-
         return read_pt(source)
     known = ", ".join((".npy", ".npz", ".mat", ".pt", ".pth", *_TEXT))
     raise source.error(f"has an unknown extension. Save it as one of {known}.")
