@@ -36,6 +36,14 @@ def test_a_model_in_chunks(cli, problem, out, read):
     np.testing.assert_allclose(read(out), net(x @ A.T).detach(), atol=1e-12)
 
 
+def test_flags_may_stand_between_the_files(cli, problem):
+    A, x, net = problem
+    assert cli("encode net.safetensors --out x.npy y.npy")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), net(x @ A.T).detach(), atol=1e-12)
+    assert cli("encode y.npy --out x.npy --matrix=A.npy --overwrite")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), x, atol=1e-8)
+
+
 def test_decoding_behind_a_sensing_matrix(cli, problem):
     net = UnrolledNet(torch.randn(50, 60), AdaptiveIISTALayer(), 2, sensing=torch.randn(30, 50))
     save(net, "net.safetensors")
@@ -64,8 +72,10 @@ def test_signals_without_a_sparse_code_get_a_warning(cli, problem):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("y.npy --out x.npy", "MODEL MEASUREMENTS"),
-        ("net.safetensors y.npy", "out"),
+        ("y.npy --out x.npy", "(MODEL | --matrix FILE) MEASUREMENTS"),
+        ("net.safetensors y.npy --matrix A.npy --out x.npy", "(MODEL | --matrix FILE)"),
+        ("net.safetensors y.npy --out .", "the extension must be"),
+        ("net.safetensors y.npy", "required: out"),
         ("absent y.npy --out x.npy", "absent: no such model"),
         ("y.npy net.safetensors --out x.npy", "not a safetensors file"),
         ("net.safetensors short.npy --out x.npy", "needs 30"),

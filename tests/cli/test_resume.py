@@ -100,6 +100,8 @@ def test_an_earlier_run_is_replaced_only_when_asked(cli, interrupted):
     before = Path("my run/checkpoints/last.ckpt").read_bytes()
     assert "--overwrite" in cli(TRAIN, "--out", "my run")[2]
     assert "data.m 16, not 9" in cli("train --resume --data.m 9 --out", "my run")[2]
+    regrouped = cli("train --resume --trainer.accumulate_grad_batches 2 --out", "my run")
+    assert "accumulate_grad_batches 1, not 2" in regrouped[2]
     assert "depth must be" in cli(TRAIN, "--model.depth=0", "--overwrite", "--out", "my run")[2]
     assert Path("my run/checkpoints/last.ckpt").read_bytes() == before
     assert cli(TRAIN, "--overwrite", "--trainer.max_steps=1", "--out", "my run")[0] == 0

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import warnings
 from pathlib import Path
@@ -45,6 +46,14 @@ def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
     assert page.count('src="data:image/png') == page.count("src=") == 4
     with Path("run/logs/version_0/metrics.csv").open() as log:
         assert {"val/baseline_nmse_db", "train/iista_loss"} < set(next(csv.reader(log)))
+
+
+def test_a_run_without_step_logs_into_an_ascii_pipe(cli, plain_report, monkeypatch):
+    pipe = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        assert cli(f"{TRAIN} --trainer.max_steps 2 --trainer.log_every_n_steps 0")[0] == 0
+    assert b"Report: run" in pipe.buffer.getvalue()
 
 
 def test_own_matrix_and_test_codes_with_awkward_names(cli, plain_report):
@@ -102,6 +111,8 @@ def test_a_folder_of_pictures(cli):
     ("flags", "cause"),
     [
         ("--data.snr 40", "--data.snr"),
+        ("--data.folder pictures", "data.folder needs --experiment images, not synthetic"),
+        ("--experiment pairs", "data.m needs --experiment synthetic, not pairs"),
         ("--model.depth many", "model.depth"),
         ("--model.depth 0", "depth must be"),
         ("--model.depth 1000000", "TORCH_IISTA_MAX_DEPTH"),

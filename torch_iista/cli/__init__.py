@@ -1,6 +1,7 @@
 """The `torch-iista` command. Each subcommand is a module, imported only when it is run."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -19,6 +20,8 @@ _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, FloatingPointError,
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command line, and returns its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's code page may have no µ
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser("torch-iista", description="Sparse coding by I-ISTA.")
     parser.add_argument("--version", action="version", version=version("torch-iista"))

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from argparse import ArgumentError
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -23,20 +24,22 @@ Encoder = Callable[[Tensor], Tensor]
 
 
 def main(arguments: list[str]) -> None:
-    parser = _parser()
-    options = parser.instantiate(parser.parse_args(arguments))
-    if len(options.files) != (1 if options.matrix else 2):
-        parser.error("give MODEL MEASUREMENTS, or --matrix FILE MEASUREMENTS")
+    parser = _parser(with_model=not any(each.split("=")[0] == "--matrix" for each in arguments))
+    try:
+        options = parser.instantiate(parser.parse_args(arguments))
+    except ArgumentError as error:
+        parser.error(f"{error}\n{parser.format_usage().strip()}")
     if options.chunk_size < 1:
         parser.error(f"--chunk_size must be at least 1, not {options.chunk_size}")
     out = Path(options.out)
-    if out.exists() and any(map(out.samefile, filter(None, [*options.files, options.matrix]))):
+    inputs = [options.get("model", options.matrix), options.measurements]
+    if out.exists() and any(map(out.samefile, inputs)):
         raise ValueError(f"{out} is one of the inputs. Choose another --out.")
-    if out.exists() and not options.overwrite:
+    if out.is_file() and not options.overwrite:
         raise FileExistsError(f"{out} already exists. Pass --overwrite, or another --out.")
 
-    encoder, m = _from_matrix(options) if options.matrix else _from_model(options)
-    y = read_signals(options.files[-1], m, options.read)
+    encoder, m = _from_model(options) if "model" in options else _from_matrix(options)
+    y = read_signals(options.measurements, m, options.read)
     with torch.no_grad():
         empty = encoder(torch.tensor(y[:0])).numpy()
         shape = (len(y), empty.shape[1])
@@ -45,11 +48,13 @@ def main(arguments: list[str]) -> None:
     print(f"Wrote {shape[0]:,} rows of {shape[1]:,} to {printable(str(out))}")
 
 
-def _parser() -> ArgumentParser:
+def _parser(with_model: bool) -> ArgumentParser:
     parser = command_parser("encode")
     parser.usage = "%(prog)s (MODEL | --matrix FILE) MEASUREMENTS --out CODES [options]"
     add = parser.add_argument
-    add("files", nargs="+", help="A trained model, unless --matrix is given, and the measurements.")
+    if with_model:  # argparse loses an optional positional if a flag stands between the two
+        add("model", help="A trained model, unless --matrix is given.")
+    add("measurements", help="The file of measurements.")
     add("--out", required=True, help="The file for the codes, one a row: .npy, .csv or .mat.")
     add("--matrix", help="A matrix, to encode by sparse_encode without a trained model.")
     add("--nonnegative", action="store_true", help="With --matrix, keep the codes non-negative.")
@@ -71,10 +76,10 @@ def _from_matrix(options: Namespace) -> tuple[Encoder, int]:
 def _from_model(options: Namespace) -> tuple[Encoder, int]:
     if options.nonnegative:
         raise ValueError("--nonnegative goes with --matrix: a model keeps the signs it learned")
-    net = load(options.files[0])
+    net = load(options.model)
     D, sensing = net.dictionary.weight, net.dictionary.sensing
     if D.ndim != 2:
-        raise ValueError(f"{options.files[0]} is convolutional, but encode takes rows of numbers")
+        raise ValueError(f"{options.model} is convolutional, but encode takes rows of numbers")
     encoder = (lambda y: net.decode(net(y))) if options.decode else net
     return encoder, len(D if sensing is None else sensing)
 

@@ -1,8 +1,11 @@
 """`torch-iista train`."""
 
 import argparse
+import re
 import shlex
 import sys
+from collections.abc import Iterable
+from inspect import signature
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace
@@ -19,7 +22,17 @@ from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainers import DEFAULTS, quiet
 
 #: What a resumed run may not change, since its result would be that of neither config.
-_FIXED = ("experiment", "seed", "model", "data", "trainer.max_steps", "trainer.max_epochs")
+_FIXED = (
+    "experiment",
+    "seed",
+    "model",
+    "data",
+    "trainer.max_steps",
+    "trainer.max_epochs",
+    "trainer.accumulate_grad_batches",
+    "trainer.limit_train_batches",
+    "trainer.precision",
+)
 
 
 def main(arguments: list[str]) -> None:
@@ -89,13 +102,17 @@ def _add_run_options(parser: argparse.ArgumentParser) -> argparse.ArgumentParser
 def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespace]:
     """Later files override earlier ones, and flags override all."""
     texts, experiment = {}, "synthetic"
+    data_names = [found[1] for flag in flags if (found := re.match(r"--data\.(\w+)", flag))]
     for file in files:
         texts[file], content = read_config(file)
         experiment = content.get("experiment", experiment)
+        if isinstance(content.get("data"), dict):
+            data_names += content["data"]
     chooser = _plain_parser()
     chooser.add_argument("--experiment", default=experiment)
     parser = _config_parser(chooser.parse_known_args(flags)[0].experiment)
     config = parser.get_defaults()
+    _require_experiment(parser, config, data_names)
     for file, text in texts.items():
         try:
             given = parser.parse_string(text, defaults=False)
@@ -127,6 +144,15 @@ def _config_parser(experiment: object) -> ArgumentParser:
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, skip=joint)
     parser.set_defaults({f"trainer.{name}": value for name, value in DEFAULTS.items()})
     return parser
+
+
+def _require_experiment(parser: ArgumentParser, defaults: Namespace, names: Iterable[str]) -> None:
+    """Says which experiment a data option needs, since --help shows only the chosen one's."""
+    for name in names:
+        owners = [key for key, kind in EXPERIMENTS.items() if name in signature(kind).parameters]
+        if owners and name not in defaults.data:
+            needed = " or ".join(owners)
+            parser.error(f"data.{name} needs --experiment {needed}, not {defaults.experiment}")
 
 
 def _require_same(saved: Namespace, config: Namespace) -> None:

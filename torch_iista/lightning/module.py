@@ -126,7 +126,8 @@ class UnrolledModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         losses = {name: self._loss(name, net, batch) for name, net in self.named_nets().items()}
-        if self.trainer.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if self.trainer.loggers and every and (self.global_step + 1) % every == 0:
             self.log_dict({f"train/{name}_loss": loss for name, loss in losses.items()})
         total = torch.stack(list(losses.values())).sum()
         if self.trainer.world_size > 1:  # DDP waits for a gradient from layers not yet grown

@@ -39,7 +39,7 @@ def reproduce(
     require_writable(out)
     for path in (table_path, *paths.values()):
         if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} already exists. Choose another folder, or overwrite.")
+            raise FileExistsError(f"{path} already exists. Pass --overwrite, or another --out.")
 
     generator, console = torch.Generator().manual_seed(seed), Console(markup=False)
     rows: list[Row] = []
