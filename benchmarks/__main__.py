@@ -1,7 +1,15 @@
 import argparse
 from importlib import import_module
 
-NAMES = ("against_eager", "against_peers", "machine_limit", "auto_backend", "start_up", "scale")
+NAMES = (
+    "against_eager",
+    "against_peers",
+    "machine_limit",
+    "one_signal",
+    "auto_backend",
+    "start_up",
+    "scale",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {NAMES}; all by default")

@@ -1,5 +1,6 @@
 """The choice between plain PyTorch and the fused CPU kernels."""
 
+import gc
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -56,7 +57,14 @@ def converge(
 @cache
 def _kernels(name: str) -> ModuleType:
     """Imported on first use, because numba is slow to load."""
-    return import_module(f"torch_iista.kernels.{name}")
+    was_collecting = gc.isenabled()
+    gc.disable()  # numba makes so many objects that collecting them would take a third of the time
+    try:
+        import_module("numba.core.registry").cpu_target.target_context.refresh()  # its late imports
+        return import_module(f"torch_iista.kernels.{name}")
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _kernels_pay(matrix: Matrix, steps: list[Layer], differentiable: bool) -> bool:

@@ -80,9 +80,10 @@ def test_forked_workers_after_the_pool_has_started(net, set_threads):
 def test_a_second_process_imports_little_and_compiles_nothing(net):
     net(torch.randn(30))
     script = """
-import sys, torch, torch_iista
+import gc, sys, torch, torch_iista
 assert not {"numba", "lightning", "matplotlib"} & set(sys.modules)
 torch_iista.sparse_encode(torch.eye(4), torch.eye(4))
+assert gc.isenabled()
 from torch_iista.kernels.forward import run_signals
 print(len(run_signals.stats.cache_hits), len(run_signals.stats.cache_misses))
 """
