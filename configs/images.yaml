@@ -2,14 +2,15 @@
 experiment: images
 model:
   networks: [adaptive]
-  depth: 8
+  depth: 5
   layer_args: {adaptive: {tau: 0.4, mu: 0.0, rho: 2.5, alpha: 0.5, k_i: 0.2, nu: 0.0}}
   learning_rate: 0.02
   dictionary_learning_rate: 0.006
   warmup: 0.03
   loss: mean_norm
 data:
-  batch_size: 128
+  atoms: 1024
+  batch_size: 256
   steps_per_epoch: 500
 trainer:
-  max_steps: 6000
+  max_steps: 4000
