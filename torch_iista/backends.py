@@ -21,6 +21,8 @@ Backend = Literal["auto", "torch", "fused"]
 Unroll = Callable[[Problem, list[Layer], bool], Tensor]
 #: The backward kernel reads A once for each signal, which is quick only from the cache.
 _LARGEST_TRAINED_BYTES = 2**21
+#: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
+_LARGEST_BATCH_OF_SHORT_CODES = 512
 
 
 def checked(backend: Backend) -> Backend:
@@ -40,7 +42,7 @@ def unroll(
         or any(tensor.requires_grad for layer in steps for tensor in layer.stored_tensors())
     )
     matrix = _constant_matrix(problem)
-    if backend == "auto" and not _kernels_pay(matrix, steps, differentiable):
+    if backend == "auto" and not _kernels_pay(matrix, problem.y, steps, differentiable):
         return plain(problem, steps, all_layers)
     return _kernels("unrolled").unroll(problem, matrix, steps, all_layers, differentiable)
 
@@ -67,11 +69,14 @@ def _kernels(name: str) -> ModuleType:
             gc.enable()
 
 
-def _kernels_pay(matrix: Matrix, steps: list[Layer], differentiable: bool) -> bool:
+def _kernels_pay(matrix: Matrix, y: Tensor, steps: list[Layer], differentiable: bool) -> bool:
     """Whether a network's kernels keep up with PyTorch even if the iterates are dense."""
-    if type(steps[0]) is IISTALayer:
-        # It has no backward kernel, and its plain step is too cheap to beat on small jobs.
-        return not differentiable and len(steps) >= 4 and matrix.A.shape[1] >= 32
+    (m, n), is_adaptive = matrix.A.shape, type(steps[0]) is AdaptiveIISTALayer
+    if n < (16 if is_adaptive else 64) and y.numel() > m * _LARGEST_BATCH_OF_SHORT_CODES:
+        return False
+    if not is_adaptive:
+        # It has no backward kernel, and its plain step is too cheap to beat in a few layers.
+        return not differentiable and len(steps) >= 4
     return not differentiable or matrix.A.nbytes <= _LARGEST_TRAINED_BYTES
 
 

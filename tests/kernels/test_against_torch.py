@@ -177,6 +177,25 @@ def test_what_the_kernels_cannot_do_is_refused_or_left_to_torch(layer, options, 
     assert torch.equal(automatic, net(y))
 
 
+@pytest.mark.parametrize(
+    ("rule", "n", "batch", "path"),
+    [
+        (AdaptiveIISTALayer, 15, (512,), "fused"),
+        (AdaptiveIISTALayer, 15, (3, 171), "torch"),
+        (AdaptiveIISTALayer, 16, (513,), "fused"),
+        (IISTALayer, 63, (512,), "fused"),
+        (IISTALayer, 63, (513,), "torch"),
+        (IISTALayer, 64, (513,), "fused"),
+    ],
+)
+@torch.no_grad()
+def test_auto_leaves_large_batches_of_short_codes_to_torch(rule, n, batch, path):
+    A, y = sparse_problem(8, n, batch)
+    x = {backend: UnrolledNet(A, rule(), backend=backend)(y) for backend in ("fused", "torch")}
+    assert not torch.equal(x["fused"], x["torch"])  # so rounding tells which path ran
+    assert torch.equal(UnrolledNet(A, rule())(y), x[path])
+
+
 def test_hooks_and_replaced_layers_are_honoured():
     A, y = sparse_problem(10, 20, (20,))
     net, calls = UnrolledNet(A, AdaptiveIISTALayer(), depth=3), []
