@@ -1,8 +1,8 @@
 """Ten times the size and a million signals, each in a fresh process to measure its memory."""
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import torch
 
@@ -21,6 +21,11 @@ CASES = [
 ]
 
 
+def peak_gib() -> float:
+    """This process's own peak memory on Linux. `getrusage` would inherit its parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+
+
 @torch.no_grad()
 def measure(m: int, n: int, count: int, calls: int, shared_gamma: bool) -> list[object]:
     A, y, _ = gaussian_problem(m, n, min(count, 10_000))
@@ -33,9 +38,8 @@ def measure(m: int, n: int, count: int, calls: int, shared_gamma: bool) -> list[
     rows_read = (net(y[:8], all_layers=True)[:-1] != 0).sum().item() / 8
     products = rows_read * n + m * n if shared_gamma else rows_read * m + m * m + net.depth * m * n
     each = seconds(lambda: net(y), calls) / count
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     size = f"{m:,} x {n:,}" + ("" if shared_gamma else ", a γ for each layer")
-    return [size, f"{calls} x {count:,}", set_up, 1e6 * each, 1e12 * each / products, peak]
+    return [size, f"{calls} x {count:,}", set_up, 1e6 * each, 1e12 * each / products, peak_gib()]
 
 
 def main() -> None:
