@@ -26,7 +26,9 @@ def unroll(
         return _Unrolled.apply(y, gain_table(matrix, steps), lam, matrix, first, all_layers)
     plan = plan_for(matrix, first)
     schedule = plan.remembered_schedule(matrix, steps)
-    matrices = plan.matrices(schedule, y.shape[:-1].numel() * len(steps), is_reused=True)
+    # Half, because the paper's rule is often too dense in its first steps to use G.
+    sparse_steps = y.shape[:-1].numel() * len(steps) // (1 if schedule.is_adaptive else 2)
+    matrices = plan.matrices(schedule, sparse_steps, is_reused=True)
     return launch.codes_of(
         launch.unroll(matrices, schedule, y, lam, all_layers), matrices, y, all_layers
     )
