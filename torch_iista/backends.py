@@ -1,6 +1,7 @@
 """The choice between plain PyTorch and the fused CPU kernels."""
 
 import gc
+import math
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -41,8 +42,8 @@ def unroll(
         problem.y.requires_grad
         or any(tensor.requires_grad for layer in steps for tensor in layer.stored_tensors())
     )
-    matrix = _constant_matrix(problem)
-    if backend == "auto" and not _kernels_pay(matrix, problem.y, steps, differentiable):
+    matrix, signals = _constant_matrix(problem), math.prod(problem.batch_shape)
+    if backend == "auto" and not _kernels_pay(matrix, signals, steps, differentiable):
         return plain(problem, steps, all_layers)
     return _kernels("unrolled").unroll(problem, matrix, steps, all_layers, differentiable)
 
@@ -69,10 +70,10 @@ def _kernels(name: str) -> ModuleType:
             gc.enable()
 
 
-def _kernels_pay(matrix: Matrix, y: Tensor, steps: list[Layer], differentiable: bool) -> bool:
+def _kernels_pay(matrix: Matrix, signals: int, steps: list[Layer], differentiable: bool) -> bool:
     """Whether a network's kernels keep up with PyTorch even if the iterates are dense."""
-    (m, n), is_adaptive = matrix.A.shape, type(steps[0]) is AdaptiveIISTALayer
-    if n < (16 if is_adaptive else 64) and y.numel() > m * _LARGEST_BATCH_OF_SHORT_CODES:
+    n, is_adaptive = matrix.A.shape[1], type(steps[0]) is AdaptiveIISTALayer
+    if n < (16 if is_adaptive else 64) and signals > _LARGEST_BATCH_OF_SHORT_CODES:
         return False
     if not is_adaptive:
         # It has no backward kernel, and its plain step is too cheap to beat in a few layers.
