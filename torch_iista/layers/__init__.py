@@ -5,6 +5,7 @@ from torch_iista.layers.ad_ista import ADISTALayer
 from torch_iista.layers.adaptive import AdaptiveIISTALayer
 from torch_iista.layers.alista import ALISTALayer
 from torch_iista.layers.base import Layer, State
+from torch_iista.layers.budget import BudgetIISTALayer
 from torch_iista.layers.fista import FISTALayer
 from torch_iista.layers.gains import Relative
 from torch_iista.layers.gradient_descent import GradientDescentLayer
@@ -18,6 +19,7 @@ __all__ = [
     "ADISTALayer",
     "ALISTALayer",
     "AdaptiveIISTALayer",
+    "BudgetIISTALayer",
     "FISTALayer",
     "GradientDescentLayer",
     "IISTALayer",
