@@ -13,6 +13,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from torch_iista.cli.train import resume_command
 from torch_iista.lightning import UnrolledModule
 
 TRAIN = "train --config tiny.yaml --model.progressive 0.7"
@@ -164,3 +165,34 @@ def test_two_processes(cli):
     assert "Warning" not in done.stderr
     validation = result("run")[1]["validation_db"]["iista"]
     assert validation[-1] < validation[0]
+
+
+def test_a_run_with_early_stopping_resumes(cli, monkeypatch):
+    def fail():
+        raise OSError("the disk is gone")
+
+    line = f"{TRAIN} --trainer.max_steps 40 --model.networks [iista] --out run --resume"
+    stopping = "monitor: val/iista_nmse_db, patience: 2, min_delta: 100"
+    flag = f"--trainer.callbacks=[{{class_path: EarlyStopping, init_args: {{{stopping}}}}}]"
+    with monkeypatch.context() as patch:
+        at_step(patch, 7, fail)
+        assert cli(line, flag)[0] == 1
+    assert cli(line)[0] == 0
+    assert result("run")[1]["steps"] == [0, 5, 10, 15]
+
+
+@pytest.mark.parametrize(
+    ("platform", "out", "quoted"),
+    [
+        ("win32", r"C:\runs\a", r"C:\runs\a"),
+        ("win32", r"runs\Ann's run", '"runs\\Ann\'s run"'),
+        ("win32", "R&D", '"R&D"'),
+        ("linux", "R&D", "'R&D'"),
+        ("linux", "-a", "./-a"),
+    ],
+)
+def test_the_resume_command_is_quoted_for_the_shell(monkeypatch, platform, out, quoted):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        command = resume_command(out)
+    assert command == f"torch-iista train --out {quoted} --resume"

@@ -185,3 +185,22 @@ def test_too_high_a_learning_rate_stops_and_keeps_the_best_model(cli):
     assert "lower learning rate" in err
     assert "adaptive at step 0" in err
     assert torch.allclose(load("run/adaptive.safetensors").gains()["tau"], torch.tensor(0.8))
+
+
+@pytest.mark.parametrize(
+    ("flags", "steps"),
+    [
+        ("", 1500),
+        ("--trainer.max_epochs 30", -1),
+        ("--config epochs.yaml", -1),
+        ("--config epochs.yaml --trainer.max_steps 1500", 1500),
+    ],
+)
+def test_the_default_max_steps_gives_way_to_max_epochs(cli, flags, steps):
+    Path("epochs.yaml").write_text("trainer: {max_epochs: 30}")
+    assert yaml.safe_load(cli(f"train --print_config {flags}")[1])["trainer"]["max_steps"] == steps
+
+
+def test_a_run_says_when_max_steps_cuts_max_epochs_short(cli, plain_report):
+    _, _, err = cli(f"{TRAIN} --trainer.max_steps 2 --trainer.max_epochs 3")
+    assert "at step 2, before trainer.max_epochs" in err

@@ -65,15 +65,15 @@ def _train(
     steps, epochs = config.trainer.max_steps or 0, config.trainer.max_epochs
     if epochs == 0 or (steps < 1 and not (steps == -1 and (epochs or 0) > 0)):
         raise ValueError("--trainer.max_steps must be at least 1, or -1 with --trainer.max_epochs")
+    if 0 < steps < (epochs or 0) * data.steps_per_epoch / config.trainer.accumulate_grad_batches:
+        _notify(f"trainer.max_steps ends this run at step {steps:,}, before trainer.max_epochs.")
     trainer = job.make_trainer(vars(made.trainer), folder)
     if trainer.is_global_zero:
         text = parser.dump(config, skip_unset=False)
         folder.start(text, resume=run.resume, overwrite=run.overwrite)
         if run.resume and not folder.checkpoint.exists():
-            notice = f"{folder.path} has no checkpoint, so training starts from step 0."
-            print(printable(notice), file=sys.stderr)
-    command = shlex.join(["torch-iista", "train", "--out", str(folder.path), "--resume"])
-    advice = f"To go on from the last checkpoint: {command}"
+            _notify(f"{folder.path} has no checkpoint, so training starts from step 0.")
+    advice = f"To go on from the last checkpoint: {resume_command(str(folder.path))}"
     try:
         job.run(trainer, model, data, folder, run.resume)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into an exit
@@ -81,6 +81,20 @@ def _train(
     except OSError as error:
         error.add_note(advice)
         raise
+
+
+def resume_command(out: str) -> str:
+    """The command that goes on with a run, quoted for this system's shell."""
+    out = f"./{out}" if out.startswith("-") else out
+    if sys.platform != "win32":
+        out = shlex.quote(out)
+    elif not re.fullmatch(r"[\w.:/\\-]+", out):
+        out = f'"{out}"'  # cmd.exe knows no single quotes, and no Windows path holds a double one
+    return f"torch-iista train --out {out} --resume"
+
+
+def _notify(notice: str) -> None:
+    print(printable(notice), file=sys.stderr)
 
 
 def _plain_parser() -> argparse.ArgumentParser:
@@ -111,8 +125,17 @@ def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespac
     chooser = _plain_parser()
     chooser.add_argument("--experiment", default=experiment)
     parser = _config_parser(chooser.parse_known_args(flags)[0].experiment)
+    _require_experiment(parser, parser.get_defaults(), data_names)
+    config = _merge(parser, texts, flags)
+    if (config.trainer.max_epochs or 0) > 0:
+        # Lightning stops at whichever limit comes first, so ours must not stand in the way.
+        parser.set_defaults({"trainer.max_steps": -1})
+        config = _merge(parser, texts, flags)
+    return parser, config
+
+
+def _merge(parser: ArgumentParser, texts: dict[str, str], flags: list[str]) -> Namespace:
     config = parser.get_defaults()
-    _require_experiment(parser, config, data_names)
     for file, text in texts.items():
         try:
             given = parser.parse_string(text, defaults=False)
@@ -124,7 +147,7 @@ def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespac
             parser.error(f"{file}: {error}")
     if {"-h", "--help"}.intersection(flags):
         print(_add_run_options(argparse.ArgumentParser(parser.prog, add_help=False)).format_help())
-    return parser, parser.parse_args(flags, config)
+    return parser.parse_args(flags, config)
 
 
 def _config_parser(experiment: object) -> ArgumentParser:
@@ -135,7 +158,7 @@ def _config_parser(experiment: object) -> ArgumentParser:
     add = parser.add_argument
     add("--experiment", choices=[*EXPERIMENTS], default=experiment, help="Decides what --data has.")
     add("--seed", "--seed_everything", type=int, default=0, help="Decides all that is random.")
-    parser.add_class_arguments(UnrolledModule, "model", instantiate=False)
+    parser.add_class_arguments(UnrolledModule, "model", instantiate=False, skip={"nets"})
     parser.add_class_arguments(
         EXPERIMENTS[str(experiment)], "data", instantiate=False, skip={"seed"}
     )

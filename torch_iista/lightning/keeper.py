@@ -1,8 +1,10 @@
 """Each network's best weights so far, and the judgement that training has gone wrong."""
 
+import copy
 import math
 from typing import Any
 
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 
@@ -18,6 +20,14 @@ class Keeper(nn.Module):
         self.steps: list[int] = []
         self.scores: dict[str, list[float]] = {}
         self.best: dict[str, dict[str, Tensor]] = {}
+        #: The networks that an earlier fit has improved.
+        self.trained: list[str] = []
+
+    def restart(self) -> None:
+        """Forgets the last fit, whose errors may have been measured on other data."""
+        improved = [name for name in self.best if self.best_step(name) > self.steps[0]]
+        self.trained = sorted({*self.trained, *improved})
+        self.steps, self.scores, self.best = [], {}, {}
 
     def record(self, step: int, scores: dict[str, float], nets: nn.ModuleDict) -> None:
         """Notes each network's validation error in dB, and its weights if they are its best."""
@@ -25,8 +35,7 @@ class Keeper(nn.Module):
         for name, score in scores.items():
             earlier = self.scores.setdefault(name, [])
             if score < math.inf and score <= min(earlier, default=score):
-                weights = nets[name].named_parameters()
-                self.best[name] = {key: each.detach().to("cpu", copy=True) for key, each in weights}
+                self.best[name] = _what_training_changes(nets[name])
             earlier.append(score)
 
     def collapse(self) -> str | None:
@@ -51,10 +60,23 @@ class Keeper(nn.Module):
         return max(step for step, score in pairs if score == lowest)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"steps": self.steps, "scores": self.scores, "best": self.best}
+        return {
+            "steps": self.steps,
+            "scores": self.scores,
+            "best": self.best,
+            "trained": self.trained,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.steps, self.scores, self.best = state["steps"], state["scores"], state["best"]
+        self.trained = state.get("trained", [])
+
+
+def _what_training_changes(net: nn.Module) -> dict[str, Tensor]:
+    """A copy of the parameters and of buffers such as thresholds, but not of a fixed matrix."""
+    fixed = {"dictionary.weight", "dictionary.sensing"} - dict(net.named_parameters()).keys()
+    state = {key: value for key, value in net.state_dict().items() if key not in fixed}
+    return move_data_to_device(copy.deepcopy(state), "cpu")
 
 
 def has_collapsed(scores: list[float]) -> bool:

@@ -1,34 +1,41 @@
 """The LightningModule: several unrolled networks, trained side by side on the same batches."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from torch_iista.files.limits import check_depth
+from torch_iista.layers import Layer, Relative
+from torch_iista.layers.gains import Names
+from torch_iista.lightning import rebuilding
 from torch_iista.lightning.data.base import Batch, Experiment
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
 from torch_iista.lightning.networks import RECIPES
 from torch_iista.lightning.schedule import grown, rate_factor
+from torch_iista.lightning.stepped import SteppedModule
 from torch_iista.network import UnrolledNet
+from torch_iista.tensors import full_precision
 
 T = TypeVar("T")
 LEARNING_RATE = 0.04
 _DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)
 
 
-class UnrolledModule(LightningModule):
+class UnrolledModule(SteppedModule):
     """Unrolled networks that share their data and nothing else.
 
     Where an option takes a mapping, its keys are network names, and the others keep the default.
-    After training, `nets` holds each network at its best validated weights.
+    After training, `nets` holds each network at its best validated weights, in evaluation mode.
+    Another fit goes on from there.
 
     Args:
         networks: Which to train: iista, adaptive, alista, lista, lista_cp, lista_cpss.
@@ -43,6 +50,7 @@ class UnrolledModule(LightningModule):
         loss: log_nmse is the batch's NMSE in dB, mean_log_nmse the mean of each signal's, and
             mean_norm the mean length of the errors.
         clip: The largest norm of each network's gradient.
+        nets: Networks of your own, by name, to train beside the others.
     """
 
     def __init__(
@@ -57,9 +65,11 @@ class UnrolledModule(LightningModule):
         progressive: float | dict[str, float] = 0.0,
         loss: LossName = "log_nmse",
         clip: float = 1.0,
+        nets: Mapping[str, UnrolledNet] | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters()
+        self.save_hyperparameters(ignore="nets")
+        self.hparams.update(_plain(dict(self.hparams)))
         if set(networks) - set(RECIPES) or len(set(networks)) < len(networks):
             raise ValueError(f"networks must be distinct names from {[*RECIPES]}, not {networks}")
         if loss not in LOSSES:
@@ -72,22 +82,21 @@ class UnrolledModule(LightningModule):
             if not all(0 <= value < 1 for value in _values(self.hparams[name])):
                 raise ValueError(f"{name} must lie in [0, 1), not {self.hparams[name]}")
         #: Networks of your own can be added here before training.
-        self.nets = nn.ModuleDict()
+        self.nets = nn.ModuleDict(nets)
         self.keeper = Keeper()
 
     def build(self, data: Experiment) -> None:
         """Makes the named networks for the data's matrix, unless they exist."""
         if not (data.validation.target.any() and data.test.target.any()):
             raise ValueError("the validation or test signals are all zero, so they have no NMSE")
-        self.data = data
+        is_new, self.data = data is not getattr(self, "data", None), data
         for name in self.hparams["networks"]:
-            if name not in self.nets:
-                arguments = {"nonnegative": data.nonnegative} | self._of(name, "layer_args", {})
-                layer, tied = (
-                    RECIPES[name].layer(arguments),
-                    self._of(name, "tied", RECIPES[name].tied),
-                )
-                self.nets[name] = data.network(layer, self.hparams["depth"], tied)
+            if name not in self.nets or is_new:
+                net = data.network(*self._design(name, data.nonnegative))
+                if name in self.nets:
+                    _warn_of_another_matrix(name, self.nets[name], net)
+                else:
+                    self.nets[name] = net
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError("there is nothing to train: no network has a gain that is learned")
         for option, value in self.hparams.items():
@@ -98,27 +107,49 @@ class UnrolledModule(LightningModule):
         return dict(self.nets.items())  # type: ignore[arg-type]
 
     def setup(self, stage: str) -> None:
-        self.build(self.trainer.datamodule)  # type: ignore[attr-defined]
-        baseline = self.data.baseline(self.hparams["depth"])
-        self._baseline_score = self._score(baseline.run(self.data.validation.y).x)
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, Experiment):
+            raise TypeError("UnrolledModule needs an Experiment, such as Synthetic, as datamodule")
+        self.build(data)
+        baseline = data.baseline(self.hparams["depth"])
+        self._baseline_score = self._score(baseline.run(data.validation.y).x)
+        if stage == "fit":
+            self.keeper.restart()  # a checkpoint is loaded after this, and brings its own history
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        rebuilding.describe_networks(checkpoint, self.named_nets())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Makes the networks that are missing, as all are in `load_from_checkpoint`."""
+        for name in rebuilding.stored_networks(checkpoint):
+            if name in self.nets:
+                continue
+            if rebuilding.has_descriptions(checkpoint) or name not in self.hparams["networks"]:
+                net = rebuilding.from_description(checkpoint, name)
+            else:
+                guessed = "nonnegative" not in self._of(name, "layer_args", {})
+                net = rebuilding.from_layer(checkpoint, name, *self._design(name), guessed=guessed)
+            self.nets[name] = net
+        # The optimiser's state is stored by position, so the order must be the checkpoint's.
+        for name in rebuilding.stored_networks(checkpoint):
+            self.nets[name] = self.nets.pop(name).eval()
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        self.total_steps = int(self.trainer.estimated_stepping_batches)
-        if self.total_steps < 1:
-            raise ValueError("the learning rate's schedule needs max_steps of at least 1")
+        self.total_steps = self.planned_steps()
+        self._weights = {name: list(net.parameters()) for name, net in self.nets.items()}
         groups, factors = [], []
         for name, net in self.named_nets().items():
-            hold = self._of(name, "progressive", 0.0)
-            for part, rate in (
-                (net.layers, self._of(name, "learning_rate", LEARNING_RATE)),
-                (net.dictionary, self.hparams["dictionary_learning_rate"]),
-            ):
-                groups.append({"params": list(part.parameters()), "lr": rate})
-                factors.append(partial(rate_factor, self.total_steps, self.hparams["warmup"], hold))
+            atoms = list(net.dictionary.parameters())
+            gains = [each for each in self._weights[name] if id(each) not in map(id, atoms)]
+            groups += [
+                {"params": gains, "lr": self._of(name, "learning_rate", LEARNING_RATE)},
+                {"params": atoms, "lr": self.hparams["dictionary_learning_rate"]},
+            ]
+            schedule = (self.total_steps, self.hparams["warmup"], self._growing_share(name))
+            factors += 2 * [partial(rate_factor, *schedule)]
         # Adam treats each number alone, so one optimiser keeps the networks independent.
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), fused=True)
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), fused=self.scaler is None)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factors)  # type: ignore[arg-type]
-        self._weights = {name: list(net.parameters()) for name, net in self.nets.items()}
         return {
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
@@ -136,49 +167,71 @@ class UnrolledModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for name, weights in self._weights.items():
-            if not nn.utils.clip_grad_norm_(weights, self.hparams["clip"]).isfinite():
+            if nn.utils.clip_grad_norm_(weights, self.hparams["clip"]).isfinite():
+                continue
+            # A scaler expects to overflow now and then. It skips that step and lowers its scale.
+            if self.scaler is None or self.scaler.get_scale() <= 1:
                 self._fail(f"the {name} network diverged: its codes or gradient are not finite")
 
     def on_train_start(self) -> None:
-        self._validate()
+        self._record()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        scores = self._validate() | {"baseline": self._baseline_score}
+        scores = self._record() if self.trainer.state.fn == "fit" else self._scores()
+        scores["baseline"] = self._baseline_score
         # Every rank scores the whole validation set, so all take the same decisions.
         named = {f"val/{name}_nmse_db": score for name, score in scores.items()}
         self.log_dict(named, batch_size=len(batch.y), sync_dist=True)
 
     def on_fit_end(self) -> None:
-        self._validate()
-        self.keeper.restore(self.nets)
+        self._record()
+        self._keep_best()
+
+    def _design(self, name: str, nonnegative: bool = False) -> tuple[Layer, int, Names]:
+        """The layer, depth and tied gains of a named network."""
+        recipe = RECIPES[name]
+        layer = recipe.layer({"nonnegative": nonnegative} | self._of(name, "layer_args", {}))
+        return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
+
+    def _growing_share(self, name: str) -> float:
+        """Growth overwrites each layer with the one before, so a trained network does not grow."""
+        return 0.0 if name in self.keeper.trained else self._of(name, "progressive", 0.0)
 
     def _loss(self, name: str, net: UnrolledNet, batch: Batch) -> Tensor:
-        growth = self._of(name, "progressive", 0.0) * self.total_steps
         try:
-            x = grown(net, batch.y, self.global_step, growth)
+            x = grown(net, batch.y, self.global_step, self._growing_share(name) * self.total_steps)
         except _DIVERGENCE:
             return _touching(net, math.nan)  # through the gradient, every rank hears of it
-        return LOSSES[self.hparams["loss"]](self.data.estimate(net, x), batch.target)
+        with full_precision(self.device):
+            return LOSSES[self.hparams["loss"]](self.data.estimate(net, x), batch.target)
 
-    @torch.no_grad()
-    def _validate(self) -> dict[str, float]:
+    def _record(self) -> dict[str, float]:
+        """The validation errors at this step of a fit, which the keeper notes once."""
         if self.global_step not in self.keeper.steps:
-            y, scores = self.data.validation.y.to(self.device), dict.fromkeys(self.nets, math.inf)
-            for name, net in self.named_nets().items():
-                with suppress(*_DIVERGENCE):
-                    scores[name] = self._score(self.data.estimate(net, net(y)))
-            self.keeper.record(self.global_step, scores, self.nets)
+            self.keeper.record(self.global_step, self._scores(), self.nets)
             if reason := self.keeper.collapse():
                 self._fail(reason)
         return {name: history[-1] for name, history in self.keeper.scores.items()}
+
+    @torch.no_grad()
+    def _scores(self) -> dict[str, float]:
+        y, scores = self.data.validation.y.to(self.device), dict.fromkeys(self.nets, math.inf)
+        for name, net in self.named_nets().items():
+            with suppress(*_DIVERGENCE), _evaluating(net), full_precision(self.device):
+                scores[name] = self._score(self.data.estimate(net, net(y)))
+        return scores
 
     def _score(self, estimate: Tensor) -> float:
         measure = mean_log_nmse if self.hparams["loss"] == "mean_log_nmse" else log_nmse
         score = measure(estimate.cpu(), self.data.validation.target).item()
         return math.inf if math.isnan(score) else score
 
-    def _fail(self, reason: str) -> NoReturn:
+    def _keep_best(self) -> None:
         self.keeper.restore(self.nets)
+        self.eval()
+
+    def _fail(self, reason: str) -> NoReturn:
+        self._keep_best()
         advice = "Try a lower learning rate" if self.global_step else "Check its layer_args"
         raise TrainingFailed(f"Training stopped at step {self.global_step}: {reason}. {advice}.")
 
@@ -188,10 +241,45 @@ class UnrolledModule(LightningModule):
         return default if value is None else value
 
 
+def _plain(value: Any) -> Any:
+    """An option in the types that a checkpoint can be loaded with, without running code."""
+    if isinstance(value, Relative):
+        return {"relative": _plain(value.factor)}
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _warn_of_another_matrix(name: str, net: nn.Module, wanted: nn.Module) -> None:
+    held = net.state_dict()
+    for key, fixed in wanted.get_submodule("dictionary").named_buffers("dictionary"):
+        if key in held and not torch.equal(held[key].to(fixed), fixed):
+            warnings.warn(
+                f"the {name} network keeps the matrix that it was built with, but these data are "
+                "measured with another. To use theirs, make a new UnrolledModule.",
+                stacklevel=3,
+            )
+
+
+@contextmanager
+def _evaluating(net: nn.Module) -> Iterator[None]:
+    """In training mode, a layer may adapt its thresholds to the signals that it sees."""
+    was_training = net.training
+    net.eval()
+    try:
+        yield
+    finally:
+        net.train(was_training)
+
+
 def _values(option: float | dict[str, float]) -> list[float]:
     return list(option.values()) if isinstance(option, dict) else [option]
 
 
 def _touching(module: nn.Module, factor: float) -> Tensor:
     """A term whose gradient is `factor` for every parameter."""
-    return factor * torch.stack([parameter.sum() for parameter in module.parameters()]).sum()
+    return factor * sum((parameter.sum() for parameter in module.parameters()), torch.zeros(()))

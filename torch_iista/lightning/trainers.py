@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 
 from torch_iista.lightning.data import Experiment
 from torch_iista.lightning.module import UnrolledModule
@@ -57,7 +57,16 @@ def fit(
 ) -> dict[str, UnrolledNet]:
     """Trains without printing or writing anything, and returns the networks by name.
 
-    Further arguments go to Lightning's `Trainer`.
+    A second call goes on from the weights that the first one kept.
+
+    Args:
+        model: The networks to train.
+        data: The experiment that gives the batches and the validation signals.
+        steps: The number of batches to train on.
+        **trainer: Further arguments for Lightning's `Trainer`.
+
+    Returns:
+        Each network at its best validated weights, in evaluation mode.
 
     >>> from torch_iista.lightning import Synthetic
     >>> data = Synthetic(m=10, n=20, validation_size=8, test_size=8)
@@ -65,8 +74,15 @@ def fit(
     >>> net(data.test.y).shape
     torch.Size([8, 20])
     """
+    fit_quietly(model, data, steps, **trainer)
+    return model.named_nets()
+
+
+def fit_quietly(
+    model: LightningModule, data: LightningDataModule, steps: int, **trainer: Any
+) -> None:
+    """Runs a `Trainer` that has no logger, checkpoints or progress bar unless it is given them."""
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     options: dict[str, Any] = DEFAULTS | silent | {"max_steps": steps} | trainer
     with quiet():
         Trainer(**options).fit(model, datamodule=data)
-    return model.named_nets()

@@ -1,20 +1,18 @@
 """What every experiment gives to training and to the report."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from enum import IntEnum
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from typing import NamedTuple
 
-import numpy as np
-import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torch_iista.evaluation.methods import Method
 from torch_iista.evaluation.report import Report
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
+from torch_iista.lightning.data.stepped import SteppedData, Stream, require_counts
 from torch_iista.network import UnrolledNet
+
+__all__ = ["Batch", "Experiment", "Learned", "Stream", "require_counts"]
 
 Learned = list[tuple[Method, UnrolledNet]]
 
@@ -26,40 +24,14 @@ class Batch(NamedTuple):
     target: Tensor
 
 
-class Stream(IntEnum):
-    """The independent sources of randomness. Their numbers are part of what a seed means."""
+class Experiment(SteppedData[Batch]):
+    """Measurements with their targets, and the baselines that a network is compared with.
 
-    SETUP = 0
-    TRAIN = 1
-    VALIDATION = 2
-    TEST = 3
-    DICTIONARY = 4
-    BASELINE = 5
-
-
-class Experiment(LightningDataModule, ABC):
-    """Data whose every training batch is a function of the seed, the step and the rank.
-
-    Args:
-        batch_size: Signals in each training step, for each process.
-        steps_per_epoch: Steps from one validation and checkpoint to the next.
-        seed: Decides all that is random.
+    A subclass sets `validation` and `test`, and defines `draw` and the methods below.
     """
 
-    validation: Batch
     test: Batch
     nonnegative = False
-
-    def __init__(self, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0) -> None:
-        super().__init__()
-        require_counts(batch_size=batch_size, steps_per_epoch=steps_per_epoch)
-        if not 0 <= seed < 2**32:
-            raise ValueError(f"seed must lie in [0, 2**32), not {seed}")
-        self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
-
-    @abstractmethod
-    def draw(self, random: np.random.Generator) -> Batch:
-        """One training batch."""
 
     @abstractmethod
     def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:
@@ -80,60 +52,3 @@ class Experiment(LightningDataModule, ABC):
     @abstractmethod
     def facts(self) -> dict[str, str]:
         """A description of the data, for the report."""
-
-    def random(self, stream: Stream, step: int = 0, rank: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream, step, rank])
-
-    def batch(self, step: int, rank: int = 0) -> Batch:
-        return self.draw(self.random(Stream.TRAIN, step, rank))
-
-    def train_dataloader(self) -> "_Epoch":
-        return _Epoch(self)
-
-    def val_dataloader(self) -> "_Whole":
-        return _Whole(self.validation)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if not torch.allclose(state_dict["fingerprint"], self._fingerprint(), rtol=1e-5, atol=0):
-            raise ValueError("the data have changed since the checkpoint, so the run cannot resume")
-
-    def _fingerprint(self) -> Tensor:
-        return torch.stack([each.double().norm() for each in (*self.validation, *self.batch(0))])
-
-
-class _Epoch:
-    """Batches numbered by the trainer's own count, which a checkpoint restores."""
-
-    def __init__(self, data: Experiment) -> None:
-        self.data = data
-
-    def __len__(self) -> int:
-        return self.data.steps_per_epoch
-
-    def __iter__(self) -> Iterator[Batch]:
-        trainer = self.data.trainer
-        assert trainer is not None
-        for _ in range(len(self)):
-            yield self.data.batch(trainer.fit_loop.total_batch_idx + 1, trainer.global_rank)
-
-
-class _Whole:
-    """A loader of one batch. Lightning would take a list for a list of loaders."""
-
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.batch
-
-
-def require_counts(**counts: int) -> None:
-    for name, count in counts.items():
-        if count < 1:
-            raise ValueError(f"{name} must be at least 1, not {count}")

@@ -1,0 +1,112 @@
+"""Training batches that follow from the seed and the step, so that a run resumes exactly."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+#: A batch is one tensor, or a tuple of them.
+B = TypeVar("B", bound=Tensor | tuple[Tensor, ...])
+
+
+class Stream(IntEnum):
+    """The independent sources of randomness. Their numbers are part of what a seed means."""
+
+    SETUP = 0
+    TRAIN = 1
+    VALIDATION = 2
+    TEST = 3
+    DICTIONARY = 4
+    BASELINE = 5
+
+
+class SteppedData(LightningDataModule, ABC, Generic[B]):
+    """Data whose every training batch is a function of the seed, the step and the rank.
+
+    A subclass defines `draw` and sets `validation`.
+
+    Args:
+        batch_size: Signals in each training step, for each process.
+        steps_per_epoch: Steps from one validation and checkpoint to the next.
+        seed: Decides all that is random.
+    """
+
+    validation: B
+
+    def __init__(self, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0) -> None:
+        super().__init__()
+        require_counts(batch_size=batch_size, steps_per_epoch=steps_per_epoch)
+        if not 0 <= seed < 2**32:
+            raise ValueError(f"seed must lie in [0, 2**32), not {seed}")
+        self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
+
+    @abstractmethod
+    def draw(self, random: np.random.Generator) -> B:
+        """One training batch."""
+
+    def random(self, stream: Stream, step: int = 0, rank: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream, step, rank])
+
+    def batch(self, step: int, rank: int = 0) -> B:
+        return self.draw(self.random(Stream.TRAIN, step, rank))
+
+    def train_dataloader(self) -> "_Epoch":
+        return _Epoch(self)
+
+    def val_dataloader(self) -> "_Whole":
+        return _Whole(self.validation)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"fingerprint": self._fingerprint()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not torch.allclose(state_dict["fingerprint"], self._fingerprint(), rtol=1e-5, atol=0):
+            raise ValueError("the data have changed since the checkpoint, so the run cannot resume")
+
+    def _fingerprint(self) -> Tensor:
+        tensors = [*_parts(self.validation), *_parts(self.batch(0))]
+        return torch.stack([tensor.double().norm() for tensor in tensors])
+
+
+def _parts(batch: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return (batch,) if isinstance(batch, Tensor) else batch
+
+
+class _Epoch:
+    """Batches numbered by the trainer's own count, which a checkpoint restores."""
+
+    def __init__(self, data: SteppedData[Any]) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return self.data.steps_per_epoch
+
+    def __iter__(self) -> Iterator[Any]:
+        trainer = self.data.trainer
+        assert trainer is not None
+        for _ in range(len(self)):
+            yield self.data.batch(trainer.fit_loop.total_batch_idx + 1, trainer.global_rank)
+
+
+class _Whole:
+    """A loader of one batch. Lightning would take a list for a list of loaders."""
+
+    def __init__(self, batch: Any) -> None:
+        self.batch = batch
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[Any]:
+        yield self.batch
+
+
+def require_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if count < 1:
+            raise ValueError(f"{name} must be at least 1, not {count}")

@@ -1,0 +1,76 @@
+"""What our LightningModules share: full precision, a known length, and exact resuming."""
+
+import math
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks.early_stopping import EarlyStopping, EarlyStoppingReason
+from lightning.pytorch.plugins.precision import HalfPrecision, Precision
+from lightning.pytorch.utilities import rank_zero_warn
+from torch.amp import GradScaler
+
+
+class SteppedModule(LightningModule):
+    """A module that trains for a known number of steps, in at least single precision.
+
+    It is in training mode during `fit`, whatever its mode was before.
+    """
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [_KeepSinglePrecision(), _ResumeExactly()]
+
+    def on_fit_start(self) -> None:
+        self.train()
+
+    def planned_steps(self) -> int:
+        """The length of this fit, over which the learning rate rises and falls."""
+        steps = self.trainer.estimated_stepping_batches
+        if not 1 <= steps < math.inf:
+            raise ValueError(
+                "the learning rate's schedule needs an end: give the Trainer a max_steps or "
+                "max_epochs of at least 1"
+            )
+        return int(steps)
+
+    @property
+    def scaler(self) -> GradScaler | None:
+        """What multiplies the loss under `16-mixed`.
+
+        Lightning undoes that before gradients are clipped, but only if the optimiser is not fused.
+        """
+        return getattr(self.trainer.precision_plugin, "scaler", None)
+
+
+class _KeepSinglePrecision(Callback):
+    """`bf16-true` and `16-true` would round A and the signals to two or three digits."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if isinstance(trainer.precision_plugin, HalfPrecision):
+            rank_zero_warn(
+                f"precision {trainer.precision} would round the matrix and the signals themselves, "
+                "so training uses 32-true instead."
+            )
+            trainer.strategy.precision_plugin = Precision()
+
+
+class _ResumeExactly(Callback):
+    """Makes a resumed run stop where the unbroken one would have."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A checkpoint restores why `EarlyStopping` ended the run, but Lightning would train on.
+        if trainer.ckpt_path and any(map(_has_stopped, trainer.early_stopping_callbacks)):
+            trainer.should_stop = True
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Under max_steps, Lightning would end the saved epoch a second time. That counts it twice,
+        # and calls `EarlyStopping` without any metrics. So move straight on to the next epoch.
+        loop = trainer.fit_loop
+        batches = loop.epoch_loop.batch_progress.current.completed
+        if loop.restarting and not loop.restarted_mid_epoch and batches == loop.max_batches:
+            if loop.restarted_on_epoch_end:
+                loop.epoch_progress.increment_completed()
+            loop.on_iteration_done()
+            loop.epoch_loop.on_iteration_done()
+
+
+def _has_stopped(callback: EarlyStopping) -> bool:
+    return callback.stopping_reason != EarlyStoppingReason.NOT_STOPPED
