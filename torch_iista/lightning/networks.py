@@ -13,6 +13,7 @@ from torch_iista.layers import (
     LISTALayer,
     Relative,
 )
+from torch_iista.layers.vamp import VAMPLayer
 
 
 @dataclass(frozen=True)
@@ -47,4 +48,5 @@ RECIPES = {
     "lista": Recipe(LISTALayer),
     "lista_cp": Recipe(LISTACPLayer),
     "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True, "smoothing": 0.1}),
+    "vamp": Recipe(VAMPLayer),
 }
