@@ -1,5 +1,6 @@
 import codecs
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -17,6 +18,10 @@ SPACED = CLEAN.replace(",", " ")
 
 def with_index(*names, table=CLEAN, delimiter=","):
     return "".join(f"{a}{delimiter}{b}\n" for a, b in zip(names, table.splitlines(), strict=True))
+
+
+def with_labels(*labels):
+    return "".join(f"{a},{b}\n" for a, b in zip(CLEAN.splitlines(), labels, strict=True))
 
 
 @pytest.fixture
@@ -72,9 +77,48 @@ SAME = {
     "pandas, german": ";0;1;2\n" + with_index(0, 1, table=GERMAN, delimiter=";"),
     "row names": "name,a,b,c\n" + with_index("first", "v1.2"),
     "r": '"V1" "V2" "V3"\n' + with_index('"1"', '"2"', table=SPACED, delimiter=" "),
+    "labels last": "a,b,c,kind\n" + with_labels("cat", "dog"),
+    "labels last, no header": with_labels("cat", "dog"),
+    "labels last, no name": ",a,b,c,\n" + with_index(17, 4, table=with_labels("cat", "dog")),
+    "labels last, spaces": with_labels("cat", "dog").replace(",", " "),
+    "labels last, pandas": "0,1,2,kind\n" + with_labels("cat", "dog"),
+    "labels on both sides, pandas": ",0,1,2,kind\n" + with_index(0, 1, table=with_labels("x", "y")),
+    "labels last, wavelengths": "400,410,420,label\n" + with_labels("cat", "dog"),
+    "labels last, r": '"a" "b" "c" "kind"\n'
+    + with_index('"1"', '"2"', table=with_labels('"x"', '"y"').replace(",", " "), delimiter=" "),
+    "two columns of labels": "name,site,a,b,c\n" + with_index("x,north", "y,south"),
+    "two columns of labels, no header": with_index("x,north", "y,3b"),
+    "dates and times": "day,at,a,b,c\n" + with_index("31.01.2024,9:30", "01.02.2024,10:00"),
+    "labels with long numbers": with_labels("batch 202401311200000", "batch 202402011200000"),
+    "labels in the middle": CLEAN.replace(".5,", ".5,ok,"),
+    "remark on the first row": "a,b,c,remark\n" + with_labels('"odd, 1,5"', ""),
+    "remark on the last row": "a,b,c,remark\n" + with_labels("", "odd"),
+    "a name is missing": "name,a,b,c\n" + with_index("x", ""),
+    "line break in a name": 'name,a,b,"c\n(mV)"\n' + with_index('"x\n1,2,3"', "y"),
+    **{
+        f"units {units}": f"a,b,c\n{units}\n{CLEAN}"
+        for units in ["-,-,-", "mV,-,-", ",mV,mV", "mV,,", "1,mV,s", "1/s,%,°C", "[1],(s),10^3 m"]
+    },
+    "units, index": ",a,b,c\n,-,mV,\n" + with_index(17, 4),
+    "units, names": "name,a,b,c\nunit,-,-,-\n" + with_index("x", "y"),
+    "units, numbered header": f"0,1,2\nmV,mV,-\n{CLEAN}",
+    "groups above the header": f",Right,\na,b,c\n{CLEAN}",
+    "sodium": f"Na,K,Ca\n{CLEAN}",
+    "empty column": CLEAN.replace(".5,", ".5,,"),
+    "empty column, header": "a,,b,c\n" + CLEAN.replace(".5,", ".5,,"),
+    "thousands, commas": CLEAN.replace("1234.5", '"1,234.5"'),
+    "thousands, commas, tabs": CLEAN.replace(",", "\t").replace("1234", "1,234"),
+    **{f"thousands, {mark!r}": GERMAN.replace("1234", f"1{mark}234") for mark in ". \xa0\u202f'’"},
+    "thousands, spaces, tabs": GERMAN.replace(";", "\t").replace("1234", "1 234"),
+    "brackets": re.sub(r"-([\d.]+)", r"(\1)", CLEAN),
+    "brackets, german": re.sub(r"-([\d,]+)", r"(\1)", GERMAN),
+    "minus last": re.sub(r"-([\d.]+)", r"\1-", CLEAN),
+    "full-width digits": CLEAN.replace("0.5", "０．５"),
+    "code fence": f"```csv\n{CLEAN}```\n",
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", SAME)
 def test_forms_of_one_table_read_alike(save, form):
     assert read_matrix(save(SAME[form], "TABLE.CSV")).tolist() == TABLE
@@ -98,7 +142,11 @@ def test_forms_of_one_table_read_alike(save, form):
             "line 1, column 2",
             {"decimal comma": [[5, 1234]], "decimal point": [[5, 1.234]]},
         ),
-        ("1.234,5;2,5\n", "line 1, column 1", {"decimal comma": [[1234.5, 2.5]]}),
+        ('"1,234",5\n', "line 1, column 1", {"decimal point": [[1234, 5]]}),
+        ("(1),(2)\n.5,(.5)\n", "line 1", {"header true": [[0.5, -0.5]]}),
+        (",400,410\nx,.5,.25\n", "line 1", {"header true": [[0.5, 0.25]]}),
+        (".5,1A\n.25,2B\n", "line 1, column 2", {"skip_columns 2": [[0.5], [0.25]]}),
+        (".5,cat\n.25,7\n", "line 1, column 2", {"skip_columns 2": [[0.5], [0.25]]}),
         (
             "0,1,2\n7,8,9\n",
             "line 1",
@@ -115,7 +163,7 @@ def test_forms_of_one_table_read_alike(save, form):
         (",400,410\n7,.5,.25\n", "line 1, column 1 is empty", {"header true": [[0.5, 0.25]]}),
         ("Year,2024\n.5,.25\n", "line 1, column 1", {"skip_lines COUNT": [[0.5, 0.25]]}),
         ("Run 3 today\n1 2 4\n", "line 1, column 1", {"skip_lines COUNT": [[1, 2, 4]]}),
-        ("id,a\n0,.5\n", "line 2", {"index true": [[0.5]], "index false": [[0, 0.5]]}),
+        ("t,a\n0,.5\n", "line 2", {"index true": [[0.5]], "index false": [[0, 0.5]]}),
     ],
 )
 def test_ambiguity_names_the_place_and_options_that_settle_it(save, text, place, answers):
@@ -130,7 +178,9 @@ def test_ambiguity_names_the_place_and_options_that_settle_it(save, text, place,
         assert read_matrix(save(text), options).tolist() == expected
 
 
-@pytest.mark.parametrize("bad", ["", "NaN", "-inf", "n/a", "#DIV/0!", "1e999", "1_0", "O.5", "(2)"])
+@pytest.mark.parametrize(
+    "bad", ["", "NaN", "-inf", "n/a", "#DIV/0!", "1e999", "1_0", "O.5", "(-2)"]
+)
 @pytest.mark.parametrize("row", [0, 1])
 @pytest.mark.parametrize("column", [0, 2])
 def test_a_bad_cell_is_placed_wherever_it_is(save, bad, row, column):
@@ -147,7 +197,16 @@ def test_a_bad_cell_is_placed_wherever_it_is(save, bad, row, column):
         ("name,a,b,c\nx,1.5,,\ny,1,2,3\n", "line 2, column 3 is empty"),
         ("x,1.5,,\ny,1,2,3\nz,1,2,3\n", "line 1, column 3 is empty"),
         ("x,NA,NA\ny,1,2\nz,1,2\n", "line 1, column 2 is 'NA'"),
-        ("a,b,c\n.5,2,\n.5,4,\n", "line 2, column 3 is empty"),
+        ("0,1,2\n.5,.2,\n.5,.4,\n", "line 2, column 3 is empty"),
+        ("a,b\nNA,NA\n.5,2\n", "line 2, column 1 is 'NA'"),
+        ("a,b\n.5,NA\n.5,NA\n", "line 2, column 2 is 'NA'"),
+        ("x,y,NA,NA\nz,w,.5,2\n", "line 1, column 3 is 'NA'"),
+        ("NA,NA,x\n.5,2,y\n", "line 1, column 1 is 'NA'"),
+        ("a,b\n.5,USD 1.50\n.5,USD 2.50\n", "line 2, column 2"),
+        ("a,b\n.5,5%\n.5,7%\n", "line 2, column 2"),
+        ("1.5 + 2i\n2.5 + 3i\n", "line 1, column 2"),
+        ("0.5;2\n0,5;3\n", "line 2, column 1 is '0,5', but the table's decimal mark is '.'"),
+        ('.5,"12,34.5"\n', "line 1, column 2"),
         ('v\n1.5\n""\n2.5\n', "line 3, column 1 is empty"),
         ("1.5.2\n2.5\n", "line 1, column 1"),
         (f"{CLEAN}1,2,3,4\n", "line 3 has 4 cells"),
@@ -177,6 +236,62 @@ def test_header_option_never_takes_a_row_of_data_for_a_header_that_is_there(save
 def test_given_delimiter_and_encoding(save):
     path = save(CLEAN.replace(",", ":").encode("cp037"))
     assert read_matrix(path, ReadOptions(delimiter=":", encoding="cp037")).tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"1,250,000","2,345"\n', [[1250000, 2345]]),
+        ("1.250.000\t2.345\n", [[1250000, 2345]]),
+        ('"12,34,567.5","(1,234)"\n', [[1234567.5, -1234]]),
+        ('"1,200",7\n35,8\n', [[1200, 7], [35, 8]]),
+        ("1.234;0,5\n", [[1234, 0.5]]),
+        ("1.234;0.5\n", [[1.234, 0.5]]),
+        ("1,5 100,5\n", [[1.5, 100.5]]),
+        ("5 100 200\n", [[5, 100, 200]]),
+    ],
+)
+def test_other_numbers_show_what_groups_thousands(save, text, expected):
+    assert read_matrix(save(text)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "news"),
+    [
+        ("a,b,c,remark\n" + with_labels("", ""), "'remark' is empty"),
+        ("a,b,c,label\n" + with_labels(3, 0), "'label' was taken for labels"),
+        ("sample_id,a,b,c\n" + with_index(1, 2), "'sample_id' was taken for labels"),
+    ],
+)
+def test_a_doubtful_column_is_left_out_aloud_unless_the_length_confirms_it(save, text, news):
+    with pytest.warns(UserWarning, match=news):
+        assert read_matrix(save(text)).tolist() == TABLE
+    with warnings.catch_warnings(action="error"):
+        assert read_signals(save(text), 3).tolist() == TABLE
+
+
+def test_a_doubtful_column_is_kept_when_it_is_needed(save):
+    path = save("a,b,c,label\n" + with_labels(3, 0))
+    assert read_signals(path, 4)[:, 3].tolist() == [3, 0]
+    assert read_matrix(path, ReadOptions(index=False))[:, 3].tolist() == [3, 0]
+    assert read_matrix(save("a,b,c,target\n" + with_labels(0.5, 2)))[:, 3].tolist() == [0.5, 2]
+    with pytest.raises(ValueError, match="line 2, column 4 is empty"):
+        read_signals(save("a,b,c,d\n" + with_labels("", "")), 4)
+
+
+def test_columns_are_skipped_by_name_or_number(save):
+    path = save(",t,a,b,c,age\n" + with_index(",9.5", ",8.5", table=with_labels(30, 40)))
+    assert read_matrix(path, ReadOptions(skip_columns="2, age")).tolist() == TABLE
+    with pytest.raises(ValueError, match=r"no column '7'.*from 1 to 6"):
+        read_matrix(path, ReadOptions(skip_columns=7))
+
+
+def test_a_row_of_totals_is_left_out_only_if_it_adds_up(save):
+    table = with_index("x", "y")
+    with pytest.warns(UserWarning, match="line [34] sums up"):
+        path = save(f"{table}Total,1235,-1.25,-4.75\nMean,617.5,-0.62,-2.38\n")
+        assert read_matrix(path).tolist() == TABLE
+    assert read_matrix(save(f"{table}total,1,2,3\n")).tolist() == [*TABLE, [1, 2, 3]]
 
 
 def test_small_integers_are_data(save):

@@ -13,7 +13,7 @@ from torch_iista.files.formats.pt import read_pt
 from torch_iista.files.formats.text import read_text
 from torch_iista.files.options import ReadOptions, Source, floating
 
-__all__ = ["ReadOptions", "read_matrix", "read_signals"]
+__all__ = ["ReadOptions", "read_mask", "read_matrix", "read_signals"]
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _CHUNK_ENTRIES = 2**20
@@ -24,8 +24,17 @@ def read_matrix(
 ) -> np.ndarray:
     """Read a finite (m, n) matrix as it is stored, in single or double precision.
 
-    Integers and booleans become float64, and complex numbers stay complex. An ambiguous file
-    raises a ``ValueError`` that names the option that settles it, as ``--{flag}.option``.
+    Args:
+        path: A .npy, .npz, .mat, .pt or .pth file, or a text table (.csv, .tsv, .tab, .txt, .dat).
+        options: Answers to what the file leaves open, such as which of its arrays to read.
+        flag: The prefix of the options in messages, which name them as ``--{flag}.option``.
+
+    Returns:
+        The matrix. Half and single precision become float32, other real types float64, and
+        complex numbers stay complex.
+
+    Raises:
+        ValueError: If the file is damaged, too large or ambiguous, or a value is not finite.
 
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     _ = Path(folder, "A.csv").write_text("left;right\\n1,5;2\\n-3;0,25\\n")
@@ -45,18 +54,75 @@ def read_signals(
     options: ReadOptions | None = None,
     *,
     flag: str = "read",
+    missing: bool = False,
 ) -> np.ndarray:
-    """Read signals as the rows of a (count, length) array, with the types of `read_matrix`.
+    """Read signals as the rows of a (count, length) array.
 
-    Signals stored as columns are recognised by ``length``. If that is None, they are taken to be
-    rows. A .npy file is mapped read-only rather than loaded: copy the slices that you need.
+    Args:
+        path: A .npy, .npz, .mat, .pt or .pth file, or a text table (.csv, .tsv, .tab, .txt, .dat).
+        length: The number of values in a signal, by which signals stored as columns are
+            recognised. If it is None, the signals are taken to be rows.
+        options: Answers to what the file leaves open, such as which of its arrays to read.
+        flag: The prefix of the options in messages, which name them as ``--{flag}.option``.
+        missing: Whether measurements may be missing. If so, NaN, an empty cell and a marker such
+            as NA are all read as NaN. An infinity is still refused.
+
+    Returns:
+        The signals. Half and single precision become float32, other real types float64, and
+        complex numbers stay complex. A .npy file is mapped read-only rather than loaded, so copy
+        the slices that you need.
+
+    Raises:
+        ValueError: If the file is damaged, too large or ambiguous, if its signals have another
+            length, or if a value is not finite.
 
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.savez(Path(folder, "y.npz"), np.ones((3, 10)))
     ...     read_signals(Path(folder, "y.npz"), length=3).shape
     (10, 3)
     """
-    source = Source(Path(path), options or ReadOptions(), flag)
+    return _signals(Source(Path(path), options or ReadOptions(), flag, missing=missing), length)
+
+
+def read_mask(
+    path: str | os.PathLike[str],
+    length: int | None,
+    options: ReadOptions | None = None,
+    *,
+    flag: str = "read",
+) -> np.ndarray:
+    """Read which entries of each signal were measured, as a boolean (count, length) array.
+
+    Args:
+        path: A .npy, .npz, .mat, .pt or .pth file, or a text table (.csv, .tsv, .tab, .txt, .dat).
+            It holds booleans, 1 and 0, or the words TRUE and FALSE in either case.
+        length: The number of values in a signal, by which masks stored as columns are
+            recognised. If it is None, the masks are taken to be rows.
+        options: Answers to what the file leaves open, such as which of its arrays to read.
+        flag: The prefix of the options in messages, which name them as ``--{flag}.option``.
+
+    Raises:
+        ValueError: If the file is damaged, too large or ambiguous, if its masks have another
+            length, or if it holds any other value.
+
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "seen.csv").write_text("TRUE,FALSE,TRUE\\n")
+    ...     read_mask(Path(folder, "seen.csv"), length=3).tolist()
+    [[True, False, True]]
+    """
+    source = Source(Path(path), options or ReadOptions(), flag, mask=True)
+    values = _signals(source, length)
+    mask = np.asarray(values == 1)
+    if (wrong := ~mask & (values != 0)).any():
+        signal, entry = np.unravel_index(wrong.argmax(), wrong.shape)
+        raise source.error(
+            f"entry {entry + 1} of signal {signal + 1} (counting from 1) is "
+            f"{values[signal, entry]}, but a mask holds only true and false, or 1 and 0."
+        )
+    return mask
+
+
+def _signals(source: Source, length: int | None) -> np.ndarray:
     array = _read(source, length)
     if array.ndim not in (1, 2):
         raise source.error(f"has shape {array.shape}, but signals need one or two dimensions.")
@@ -109,8 +175,8 @@ def _finite_floats(array: np.ndarray, source: Source) -> np.ndarray:
     dtype = floating(array.dtype)
     checked = 0
     for chunk in _chunks(array, dtype):
-        if not (finite := np.isfinite(chunk)).all():
-            row, column = np.unravel_index(checked + finite.argmin(), array.shape, _order(array))
+        if (wrong := np.isinf(chunk) if source.missing else ~np.isfinite(chunk)).any():
+            row, column = np.unravel_index(checked + wrong.argmax(), array.shape, _order(array))
             raise source.error(
                 f"row {row + 1}, column {column + 1} (counting from 1) is "
                 f"{array[row, column]}, but every value must be finite."

@@ -1,6 +1,7 @@
 """What a user can say about an array file, and messages that ask for it."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,10 +25,13 @@ class ReadOptions:
         layout: Whether each signal is a row or a column. A matrix is always read as stored.
         header: Whether the first row of a text table holds column names.
         index: Whether the first column of a text table holds row names, as pandas writes them.
+            False also keeps a column of numbers that has a name such as "label" or "id".
         skip_lines: How many lines to ignore at the top of a text file.
         delimiter: What separates cells: comma, semicolon, tab, space or a single character.
         decimal: The decimal mark, point or comma. The other may then group thousands.
         encoding: The encoding of a text file, such as cp1252.
+        skip_columns: Columns of a text table to ignore, with commas between them. Give each by
+            its name in the header, or by its number counting from 1.
     """
 
     variable: str | None = None
@@ -38,6 +42,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
+    skip_columns: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.layout not in ("auto", "rows", "columns"):
@@ -50,17 +55,30 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Source:
-    """A file being read, with its options and the prefix that they have on the command line."""
+    """A file being read.
+
+    Args:
+        path: Where the file is.
+        options: What the user said about it.
+        flag: The prefix that those options have on the command line.
+        missing: Whether values may be missing. They are then read as NaN.
+        mask: Whether the file holds only true and false, or 1 and 0.
+    """
 
     path: Path
     options: ReadOptions
     flag: str
+    missing: bool = False
+    mask: bool = False
 
     def __str__(self) -> str:
         return printable(str(self.path))
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"{self}: {problem}")
+
+    def warn(self, news: str) -> None:
+        warnings.warn(f"{self}: {news}", stacklevel=2)
 
     def option(self, name: str, *values: str) -> str:
         """An option as it is typed, with each of the values that would answer the question."""

@@ -4,15 +4,27 @@ import codecs
 import csv
 import re
 import statistics
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from torch_iista.files.formats.notation import is_number
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.options import Source, quote
 
 _DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
-_REAL = r"(?:\d+(?:[.,]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[ed][-+]?\d+)?"
-_NUMBER = re.compile(rf"\(?[-+]?{_REAL}(?:(?:[-+]+{_REAL})?[ij])?\)?", re.IGNORECASE)
-_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#n/a|#\S+[!?]", re.IGNORECASE)
+_PLAIN_SIGNS = {
+    "\N{MINUS SIGN}": "-",
+    "\N{EN DASH}": "-",
+    "\N{EM DASH}": "-",
+    "\N{FULLWIDTH HYPHEN-MINUS}": "-",
+    "\N{FULLWIDTH FULL STOP}": ".",
+    "\ufeff": "",
+}
+_BLANK = re.compile(r'[\s,;|"]*')
+# A comment needs its space, since #N/A is a cell.
+_COMMENT = re.compile(r"\s*[#%]( |$)")
+_OPENS_QUOTE = re.compile(r'(^|[,;|\t])"[^"]*$')
+_MOST_LINES_IN_A_CELL = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +37,18 @@ class Row:
     margin: int = 0  # empty columns to the left of the table
 
     @property
+    def blank(self) -> bool:
+        """Whether the line has nothing but delimiters and spaces."""
+        return _is_blank(self.text)
+
+    @property
+    def size(self) -> int:
+        """The number of cells, empty ones included."""
+        if self.delimiter == " " or '"' in self.text:
+            return max(1, len(_split(self.text, self.delimiter)) - self.margin)
+        return self.text.count(self.delimiter) + 1 - self.margin
+
+    @property
     def cells(self) -> list[str]:
         """The cells up to the last that is not empty."""
         cells = _split(self.text, self.delimiter)[self.margin :]
@@ -32,35 +56,63 @@ class Row:
             cells.pop()
         return cells
 
+    def pick(self, columns: Iterable[int]) -> list[str]:
+        """The cells in ``columns``, counting from 0. Those beyond the line's end are empty."""
+        cells = self.cells
+        count = len(cells)
+        return [cells[j] if j < count else "" for j in columns]
 
-def is_number(cell: str) -> bool:
-    """Whether ``cell`` is a number in some notation. The cap keeps the pattern quick."""
-    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell))
+    def cell(self, column: int) -> str:
+        return self.pick([column])[0]
+
+    def describe(self, column: int) -> str:
+        """Where a cell is and what it holds, for a message."""
+        content = quote(cell) if (cell := self.cell(column)) else "empty"
+        return f"line {self.line}, column {self.margin + column + 1} is {content}"
 
 
-def is_value(cell: str) -> bool:
-    """Whether ``cell`` is a number, or stands for a missing one."""
-    return is_number(cell) or bool(_MISSING.fullmatch(cell))
+def bare_integers(rows: list[Row], columns: Iterable[int]) -> Iterator[bool]:
+    """For each filled cell of the first hundred rows, whether it is written as a bare integer."""
+    return (cell.lstrip("+-").isdigit() for row in rows[:100] for cell in row.pick(columns) if cell)
 
 
 def read_rows(source: Source) -> list[Row]:
-    """The rows of a text file, without empty ones and comments."""
-    text = _decode(source).replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").rstrip("\x1a")
+    """The rows of a text file, blank ones included, without its comments."""
+    text = _decode(source).rstrip("\x1a")
+    for sign, plain in _PLAIN_SIGNS.items():
+        text = text.replace(sign, plain)
+    if source.mask:  # these numbers have no decimal mark, and cannot be taken for an index
+        text = re.sub(r"(?i)\btrue\b", "1e0", re.sub(r"(?i)\bfalse\b", "0e0", text))
     lines = [
         (number, line)
-        for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
-        # A comment needs its space, since #N/A is a cell. A lone "" is pandas' missing value.
-        if number > source.options.skip_lines
-        and (not re.fullmatch(r'[\s,;|"]*', line) or line == '""')
-        and not (re.match(r"\s*[#%]( |$)", line) and not source.options.header)
+        for number, line in _records(text, source.options.skip_lines)
+        if not line.startswith("```") and (source.options.header or not _COMMENT.match(line))
     ]
-    if not lines:
+    filled = [line for _, line in lines if not _is_blank(line)]
+    if not filled:
         raise source.error("holds no numbers.")
-    delimiter = _delimiter([line for _, line in lines[-5:]], source)
-    margin = min(len(line) - len(line.lstrip(delimiter)) for _, line in lines)
-    return [
-        Row(number, line, delimiter, 0 if delimiter == " " else margin) for number, line in lines
-    ]
+    delimiter = _delimiter(filled[-5:], source)
+    margin = min(len(line) - len(line.lstrip(delimiter)) for line in filled)
+    if delimiter == " " or source.missing:  # an empty first column may be missing values
+        margin = 0
+    return [Row(number, line, delimiter, margin) for number, line in lines]
+
+
+def _is_blank(line: str) -> bool:
+    # A lone "" is how pandas writes a missing value in a table of one column.
+    return bool(_BLANK.fullmatch(line)) and line != '""'
+
+
+def _records(text: str, start: int) -> Iterator[tuple[int, str]]:
+    """The lines after the first ``start``, numbered. A quoted cell may join several into one."""
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
+    while start < len(lines):
+        end = start
+        if lines[start].count('"') % 2 and _OPENS_QUOTE.search(lines[start].replace('""', "")):
+            following = range(start + 1, min(start + _MOST_LINES_IN_A_CELL, len(lines)))
+            end = next((i for i in following if lines[i].count('"') % 2), start)
+        yield start + 1, "\n".join(lines[start : end + 1])
+        start = end + 1
 
 
 def _decode(source: Source) -> str:
@@ -111,14 +163,24 @@ def _delimiter(lines: list[str], source: Source) -> str:
     # Each line votes for the mark that leaves most of its digits in numbers.
     votes = []
     for line in reversed(lines):
-        fit = {mark: (_digits_in_numbers(line, mark), mark in line.strip()) for mark in marks}
+        fit = {
+            mark: (_digits_in_numbers(line, mark), mark in line.strip(), mark in line.strip(" "))
+            for mark in marks
+        }
         best = max(marks, key=fit.__getitem__)
         votes += [best] if fit[best][0] else []
     return statistics.mode(votes or [mark for mark in marks if mark in lines[-1]] or marks)
 
 
 def _digits_in_numbers(line: str, delimiter: str) -> int:
-    return sum(map(str.isdigit, "".join(filter(is_number, _split(line, delimiter)))))
+    cells = _split(line, delimiter)
+    numbers = [cell for cell in cells if is_number(cell)]
+    if delimiter == "," and '"' not in line:  # "1,5 100,5" is two numbers, and not 1, 5100 and 5
+        numbers = [cell for cell in numbers if " " not in cell]
+    if delimiter == " " and '"' not in line:  # in "x,1,batch 2024", the space is within a label
+        words = (cell for cell in cells if not is_number(cell))
+        numbers = [] if any(re.search(r"\d[,;|]", word) for word in words) else numbers
+    return sum(map(str.isdigit, "".join(numbers)))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

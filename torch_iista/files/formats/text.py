@@ -1,113 +1,113 @@
 """Tables of numbers in CSV, TSV and space-separated text."""
 
-import cmath
+import math
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from torch_iista.files.formats.cells import Row, read_rows
-from torch_iista.files.formats.labels import count_index_columns, split_header
-from torch_iista.files.options import Source, quote
+from torch_iista.files.formats.columns import value_columns
+from torch_iista.files.formats.decimal_mark import check_lone_commas, decimal_mark
+from torch_iista.files.formats.header import Table, split_header
+from torch_iista.files.formats.notation import is_missing, parse_number
+from torch_iista.files.options import Source
 
-_MARKS = {"point": ".", "comma": ","}
-_ONE_OR_TWO_NUMBERS = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?![\d{mark}])") for mark in ".,"
-}
+_SUMMARY = re.compile(r"((grand )?total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 def read_text(source: Source, length: int | None) -> np.ndarray:
     """Read a table. ``length``, that of a signal, can settle whether numbers are labels."""
-    names, rows = split_header(read_rows(source), source, length)
-    _check_lone_commas(rows, source)
-    skip = count_index_columns(names, rows, source, length)
-    width = max(len(names), *(len(row.cells) for row in rows[:2]))
-    if skip >= width:
-        raise source.error(f"has no column but its index. Pass {source.option('index', 'false')}.")
-    decimal = _MARKS[source.options.decimal or _decimal(rows, skip, source)]
-    source.check_header((len(rows), width - skip), np.float64)
-    table = np.empty((len(rows), width - skip))
+    lines = read_rows(source)
+    table = split_header([row for row in lines if not row.blank], source, length)
+    rows = table.rows
+    check_lone_commas(rows, source)
+    width = max(len(table.names), *(row.size for row in rows[:2]))
+    columns = value_columns(table, width, source, length)
+    labels = sorted({*range(width)} - {*columns})
+    decimal = decimal_mark(rows, columns, source)
+    if source.missing and not any(all(row.cell(j) for row in rows) for j in labels):
+        rows = _with_blank_rows(table, lines, len(columns), source, length)
+    source.check_header((len(rows), len(columns)), np.float64)
+    values = np.full((len(rows), len(columns)), np.nan)
     for i, row in enumerate(rows):
-        values = _parse_row(row, skip, width, decimal, source)
-        table = table.astype(np.result_type(table, values), copy=False)
-        table[i] = values
-    return table
+        if not row.blank:
+            numbers = _parse_row(row, columns, width, decimal, source)
+            values = values.astype(np.result_type(values, numbers), copy=False)
+            values[i] = numbers
+    while any(map(_SUMMARY.fullmatch, rows[-1].pick(labels))) and _ends_in_summary(values):
+        source.warn(f"line {rows[-1].line} sums up the rows above it, and was left out.")
+        rows, values = rows[:-1], values[:-1]
+    return values
 
 
-def _check_lone_commas(rows: list[Row], source: Source) -> None:
-    if source.options.delimiter or source.options.decimal:
-        return
-    if all(_ONE_OR_TWO_NUMBERS.fullmatch(row.text) for row in rows):
-        for row in rows:
-            if "," in row.text:
-                raise source.error(
-                    f"line {row.line} is {quote(row.text)}, which could be one number or two. Pass "
-                    f"{source.option('decimal', 'comma')} or {source.option('delimiter', 'comma')}."
-                )
-
-
-def _decimal(rows: list[Row], skip: int, source: Source) -> str:
-    def cells_with(mark: str) -> Iterator[tuple[Row, int, str]]:
-        for row in rows:
-            if mark in row.text and (mark != row.delimiter or '"' in row.text):
-                cells = enumerate(row.cells[skip:], skip + 1)
-                yield from ((row, column, cell) for column, cell in cells if mark in cell)
-
-    comma, point = next(cells_with(","), None), next(cells_with("."), None)
-    settle = f"Pass {source.option('decimal', 'point', 'comma')}."
-    if comma and point:
+def _with_blank_rows(
+    table: Table, lines: list[Row], width: int, source: Source, length: int | None
+) -> list[Row]:
+    """The table's rows, and among them the blank lines that are rows of missing values."""
+    layout = source.options.layout
+    in_columns = layout == "columns" or (layout == "auto" and width != length)
+    if in_columns and len(table.rows) == length:
+        return table.rows
+    # A row of empty cells keeps its delimiters, so a line without any is one only in one column.
+    least = min(2, table.rows[0].size)
+    rows = [row for row in lines if row.line > table.top and (not row.blank or row.size >= least)]
+    if table.top and not table.names and rows[0].blank:
         raise source.error(
-            f"{_place(*comma)} and {_place(*point)}: either mark could be the decimal. {settle}"
+            f"line {rows[0].line} could be a gap below the title or a row of missing values. Pass "
+            f"{source.option('skip_lines', str(table.rows[0].line - 1))} to skip it, or "
+            f"{source.option('skip_lines', str(table.top))} to keep it."
         )
-    # Semicolons are the habit of countries where a point groups thousands.
-    suspect = comma or (point if rows[0].delimiter == ";" else None)
-    mark = "," if comma else "."
-    if suspect and all(_GROUPED[mark].fullmatch(cell) for *_, cell in cells_with(mark)):
-        raise source.error(f"{_place(*suspect)}, where {mark!r} could group thousands. {settle}")
-    return "comma" if comma else "point"
+    while in_columns and length is not None and len(rows) > length and rows[-1].blank:
+        rows.pop()
+    return rows
 
 
-def _parse_row(row: Row, skip: int, width: int, decimal: str, source: Source) -> np.ndarray:
-    cells = row.cells
-    if len(cells) > width:
+def _parse_row(
+    row: Row, columns: list[int], width: int, decimal: str, source: Source
+) -> np.ndarray:
+    too_long = row.size > width and len(row.cells) > width
+    # Where cells may be empty, a row that lacks some does not show which they are.
+    if too_long or (source.missing and row.size <= columns[-1]):
         raise source.error(
-            f"line {row.line} has {len(cells)} cells, but the rows above it have {width}. If they "
+            f"line {row.line} has {row.size} cells, but the table has {width} columns. If they "
             f"were split wrongly, pass {source.option('delimiter', 'CHARACTER')}."
         )
-    cells = (cells + [""] * (width - len(cells)))[skip:]
-    if "_" not in (joined := "\n".join(cells)) and (decimal == "." or "." not in joined):
+    cells = row.pick(columns)
+    if "_" not in (joined := "\0".join(cells)) and (decimal == "." or "." not in joined):
         with suppress(ValueError):
-            values = np.array(joined.replace(decimal, ".").split("\n"), dtype=np.float64)
+            values = np.array(joined.replace(decimal, ".").split("\0"), dtype=np.float64)
             if np.isfinite(values).all():
                 return values
-    numbers = [_parse_cell(cell, decimal) for cell in cells]
+    numbers = [
+        math.nan if source.missing and is_missing(cell) else parse_number(cell, decimal)
+        for cell in cells
+    ]
     if None not in numbers:
         return np.array(numbers)
-    column = numbers.index(None)
-    place = _place(row, skip + column + 1, cells[column])
+    column = columns[numbers.index(None)]
+    cell = row.cell(column)
+    other, its_name = (",", "comma") if decimal == "." else (".", "point")
+    if parse_number(cell, other) is not None:
+        raise source.error(
+            f"{row.describe(column)}, but the table's decimal mark is {decimal!r}. "
+            f"Correct it, or pass {source.option('decimal', its_name)}."
+        )
     raise source.error(
-        f"{place}, but each of the {len(cells)} values in a row must be a finite number. Correct "
-        f"it or, if it is a label, pass {source.option('header', 'true')}, "
-        f"{source.option('index', 'true')} or {source.option('skip_lines', 'COUNT')}."
+        f"{row.describe(column)}, but each of the {len(cells)} values in a row must be a finite "
+        f"number. Correct it or, if it is a label, pass {source.option('header', 'true')}, "
+        f"{source.option('index', 'true')}, {source.option('skip_lines', 'COUNT')} or "
+        f"{source.option('skip_columns', str(row.margin + column + 1))}."
     )
 
 
-def _parse_cell(cell: str, decimal: str) -> complex | None:
-    """A finite number as Python, MATLAB, Fortran or a spreadsheet writes it, or else None."""
-    group = "," if decimal == "." else "."
-    if grouped := _GROUPED[group].match(cell):
-        cell = grouped[0].replace(group, "") + cell[grouped.end() :]
-    if group in cell or "_" in cell:
-        return None
-    cell = cell.lower().replace(decimal, ".").replace("d", "e").replace("+-", "-")
-    try:
-        number = complex(cell.replace("i", "j")) if re.search(r"[\d.][ij]", cell) else float(cell)
-    except ValueError:
-        return None
-    return number if cmath.isfinite(number) else None
-
-
-def _place(row: Row, column: int, cell: str) -> str:
-    return f"line {row.line}, column {row.margin + column} is {quote(cell) if cell else 'empty'}"
+def _ends_in_summary(values: np.ndarray) -> bool:
+    """Whether the last row is the sum or the mean of those above, to a spreadsheet's rounding."""
+    last = values[-1]
+    # A row of means may follow one of totals, so the row above is left out in a second try.
+    for above in filter(len, (values[:-1], values[:-2])):
+        total, size = np.nansum(above, 0), np.nansum(abs(above), 0)
+        for divisor in (1, np.maximum(1, np.isfinite(above).sum(0))):
+            if not (abs(last * divisor - total) > 0.01 * size).any():
+                return True
+    return False
