@@ -1,5 +1,7 @@
 """Sparse coding as a PyTorch layer, with thresholds set by integral control."""
 
+from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.calibration import calibrate
 from torch_iista.encoder import sparse_encode
 from torch_iista.files.models import load, save
 from torch_iista.layers import (
@@ -15,6 +17,7 @@ from torch_iista.layers import (
     LISTACPLayer,
     LISTALayer,
     Relative,
+    VAMPLayer,
 )
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Convolution, MatrixFree
@@ -44,7 +47,10 @@ __all__ = [
     "Relative",
     "SmoothLoss",
     "Solution",
+    "SparseAutoencoder",
     "UnrolledNet",
+    "VAMPLayer",
+    "calibrate",
     "load",
     "save",
     "solve",

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_iista import layers, problems, prox
+from torch_iista.autoencoder import SparseAutoencoder
 from torch_iista.dictionary import FilterDictionary, FunctionDictionary
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
@@ -27,8 +28,8 @@ _COMPLEX = ":complex"
 _HOLDS_NO_CODE = "{}, and a model file holds no code: keep this network's state_dict instead"
 
 
-def save(net: UnrolledNet, path: str | PathLike[str]) -> None:
-    """Writes a network to one safetensors file, replacing any earlier one atomically.
+def save(net: UnrolledNet | SparseAutoencoder, path: str | PathLike[str]) -> None:
+    """Writes a network or an autoencoder to one safetensors file, replacing any earlier one atomically.
 
     >>> import tempfile
     >>> from torch_iista import IISTALayer
@@ -37,9 +38,12 @@ def save(net: UnrolledNet, path: str | PathLike[str]) -> None:
     ...     load(f"{folder}/net.safetensors").depth
     4
     """
-    if not isinstance(net, UnrolledNet):
-        raise TypeError(f"save takes an UnrolledNet and then a path, not {type(net).__name__}")
-    description, tensors = _describe(net), {}
+    if not isinstance(net, UnrolledNet | SparseAutoencoder):
+        raise TypeError(
+            "save takes an UnrolledNet and then a path (or a SparseAutoencoder and then a path), "
+            f"not {type(net).__name__}"
+        )
+    description, tensors = describe(net), {}
     for name, tensor in net.state_dict().items():
         if tensor.is_meta:
             raise ValueError(f"{name} is on the meta device, so it has no values to save")
@@ -54,8 +58,11 @@ def save(net: UnrolledNet, path: str | PathLike[str]) -> None:
         temporary.write_bytes(safetensors.torch.save(tensors, {_HEADER_KEY: header}))
 
 
-def load(path: str | PathLike[str]) -> UnrolledNet:
-    """Reads a network that `save` wrote, onto the CPU. No code from the file is run."""
+def load(path: str | PathLike[str]) -> Any:
+    """Reads the `UnrolledNet` or `SparseAutoencoder` that `save` wrote, onto the CPU.
+
+    It is in evaluation mode, so using it moves no threshold. No code from the file is run.
+    """
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such model file")
@@ -64,7 +71,7 @@ def load(path: str | PathLike[str]) -> UnrolledNet:
         with safetensors.safe_open(path, "pt") as file:
             description = _read_header(file.metadata() or {})
             tensors = dict(_read_tensor(file, name) for name in file.keys())  # noqa: SIM118
-        return _rebuild(description, tensors)
+        return rebuild(description, tensors).eval()
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from error
     except (LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError) as error:
@@ -73,7 +80,10 @@ def load(path: str | PathLike[str]) -> UnrolledNet:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _describe(net: UnrolledNet) -> dict[str, Any]:
+def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
+    """What `rebuild` needs to know of a model beside its tensors, as plain data."""
+    if isinstance(net, SparseAutoencoder):
+        return describe(net.net) | {"autoencoder": True}
     layer, dictionary = net.steps[0], net.dictionary
     if isinstance(dictionary, FunctionDictionary):
         raise TypeError(_HOLDS_NO_CODE.format("A MatrixFree is made of functions"))
@@ -139,7 +149,32 @@ def _read_tensor(file: Any, name: str) -> tuple[str, Tensor]:
     return name, tensor
 
 
-def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> UnrolledNet:
+def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+    """The model that `describe` described, holding the tensors of its `state_dict`."""
+    if description.pop("autoencoder", False):
+        return _rebuild_autoencoder(description, tensors)
+    return _rebuild_network(description, tensors)
+
+
+def _rebuild_autoencoder(
+    description: dict[str, Any], tensors: dict[str, Tensor]
+) -> SparseAutoencoder:
+    inner = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("net.")}
+    net = _rebuild_network(description, inner)
+    layer, (features, atoms) = net.steps[0], net.dictionary.weight.shape
+    nonnegative = layer.prox == prox.NonNegative()
+    options: Any = (layer.nonzeros, net.depth, nonnegative, layer.per_signal)
+    with torch.device("meta"):
+        coder = SparseAutoencoder(features, atoms, *options, bias="bias" in tensors)
+    coder.net = net
+    _check_outline(coder, tensors)
+    coder.load_state_dict(tensors, assign=True)
+    if not coder.scale > 0:
+        raise ValueError(f"scale must be positive, but is {coder.scale.item():.4g}")
+    return coder
+
+
+def _rebuild_network(description: dict[str, Any], tensors: dict[str, Tensor]) -> UnrolledNet:
     layer = _rebuild_layer(description.pop("layer"), tensors)
     problem = _class_in(problems, description.pop("problem"), problems.Problem)
     stride = description.pop("stride")
@@ -155,6 +190,7 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Unrolle
     # First without memory: a small file can describe a huge network, by n x n weights a layer.
     outline = build({name: tensor.to("meta") for name, tensor in tensors.items()})
     _check_outline(outline, tensors)
+    _check_product(outline)
     net = build(tensors)
     net.load_state_dict(tensors, assign=True)  # which keeps each tensor's dtype
     _check_fixed_gains(net)
@@ -179,7 +215,7 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
     return build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
 
 
-def _check_outline(outline: UnrolledNet, tensors: dict[str, Tensor]) -> None:
+def _check_outline(outline: torch.nn.Module, tensors: dict[str, Tensor]) -> None:
     wanted = {name: tuple(tensor.shape) for name, tensor in outline.state_dict().items()}
     found = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     for name in sorted(wanted | found):
@@ -188,6 +224,9 @@ def _check_outline(outline: UnrolledNet, tensors: dict[str, Tensor]) -> None:
                 f"for {name!r} the header asks for {wanted.get(name, 'nothing')}, "
                 f"but the file holds {found.get(name, 'nothing')}"
             )
+
+
+def _check_product(outline: UnrolledNet) -> None:
     if outline.dictionary.sensing is not None:
         A = outline.dictionary.operator()
         check_bytes(len(outline.dictionary.sensing) * A.code_shape[0] * A.dtype.itemsize, "ΦD")

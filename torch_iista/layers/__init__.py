@@ -13,6 +13,7 @@ from torch_iista.layers.iista import IISTALayer
 from torch_iista.layers.ista import ISTALayer
 from torch_iista.layers.lista import LISTALayer
 from torch_iista.layers.lista_cp import LISTACPLayer
+from torch_iista.layers.vamp import VAMPLayer
 
 __all__ = [
     "ADFISTALayer",
@@ -29,4 +30,5 @@ __all__ = [
     "Layer",
     "Relative",
     "State",
+    "VAMPLayer",
 ]

@@ -1,11 +1,15 @@
 """Training with Lightning: a module that holds networks, and data modules to train them on."""
 
 from torch_iista.lightning.data import Experiment, Images, Pairs, Signals, Synthetic
+from torch_iista.lightning.data.unlabelled import signal_data
+from torch_iista.lightning.dictionary import DictionaryModule
 from torch_iista.lightning.keeper import TrainingFailed
+from torch_iista.lightning.learning import learn_dictionary
 from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainers import fit
 
 __all__ = [
+    "DictionaryModule",
     "Experiment",
     "Images",
     "Pairs",
@@ -14,4 +18,6 @@ __all__ = [
     "TrainingFailed",
     "UnrolledModule",
     "fit",
+    "learn_dictionary",
+    "signal_data",
 ]

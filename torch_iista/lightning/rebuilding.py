@@ -8,8 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_iista.files.models import _describe as describe
-from torch_iista.files.models import _rebuild as rebuild
+from torch_iista.files.models import describe, rebuild
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
 from torch_iista.network import UnrolledNet

@@ -1,0 +1,128 @@
+"""A sparse autoencoder whose encoder is a few budget layers in its own dictionary."""
+
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista.backends import Backend
+from torch_iista.calibration import calibrate
+from torch_iista.layers import BudgetIISTALayer
+from torch_iista.network import UnrolledNet
+from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+
+
+class SparseAutoencoder(nn.Module):
+    """Writes each signal as y ≈ offset + D·x, with a learned dictionary D and a sparse code x.
+
+    The encoder is `depth` steps of `BudgetIISTALayer` in D, so it has no matrix of its own.
+    Calling the module gives the reconstruction, and its squared error is the whole training loss.
+    `torch_iista.lightning.learn_dictionary` builds and trains one in a single call.
+
+    Args:
+        features: the length of a signal.
+        atoms: the number of columns of D.
+        nonzeros: the mean number of atoms in a code.
+        depth: the number of layers. Each costs one product with D.
+        nonnegative: whether to keep the codes non-negative.
+        per_signal: whether `nonzeros` is a limit for each code, not a mean.
+        bias: whether to learn the offset. Without it, y ≈ D·x.
+        backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
+
+    Shapes: y is (..., features) and the codes are (..., atoms).
+
+    >>> coder = SparseAutoencoder(features=8, atoms=32, nonzeros=3, per_signal=True)
+    >>> codes = coder.encode(torch.randn(5, 8))
+    >>> codes.count_nonzero(dim=1), coder.decode(codes).shape
+    (tensor([3, 3, 3, 3, 3]), torch.Size([5, 8]))
+    """
+
+    #: The layers see (y − centre)/scale − bias, so that one learning rate suits all data.
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        features: int,
+        atoms: int,
+        nonzeros: float,
+        depth: int = 4,
+        nonnegative: bool = True,
+        per_signal: bool = False,
+        *,
+        bias: bool = True,
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__()
+        check_sizes(nonzeros, atoms, features=features)
+        layer = BudgetIISTALayer(nonzeros, per_signal, nonnegative)
+        D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
+        self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)
+        self.features, self.nonzeros, self.depth = int(features), layer.nonzeros, self.net.depth
+        self.nonnegative, self.per_signal = bool(nonnegative), layer.per_signal
+        self.bias = nn.Parameter(torch.zeros(features)) if bias else None
+        self.register_buffer("centre", torch.zeros(features))
+        self.register_buffer("scale", torch.ones(()))
+
+    @property
+    def atoms(self) -> Tensor:
+        """The dictionary D, (features, atoms), whose columns have unit norm."""
+        return self.net.atoms
+
+    @property
+    def offset(self) -> Tensor:
+        """The signal that the zero code stands for, (features,)."""
+        return self.centre if self.bias is None else self.centre + self.scale * self.bias
+
+    def forward(self, y: Array) -> Tensor:
+        """The reconstruction of y: `decode(encode(y))`, but quicker."""
+        return self.offset + self.scale * self.explain(self.standardise(y))[1]
+
+    def encode(self, y: Array) -> Tensor:
+        """The codes of y, in y's own units, with exact zeros."""
+        return self.scale * self.explain(self.standardise(y))[0]
+
+    def decode(self, codes: Array) -> Tensor:
+        """The signals offset + D·x of codes x."""
+        return self.offset + self.net.decode(codes)
+
+    def calibrate(self, y: Array) -> None:
+        """Sets the thresholds so that the codes of y have `nonzeros` entries on average.
+
+        Call it for data that are stronger or weaker than the training data. A few thousand
+        signals are usually enough.
+        """
+        with torch.no_grad():
+            calibrate(self.net, self.standardise(y))
+
+    def standardise(self, y: Array) -> Tensor:
+        """The signals as the layers see them: (y − offset)/scale."""
+        y = as_tensor(y, "y")
+        if y.shape[-1:] != (self.features,):
+            raise ValueError(
+                f"this coder takes signals of {self.features} features as rows, so y must have "
+                f"shape (..., {self.features}), not {tuple(y.shape)}"
+            )
+        if y.is_complex():
+            raise ValueError("a SparseAutoencoder takes real signals, but y is complex")
+        require_finite(y, "y")
+        y = (y.to(working_dtype(y.dtype, self.centre.dtype)) - self.centre) / self.scale
+        return y if self.bias is None else y - self.bias
+
+    def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes x of signals from `standardise`, and D·x, both in the layers' units."""
+        x = self.net(standardised)
+        return x, self.net.decode(x)
+
+    def extra_repr(self) -> str:
+        atoms = self.net.dictionary.weight.shape[1]
+        return f"features={self.features}, atoms={atoms}, nonzeros={self.nonzeros}"
+
+
+def check_sizes(nonzeros: float, atoms: int, **counts: int) -> None:
+    """Raises unless `atoms` and the counts are whole and positive, and 1 ≤ nonzeros ≤ atoms."""
+    for name, count in ({"atoms": atoms} | counts).items():
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}")
+    if not 1 <= nonzeros <= atoms:
+        raise ValueError(f"nonzeros must lie between 1 and atoms={atoms}, but is {nonzeros!r}")

@@ -1,0 +1,64 @@
+"""Setting the thresholds of budget layers from signals, without training."""
+
+import math
+
+import torch
+
+from torch_iista.layers import BudgetIISTALayer
+from torch_iista.network import UnrolledNet
+from torch_iista.tensors import Array, as_tensor, require_finite
+
+#: The coefficients in a chunk of signals, which bounds the memory of the layers' state.
+_CHUNK = 2**22
+
+
+@torch.no_grad()
+def calibrate(net: UnrolledNet, y: Array) -> None:
+    """Sets a network's thresholds so that the codes of y have `nonzeros` entries on average.
+
+    Nothing else changes. A few thousand signals are usually enough. Under DDP every rank must
+    make this call with as many signals, and all of them get the same thresholds.
+
+    Args:
+        net: a network of `BudgetIISTALayer`s, in either mode.
+        y: measurements (signals, m), or a batch of images for a `Convolution`.
+
+    >>> net = UnrolledNet(torch.randn(20, 40), BudgetIISTALayer(3), depth=2).eval()
+    >>> y = 100 * torch.randn(500, 20)
+    >>> calibrate(net, y)
+    >>> round(net(y).count_nonzero().item() / 500)
+    3
+    """
+    layers = [layer for layer in net.layers if isinstance(layer, BudgetIISTALayer)]
+    if not layers:
+        raise TypeError(f"{type(net.steps[0]).__name__} has no thresholds to calibrate")
+    y = as_tensor(y, "y")
+    require_finite(y, "y")
+    operator = net.dictionary.operator().bind(y)
+    y = y.reshape(-1, *y.shape[y.ndim - operator.signal_ndim :])
+    if not y.any():
+        raise ValueError("calibration needs at least one signal that is not zero")
+    chunks = min(len(y), math.ceil(len(y) * math.prod(operator.code_shape) / _CHUNK))
+    found, earlier, was_training = [], _thresholds(layers), net.training
+    try:
+        net.train()
+        # Each chunk takes signals from all over y, which may be sorted.
+        for rows in torch.randperm(len(y), generator=torch.Generator().manual_seed(0)).chunk(
+            chunks
+        ):
+            _set(layers, 0 * earlier)  # a layer without a threshold takes it from its batch
+            net(y[rows])
+            found.append(_thresholds(layers))
+    finally:
+        net.train(was_training)
+        _set(layers, earlier)
+    _set(layers, torch.stack(found).mean(0))
+
+
+def _thresholds(layers: list[BudgetIISTALayer]) -> torch.Tensor:
+    return torch.stack([layer.threshold for layer in layers])
+
+
+def _set(layers: list[BudgetIISTALayer], thresholds: torch.Tensor) -> None:
+    for layer, threshold in zip(layers, thresholds, strict=True):
+        layer.threshold.copy_(threshold)

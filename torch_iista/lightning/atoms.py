@@ -1,0 +1,65 @@
+"""Where a dictionary starts, which signals may move it how far, and which atoms are wasted."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.tensors import nonzero, norm
+
+#: A signal is an outlier beyond this many times the distance within which nine in ten lie.
+_OUTLIER = 10.0
+#: In training, no signal counts as longer than this many times the mean length.
+_LONGEST = 10.0
+#: Signals this many times further from 0 than from each other lose too many digits in float32.
+_LARGEST_OFFSET = 1e4
+
+
+def first_coder(
+    sample: Tensor, random: np.random.Generator, options: dict[str, Any]
+) -> SparseAutoencoder:
+    """An untrained coder in the units of these signals, whose atoms start near some of them."""
+    with torch.random.fork_rng([]):
+        coder = SparseAutoencoder(sample.shape[1], **options)
+    centre, scale = _units(sample, centred=coder.bias is not None)
+    needs_double = centre.abs().max() > _LARGEST_OFFSET * scale or not 1e-30 < scale < 1e30
+    coder.to(torch.float64 if needs_double and sample.dtype == torch.float64 else torch.float32)
+    with torch.no_grad():
+        coder.centre.copy_(centre)
+        coder.scale.copy_(scale)
+        weight = coder.net.dictionary.weight.T
+        chosen = sample[np.resize(random.permutation(len(sample)), len(weight))]
+        # Noise parts atoms that start from equal signals.
+        noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
+        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + 0.1 * noise))
+    return coder
+
+
+def tamed(y: Tensor) -> Tensor:
+    """Standardised signals, with the few that would swamp a batch's gradient made shorter."""
+    return y * (_LONGEST / nonzero(norm(y.detach(), (1,)))).clamp(max=1)
+
+
+def redundant(weight: Tensor, uses: Tensor, nonnegative: bool) -> Tensor:
+    """The numbers of the atoms that are not worth their place, the least used first."""
+    order = uses.argsort(stable=True)
+    return order[uses[order] == 0]
+
+
+def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+    """The mean of the signals and their mean distance from it, both without outliers."""
+    sample = sample.double()
+    middle = sample[:: len(sample) // 512 + 1].median(0).values if centred else 0 * sample[0]
+    distances = norm(sample - middle, (1,)).flatten()
+    if not distances.any():
+        cause = "constant: all of them are equal" if centred else "all zero"
+        cause = "only one sample" if centred and len(sample) == 1 else cause
+        raise ValueError(f"the signals are {cause}, so there is nothing to learn")
+    usual = distances[distances > 0].quantile(0.9, interpolation="lower")
+    sample = sample[distances <= _OUTLIER * usual]
+    centre = sample.mean(0) if centred else middle
+    distances = norm(sample - centre, (1,))
+    return centre, distances[distances > 0].mean()

@@ -1,0 +1,203 @@
+"""The LightningModule that trains a sparse autoencoder."""
+
+import json
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor
+
+from torch_iista.autoencoder import SparseAutoencoder, check_sizes
+from torch_iista.files.limits import check_depth
+from torch_iista.files.models import describe, rebuild
+from torch_iista.lightning.atoms import first_coder, redundant, tamed
+from torch_iista.lightning.data.stepped import Stream
+from torch_iista.lightning.data.unlabelled import SignalData
+from torch_iista.lightning.keeper import TrainingFailed
+from torch_iista.lightning.schedule import rate_factor
+from torch_iista.lightning.stepped import SteppedModule
+from torch_iista.stopping import ConvergenceWarning
+
+#: The signals from which the coder's units are set at the start, and its thresholds at the end.
+_SAMPLE = 16384
+#: The steps between searches for wasted atoms, and the share of training in which they are made.
+_REVIVAL_STEPS, _REVIVAL_SHARE = 100, 0.8
+#: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
+_TOLERANCE = 0.05
+_WARMUP = 0.1
+_KEY = "torch_iista_dictionary"
+
+
+class DictionaryModule(SteppedModule):
+    """Trains a `SparseAutoencoder` on squared error alone.
+
+    After training, `coder` is calibrated and in evaluation mode, and `history` holds the step, the
+    mean non-zeros, the unexplained share of the variance and the share of dead atoms at each
+    validation. An atom is dead if no validation signal uses it, and no recent training signal.
+
+    Args:
+        atoms: The number of atoms in the dictionary.
+        nonzeros: The mean number of atoms in a code.
+        depth: The number of layers in the encoder.
+        nonnegative: Whether to keep the codes non-negative.
+        per_signal: Whether nonzeros is a limit for each code, not a mean.
+        bias: Whether to learn an offset that is added to every signal.
+        learning_rate: The peak of Adam's rate for the atoms and the offset.
+        gain_learning_rate: The same for the layers' gains.
+    """
+
+    coder: SparseAutoencoder
+    #: How often each atom has been used since the last search for wasted ones, and before that.
+    uses: Tensor
+
+    def __init__(
+        self,
+        atoms: int = 256,
+        nonzeros: float = 8,
+        depth: int = 4,
+        nonnegative: bool = True,
+        per_signal: bool = False,
+        bias: bool = True,
+        learning_rate: float = 0.006,
+        gain_learning_rate: float = 0.02,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters()
+        check_sizes(nonzeros, atoms, depth=depth)
+        check_depth(depth, "depth")
+        for name in ("learning_rate", "gain_learning_rate"):
+            if not 0 < self.hparams[name] < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
+        self.register_buffer("uses", torch.zeros(2, atoms))
+        self.history: dict[str, list[float]] = {}
+
+    def build(self, data: SignalData) -> None:
+        """Makes the coder for these data, unless there is one. Raises if they cannot be learned."""
+        self.data = data
+        if not hasattr(self, "coder"):
+            options = {name: value for name, value in self.hparams.items() if "rate" not in name}
+            self.coder = first_coder(data.sample(_SAMPLE), data.random(Stream.DICTIONARY), options)
+        self.coder.standardise(data.validation.to(self.coder.centre.device))
+
+    def forward(self, y: Tensor) -> Tensor:
+        """The reconstruction of y."""
+        return self.coder(y)
+
+    def setup(self, stage: str) -> None:
+        self.build(self.trainer.datamodule)  # type: ignore[attr-defined]
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        self.total_steps = self.planned_steps()
+        gains = list(self.coder.net.layers.parameters())
+        others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
+        groups = [
+            {"params": others, "lr": self.hparams["learning_rate"]},
+            {"params": gains, "lr": self.hparams["gain_learning_rate"]},
+        ]
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.scaler is None)
+        factor = partial(rate_factor, self.total_steps, _WARMUP, 0.0)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def on_train_start(self) -> None:
+        if not self.global_step:
+            self.history = {}
+            self._validate()
+
+    def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
+        y = self._prepared(batch)
+        x, prediction = self.coder.explain(y)
+        residual = y - prediction
+        self._residual = residual.detach()
+        self.uses[0] += self.trainer.strategy.reduce(
+            x.detach().sign().abs_().sum(0), reduce_op="sum"
+        )
+        return residual.square().sum() / len(y)
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        weight = self.coder.net.dictionary.weight
+        if (self.trainer.fit_loop.total_batch_idx + 1) % _REVIVAL_STEPS == 0:
+            if self.global_step < _REVIVAL_SHARE * self.total_steps:
+                self._revive(weight)
+            self.uses.copy_(torch.stack([0 * self.uses[0], self.uses[0]]))
+        # Steps lengthen the atoms, which would slow their turning more and more.
+        weight /= weight.square().sum(0).sqrt().clamp(min=1e-12)
+
+    def validation_step(self, batch: Tensor, batch_idx: int) -> None:
+        scores = {f"val/{name}": score for name, score in self._validate().items()}
+        self.log_dict(scores, batch_size=len(batch), sync_dist=True)
+
+    @torch.no_grad()
+    def on_train_end(self) -> None:
+        self.coder.eval()
+        sample = self.data.sample(_SAMPLE).to(self.device)
+        if not self.coder.per_signal:
+            self.coder.calibrate(sample)
+        self._validate()
+        sample = sample[:: math.ceil(len(sample) / 2048)] if self.coder.per_signal else sample
+        found = sum(int(self.coder.encode(y).count_nonzero()) for y in sample.split(1024)) / len(
+            sample
+        )
+        if abs(found / self.coder.nonzeros - 1) > _TOLERANCE:
+            warnings.warn(
+                f"the codes have a mean of {found:.3g} non-zeros (L0), not the "
+                f"{self.coder.nonzeros} asked for: the signals need fewer atoms, or are too few "
+                "or too much alike for a threshold to select that many",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+    def on_fit_end(self) -> None:
+        self.eval()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint[_KEY]["history"]
+        if not hasattr(self, "coder"):
+            state = checkpoint["state_dict"].items()
+            tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
+            self.coder = rebuild(json.loads(checkpoint[_KEY]["coder"]), tensors)
+
+    def _prepared(self, batch: Tensor) -> Tensor:
+        return tamed(self.coder.standardise(batch)).to(self.coder.scale.dtype)
+
+    def _revive(self, weight: Tensor) -> None:
+        """Points wasted atoms at the largest residuals of the last batch."""
+        sizes, rows = self._residual.norm(dim=1).sort(descending=True)
+        rows = rows[sizes > 0][: math.ceil(len(rows) / 2)]
+        wasted = redundant(weight, self.uses[0], self.coder.nonnegative)[: len(rows)]
+        weight[:, wasted] = self._residual[rows[: len(wasted)]].T / sizes[: len(wasted)]
+        if self.trainer.world_size > 1:
+            torch.distributed.broadcast(weight, 0)
+
+    @torch.no_grad()
+    def _validate(self) -> dict[str, float]:
+        if not all(parameter.isfinite().all() for parameter in self.coder.parameters()):
+            raise TrainingFailed(
+                f"Training stopped at step {self.global_step}: the weights are not finite. "
+                "Try a lower learning rate."
+            )
+        was_training = self.coder.training
+        y = self._prepared(self.data.validation.to(self.device))
+        x, prediction = self.coder.eval().explain(y)
+        self.coder.train(was_training)
+        uses = x.count_nonzero(dim=0)
+        scores = {
+            "nonzeros": float(uses.sum() / len(y)),
+            "unexplained": float((y - prediction).square().sum() / (y - y.mean(0)).square().sum()),
+            "dead": float((uses + self.uses.sum(0) == 0).float().mean()),
+        }
+        is_repeat = self.history.get("steps", [])[-1:] == [self.global_step]
+        for name, value in ({"steps": self.global_step} | scores).items():
+            earlier = self.history.get(name, [])
+            self.history[name] = [*(earlier[:-1] if is_repeat else earlier), value]
+        return scores

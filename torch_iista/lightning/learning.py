@@ -1,0 +1,75 @@
+"""From signals to a trained sparse autoencoder in one call."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torch_iista.autoencoder import SparseAutoencoder, check_sizes
+from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
+from torch_iista.lightning.data.unlabelled import signal_data
+from torch_iista.lightning.dictionary import DictionaryModule
+from torch_iista.lightning.trainers import fit_quietly
+
+
+def learn_dictionary(
+    signals: Any,
+    atoms: int,
+    nonzeros: float,
+    *,
+    nonnegative: bool = True,
+    per_signal: bool = False,
+    steps: int = 1500,
+    batch_size: int = 256,
+    seed: int = 0,
+    depth: int = 4,
+    bias: bool = True,
+    learning_rate: float = 0.006,
+    checkpoint: str | PathLike[str] | None = None,
+    **trainer: Any,
+) -> SparseAutoencoder:
+    """Learns a dictionary in which each signal is a sum of a few atoms.
+
+    The signals may have any scale and offset. It gives a `ConvergenceWarning` if the codes end
+    with a mean number of non-zeros that is more than 5% from `nonzeros`.
+
+    Args:
+        signals: Signals as rows: an array or a tensor (..., features), a memory-mapped array, the
+            path of a `.npy` file, or an iterable of batches such as a generator or a `DataLoader`.
+        atoms: The number of atoms in the dictionary.
+        nonzeros: The mean number of atoms in a code.
+        nonnegative: Whether to keep the codes non-negative.
+        per_signal: Whether `nonzeros` is a limit for each code, not a mean.
+        steps: The number of batches to train on.
+        batch_size: The signals in a batch, for each process.
+        seed: Decides all that is random.
+        depth: The number of layers in the encoder.
+        bias: Whether to learn an offset that is added to every signal.
+        learning_rate: The peak of Adam's rate for the atoms.
+        checkpoint: A file in which to keep the state of training, every 100 steps. If it exists,
+            training goes on from it.
+        **trainer: Further arguments for Lightning's `Trainer`, such as `accelerator="gpu"`.
+
+    Returns:
+        The coder, on the CPU and in evaluation mode.
+
+    >>> import torch
+    >>> coder = learn_dictionary(torch.randn(500, 8), atoms=16, nonzeros=2, steps=5)
+    >>> coder.atoms.shape
+    torch.Size([8, 16])
+    """
+    check_sizes(nonzeros, atoms, steps=steps, batch_size=batch_size)
+    module = DictionaryModule(atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate)
+    data = signal_data(signals, batch_size, seed=seed)
+    module.build(data)
+    if checkpoint is not None:
+        callbacks = trainer.get("callbacks") or []
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        trainer |= {
+            "callbacks": [*callbacks, SaveEachEpoch(Path(checkpoint))],
+            "enable_checkpointing": True,
+            "plugins": [AtomicCheckpoints()],
+        }
+        if Path(checkpoint).exists():
+            trainer["ckpt_path"] = checkpoint
+    fit_quietly(module, data, steps, **trainer)
+    return module.coder.cpu().eval()
