@@ -10,7 +10,7 @@ from importlib.metadata import version
 from torch_iista.files.options import printable
 
 COMMANDS = {
-    "train": "train unrolled networks and compare them with classical solvers",
+    "train": "train unrolled networks or a dictionary, and compare them with classical methods",
     "encode": "find the codes of a file of measurements",
     "paper": "reproduce the table and figures of the I-ISTA paper",
 }

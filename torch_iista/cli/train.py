@@ -16,9 +16,8 @@ from torch_iista.cli.config import read_config
 from torch_iista.cli.parser import command_parser
 from torch_iista.files.options import printable
 from torch_iista.lightning import job
-from torch_iista.lightning.data import EXPERIMENTS
 from torch_iista.lightning.folder import RunFolder
-from torch_iista.lightning.module import UnrolledModule
+from torch_iista.lightning.tasks import TASKS
 from torch_iista.lightning.trainers import DEFAULTS, quiet
 
 #: What a resumed run may not change, since its result would be that of neither config.
@@ -59,15 +58,15 @@ def _train(
     parser: ArgumentParser, config: Namespace, folder: RunFolder, run: argparse.Namespace
 ) -> None:
     made = parser.instantiate(config)
-    data = EXPERIMENTS[config.experiment](**vars(made.data), seed=config.seed)
-    model = UnrolledModule(**made.model.as_dict())
-    model.build(data)
+    task_kind, data_kind = TASKS[config.experiment]
+    data = data_kind(**vars(made.data), seed=config.seed)
+    task = task_kind(made.model.as_dict(), data)
     steps, epochs = config.trainer.max_steps or 0, config.trainer.max_epochs
     if epochs == 0 or (steps < 1 and not (steps == -1 and (epochs or 0) > 0)):
         raise ValueError("--trainer.max_steps must be at least 1, or -1 with --trainer.max_epochs")
     if 0 < steps < (epochs or 0) * data.steps_per_epoch / config.trainer.accumulate_grad_batches:
         _notify(f"trainer.max_steps ends this run at step {steps:,}, before trainer.max_epochs.")
-    trainer = job.make_trainer(vars(made.trainer), folder)
+    trainer = job.make_trainer(vars(made.trainer), task, folder)
     if trainer.is_global_zero:
         text = parser.dump(config, skip_unset=False)
         folder.start(text, resume=run.resume, overwrite=run.overwrite)
@@ -75,7 +74,7 @@ def _train(
             _notify(f"{folder.path} has no checkpoint, so training starts from step 0.")
     advice = f"To go on from the last checkpoint: {resume_command(str(folder.path))}"
     try:
-        job.run(trainer, model, data, folder, run.resume)
+        job.run(trainer, task, folder, run.resume)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into an exit
         raise KeyboardInterrupt(advice) from None
     except OSError as error:
@@ -116,16 +115,17 @@ def _add_run_options(parser: argparse.ArgumentParser) -> argparse.ArgumentParser
 def _parse(files: list[str], flags: list[str]) -> tuple[ArgumentParser, Namespace]:
     """Later files override earlier ones, and flags override all."""
     texts, experiment = {}, "synthetic"
-    data_names = [found[1] for flag in flags if (found := re.match(r"--data\.(\w+)", flag))]
+    options = [found[1] for flag in flags if (found := re.match(r"--((?:data|model)\.\w+)", flag))]
     for file in files:
         texts[file], content = read_config(file)
         experiment = content.get("experiment", experiment)
-        if isinstance(content.get("data"), dict):
-            data_names += content["data"]
+        for section in ("data", "model"):
+            if isinstance(content.get(section), dict):
+                options += [f"{section}.{name}" for name in content[section]]
     chooser = _plain_parser()
     chooser.add_argument("--experiment", default=experiment)
     parser = _config_parser(chooser.parse_known_args(flags)[0].experiment)
-    _require_experiment(parser, parser.get_defaults(), data_names)
+    _require_experiment(parser, parser.get_defaults(), options)
     config = _merge(parser, texts, flags)
     if (config.trainer.max_epochs or 0) > 0:
         # Lightning stops at whichever limit comes first, so ours must not stand in the way.
@@ -152,16 +152,15 @@ def _merge(parser: ArgumentParser, texts: dict[str, str], flags: list[str]) -> N
 
 def _config_parser(experiment: object) -> ArgumentParser:
     parser = command_parser("train")
-    if not isinstance(experiment, str) or experiment not in EXPERIMENTS:
-        parser.error(f"experiment must be one of {[*EXPERIMENTS]}, not {experiment!r}")
+    if not isinstance(experiment, str) or experiment not in TASKS:
+        parser.error(f"experiment must be one of {[*TASKS]}, not {experiment!r}")
     parser.usage = argparse.SUPPRESS
     add = parser.add_argument
-    add("--experiment", choices=[*EXPERIMENTS], default=experiment, help="Decides what --data has.")
+    add("--experiment", choices=[*TASKS], default=experiment, help="Decides --model and --data.")
     add("--seed", "--seed_everything", type=int, default=0, help="Decides all that is random.")
-    parser.add_class_arguments(UnrolledModule, "model", instantiate=False, skip={"nets"})
-    parser.add_class_arguments(
-        EXPERIMENTS[str(experiment)], "data", instantiate=False, skip={"seed"}
-    )
+    task, data = TASKS[str(experiment)]
+    parser.add_class_arguments(task.module, "model", instantiate=False, skip={"nets"})
+    parser.add_class_arguments(data, "data", instantiate=False, skip={"seed"})
     # Lightning would clip all networks by their joint norm: --model.clip takes its place.
     joint = {"gradient_clip_val", "gradient_clip_algorithm"}
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, skip=joint)
@@ -169,13 +168,22 @@ def _config_parser(experiment: object) -> ArgumentParser:
     return parser
 
 
-def _require_experiment(parser: ArgumentParser, defaults: Namespace, names: Iterable[str]) -> None:
-    """Says which experiment a data option needs, since --help shows only the chosen one's."""
-    for name in names:
-        owners = [key for key, kind in EXPERIMENTS.items() if name in signature(kind).parameters]
-        if owners and name not in defaults.data:
+def _require_experiment(parser: ArgumentParser, defaults: Namespace, keys: Iterable[str]) -> None:
+    """Says where an option belongs, since --help shows only the chosen experiment's."""
+    for key in keys:
+        if key in defaults:
+            continue
+        section, name = key.split(".", 1)
+        if (other := f"{'data' if section == 'model' else 'model'}.{name}") in defaults:
+            parser.error(f"in the {defaults.experiment} experiment, {key} is called {other}")
+        owners = [
+            experiment
+            for experiment, (task, data) in TASKS.items()
+            if name in signature(task.module if section == "model" else data).parameters
+        ]
+        if owners and defaults.experiment not in owners:
             needed = " or ".join(owners)
-            parser.error(f"data.{name} needs --experiment {needed}, not {defaults.experiment}")
+            parser.error(f"{key} needs --experiment {needed}, not {defaults.experiment}")
 
 
 def _require_same(saved: Namespace, config: Namespace) -> None:

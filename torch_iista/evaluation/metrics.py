@@ -28,6 +28,17 @@ def psnr_db(estimate: Tensor, truth: Tensor) -> float:
     return -10 * (estimate.detach() - truth).double().square().mean().log10().item()
 
 
+def explained_variance(estimate: Tensor, truth: Tensor) -> float:
+    """1 − Σ‖ŷ − y‖² / Σ‖y − ȳ‖², where ȳ is the mean of the true signals.
+
+    >>> explained_variance(torch.tensor([[1.0], [3.0]]), torch.tensor([[0.0], [4.0]]))
+    0.75
+    """
+    truth = truth.double()
+    error = (estimate.detach() - truth).square().sum()
+    return 1 - (error / (truth - truth.mean(0)).square().sum()).item()
+
+
 def precision_recall(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
     """The share of the found support that is true, and of the true support that is found.
 

@@ -46,7 +46,8 @@ def gains_by_layer(name: str, net: UnrolledNet) -> Figure:
     for axes, (gain, values) in zip(grid, learned.items(), strict=False):
         means = values.reshape(net.depth, -1).mean(-1).tolist()
         axes.plot(range(1, net.depth + 1), means, marker=".", **line(name, label="learned"))
-        axes.axhline(analytic[gain].item(), color="black", linestyle="--", label="analytic")
+        if gain in analytic:
+            axes.axhline(analytic[gain].item(), color="black", linestyle="--", label="analytic")
         axes.set(title=gain, xlabel="layer")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     for spare in grid[len(learned) :]:
@@ -84,12 +85,13 @@ def side_by_side(pictures: Mapping[str, Mapping[str, Tensor]]) -> Figure:
 def atoms_as_patches(atoms: Tensor, side: int, across: int = 24) -> Figure:
     """The first atoms of a dictionary (side², n), each scaled to fill the grey range."""
     across = min(across, atoms.shape[1])
-    down = min(across // 2 or 1, atoms.shape[1] // across)
+    down = min(across // 2 or 1, -(-atoms.shape[1] // across))
     tiles = atoms.T[: down * across].reshape(-1, side, side)
     tiles = tiles / nonzero(tiles.abs().amax((1, 2), keepdim=True))
-    framed = torch.nn.functional.pad(tiles, (0, 1, 0, 1), value=1.0).flatten(1)
+    blanks = down * across - len(tiles)
+    framed = torch.nn.functional.pad(tiles, (0, 1, 0, 1, 0, blanks), value=1.0).flatten(1)
     sheet = from_patches(framed, torch.Size((down * (side + 1), across * (side + 1))))
     figure, (axes,) = panels(size=(7.5, 7.5 * down / across + 0.1))
-    axes.imshow(sheet.numpy(), cmap="gray", vmin=-1, vmax=1)
+    axes.imshow(sheet.numpy(), cmap="gray", vmin=-1, vmax=1, interpolation="nearest")
     axes.set_axis_off()
     return figure

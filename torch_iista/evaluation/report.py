@@ -25,11 +25,14 @@ _COLUMNS = {
     "iterations": ("steps", ",.0f"),
     "psnr_db": ("PSNR dB", ".2f"),
     "nmse_db": ("NMSE dB", ".1f"),
+    "explained_variance": ("explained variance", ".2%"),
     "precision": ("precision", ".3f"),
     "recall": ("recall", ".3f"),
-    "nonzeros": ("non-zeros", ".1f"),
+    "nonzeros": ("L0", ".1f"),
+    "dead_atoms": ("dead atoms", ","),
     "microseconds": ("µs/signal", ",.1f"),
 }
+_L0_NOTE = "L0 is the mean number of non-zero entries in a code."
 
 
 @dataclass
@@ -84,7 +87,7 @@ class Report:
             facts="\n".join(_tag("dt", key) + _tag("dd", fact) for key, fact in self.facts.items()),
             head=_row("th", [*headings, "setting"]),
             rows="\n".join(_row("td", row) for row in rows),
-            notes="\n".join(_tag("li", note) for note in self.notes),
+            notes="\n".join(_tag("li", note) for note in [*self.notes, _L0_NOTE]),
             figures="\n".join(_figure(*item) for item in self.figures.items()),
         )
         with atomic_path(path) as temporary:

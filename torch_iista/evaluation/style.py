@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 _COLOURS = {
     "adaptive": "#d55e00",
+    "coder": "#d55e00",
     "iista": "#0072b2",
     "classical I-ISTA": "#56b4e9",
     "alista": "#009e73",
@@ -17,6 +18,9 @@ _COLOURS = {
     "FISTA": "#444444",
     "sparse_encode": "#e69f00",
     "Lasso, converged": "#117733",
+    "Lasso, refitted": "#44aa99",
+    "VAMP": "#882255",
+    "vamp": "#aa4499",
     "oracle": "#000000",
 }
 

@@ -1,6 +1,6 @@
 """Training with Lightning: a module that holds networks, and data modules to train them on."""
 
-from torch_iista.lightning.data import Experiment, Images, Pairs, Signals, Synthetic
+from torch_iista.lightning.data import Collection, Experiment, Images, Pairs, Signals, Synthetic
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary import DictionaryModule
 from torch_iista.lightning.keeper import TrainingFailed
@@ -9,6 +9,7 @@ from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainers import fit
 
 __all__ = [
+    "Collection",
     "DictionaryModule",
     "Experiment",
     "Images",

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from torch_iista.files.atomic import atomic_path, require_writable
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.tasks import MODEL_NAMES
 
 
 class RunFolder:
@@ -27,7 +27,8 @@ class RunFolder:
                     unfinished.unlink()
             return
         # The checkpoint goes first: a kill must not leave it beside another run's config.
-        files = [self.checkpoint, self.metrics, self.report, *map(self.model, RECIPES), self.config]
+        models = map(self.model, MODEL_NAMES)
+        files = [self.checkpoint, self.metrics, self.report, *models, self.config]
         earlier = [file for file in files if file.exists()]
         if earlier and not overwrite:
             go_on = "--resume to go on with that run, " if self.config.exists() else ""

@@ -38,7 +38,7 @@ class UnrolledModule(SteppedModule):
     Another fit goes on from there.
 
     Args:
-        networks: Which to train: iista, adaptive, alista, lista, lista_cp, lista_cpss.
+        networks: Which to train: iista, adaptive, vamp, alista, lista, lista_cp, lista_cpss.
         depth: The number of layers.
         tied: The gains that all layers share: true, false or names. By default, only the
             adaptive network's gamma.

@@ -1,5 +1,6 @@
 """One progress bar for the whole run."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -9,10 +10,15 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 class StepBar(ProgressBar):
-    """Shows the steps and the latest validation NMSE. A log file gets a line a validation."""
+    """Shows the steps and the latest validation. A log file gets a line for each validation.
 
-    def __init__(self) -> None:
+    Args:
+        describe: Puts into words the metrics that the module logs under val/.
+    """
+
+    def __init__(self, describe: Callable[[Mapping[str, float]], str]) -> None:
         super().__init__()
+        self.describe = describe
         self.enabled = True
         self.bar: Progress | None = None
 
@@ -46,14 +52,14 @@ class StepBar(ProgressBar):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.bar:
             return
-        scores = ", ".join(
-            f"{key.removeprefix('val/').removesuffix('_nmse_db')} {float(value):.1f}"
+        scores = {
+            key.removeprefix("val/"): float(value)
             for key, value in trainer.callback_metrics.items()
             if key.startswith("val/")
-        )
-        self.bar.update(self.task, description=f"{scores} dB")
+        }
+        self.bar.update(self.task, description=self.describe(scores))
         if not self.bar.console.is_terminal:
-            line = f"step {trainer.global_step}: validation NMSE {scores} dB"
+            line = f"step {trainer.global_step}: validation {self.describe(scores)}"
             self.bar.console.print(line, soft_wrap=True)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:

@@ -79,10 +79,14 @@ def fit(
 
 
 def fit_quietly(
-    model: LightningModule, data: LightningDataModule, steps: int, **trainer: Any
+    model: LightningModule,
+    data: LightningDataModule,
+    steps: int,
+    ckpt_path: Any = None,
+    **trainer: Any,
 ) -> None:
     """Runs a `Trainer` that has no logger, checkpoints or progress bar unless it is given them."""
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     options: dict[str, Any] = DEFAULTS | silent | {"max_steps": steps} | trainer
     with quiet():
-        Trainer(**options).fit(model, datamodule=data)
+        Trainer(**options).fit(model, datamodule=data, ckpt_path=ckpt_path)

@@ -1,6 +1,7 @@
 """Experiments, one a file: where signals come from, and what the networks are compared with."""
 
 from torch_iista.lightning.data.base import Experiment
+from torch_iista.lightning.data.collection import Collection
 from torch_iista.lightning.data.images import Images
 from torch_iista.lightning.data.pairs import Pairs
 from torch_iista.lightning.data.signals import Signals
@@ -13,4 +14,4 @@ EXPERIMENTS: dict[str, type[Experiment]] = {
     "images": Images,
 }
 
-__all__ = ["EXPERIMENTS", "Experiment", "Images", "Pairs", "Signals", "Synthetic"]
+__all__ = ["EXPERIMENTS", "Collection", "Experiment", "Images", "Pairs", "Signals", "Synthetic"]

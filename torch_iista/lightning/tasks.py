@@ -1,0 +1,132 @@
+"""The two kinds of run: what each trains, saves and reports."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.evaluation.dictionary import dictionary_curves, examine_dictionary
+from torch_iista.evaluation.methods import Method
+from torch_iista.evaluation.plots import gains_by_layer, training_curves
+from torch_iista.evaluation.report import Report
+from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
+from torch_iista.lightning.data.stepped import SteppedData
+from torch_iista.lightning.dictionary import DictionaryModule
+from torch_iista.lightning.module import UnrolledModule
+from torch_iista.lightning.networks import RECIPES
+from torch_iista.network import UnrolledNet
+
+Models = Mapping[str, UnrolledNet | SparseAutoencoder]
+#: Every name under which a run may save a model.
+MODEL_NAMES = (*RECIPES, "coder")
+#: The report counts firing on this many training signals, or on fewer if they are long.
+_SAMPLE_SIGNALS, _SAMPLE_NUMBERS = 2**15, 2**25
+
+
+class Task(ABC):
+    """A LightningModule with its data. Training, resuming and writing are the same for all."""
+
+    #: The LightningModule, whose arguments are the `--model` options.
+    module: ClassVar[type[UnrolledModule | DictionaryModule]]
+
+    def __init__(self, options: Mapping[str, Any], data: Any) -> None:
+        self.model, self.data = self.module(**options), data
+        self.model.build(data)
+
+    @abstractmethod
+    def models(self) -> Models:
+        """What the run saves, by name."""
+
+    @abstractmethod
+    def report(self) -> Report:
+        """The trained models on the test signals."""
+
+    @abstractmethod
+    def progress(self, scores: Mapping[str, float]) -> str:
+        """A line for the progress bar, from what the module logged under val/."""
+
+    def kept(self) -> str | None:
+        """Which weights the models hold after training has failed, if they are worth saving."""
+        return None
+
+    def _length(self, steps: float) -> str:
+        return f"{steps:,} steps of {self.data.batch_size} signals for each process"
+
+
+class NetworkTask(Task):
+    """Unrolled networks, compared with an experiment's baselines."""
+
+    module = UnrolledModule
+    model: UnrolledModule
+    data: Experiment
+
+    def models(self) -> Models:
+        return self.model.named_nets()
+
+    def report(self) -> Report:
+        nets, keeper = self.model.named_nets(), self.model.keeper
+        kept = {name: keeper.best_step(name) for name in nets}
+        learned = []
+        for name, net in nets.items():
+            count = sum(parameter.numel() for parameter in net.parameters())
+            setting = f"{count:,} learned numbers, from step {kept[name]:,}"
+            learned.append((Method.of_network(name, setting, net), net))
+        report = self.data.compare(learned)
+        report.facts = self.data.facts() | {
+            "training": f"{self._length(keeper.steps[-1])}, loss {self.model.hparams['loss']}, "
+            f"seed {self.data.seed}",
+        }
+        report.notes.append("Each network has the weights that did best on the validation signals.")
+        for name, net in nets.items():
+            report.figures[f"Learned and analytic gains: {name}"] = gains_by_layer(name, net)
+        report.figures["Training"] = training_curves(keeper.steps, keeper.scores)
+        report.training = {"steps": keeper.steps, "validation_db": keeper.scores, "kept_step": kept}
+        return report
+
+    def progress(self, scores: Mapping[str, float]) -> str:
+        each = [f"{name.removesuffix('_nmse_db')} {score:.1f}" for name, score in scores.items()]
+        return f"NMSE {', '.join(each)} dB"
+
+    def kept(self) -> str | None:
+        keeper, nets = self.model.keeper, self.model.nets
+        if len(keeper.best) < len(nets):
+            return None
+        return ", ".join(f"{name} at step {keeper.best_step(name)}" for name in nets)
+
+
+class DictionaryTask(Task):
+    """A sparse autoencoder."""
+
+    module = DictionaryModule
+    model: DictionaryModule
+    data: Collection
+
+    def models(self) -> Models:
+        return {"coder": self.model.coder}
+
+    def report(self) -> Report:
+        coder, data, history = self.model.coder, self.data, self.model.history
+        train = data.sample(min(_SAMPLE_SIGNALS, _SAMPLE_NUMBERS // coder.features))
+        report = examine_dictionary(coder, train, data.test, data.side)
+        report.facts = data.facts() | {
+            "dictionary": "{:,} × {:,}, with {} layers".format(*coder.atoms.shape, coder.depth),
+            "codes": f"{'non-negative' if coder.nonnegative else 'of either sign'}, with "
+            f"{'at most' if coder.per_signal else 'a mean of'} {coder.nonzeros} non-zeros",
+            "training": f"{self._length(history['steps'][-1])}, seed {data.seed}",
+        }
+        curves = dictionary_curves(history, coder.nonzeros)
+        report.figures["Training, on the validation signals"], report.training = curves, history
+        return report
+
+    def progress(self, scores: Mapping[str, float]) -> str:
+        return (
+            f"L0 {scores['nonzeros']:.1f}, explained {1 - scores['unexplained']:.1%}, "
+            f"dead {scores['dead']:.1%}"
+        )
+
+
+#: For each `--experiment`, the kind of run and the data module.
+TASKS: dict[str, tuple[type[Task], type[SteppedData[Any]]]] = {
+    **{name: (NetworkTask, data) for name, data in EXPERIMENTS.items()},
+    "dictionary": (DictionaryTask, Collection),
+}
