@@ -1,29 +1,46 @@
-"""The choice between plain PyTorch and the fused CPU kernels."""
+"""The choice between plain PyTorch and a layer's fused kernel."""
 
 import gc
-import math
-from collections.abc import Callable
+import warnings
+from abc import ABC, abstractmethod
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
-import torch
 from torch import Tensor
 
-from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, State
-from torch_iista.operators import Matrix, as_operator
-from torch_iista.problems import LeastSquares, Problem
-from torch_iista.prox import NonNegative, SoftThreshold
+from torch_iista import torch_internals
+from torch_iista.problems import Problem
 from torch_iista.stopping import Stopping
-from torch_iista.tensors import is_traced
+from torch_iista.tensors import is_concrete
+
+if TYPE_CHECKING:
+    from torch_iista.layers import Layer, State
 
 Backend = Literal["auto", "torch", "fused"]
-Unroll = Callable[[Problem, list[Layer], bool], Tensor]
-#: The backward kernel reads A once for each signal, which is quick only from the cache.
-_LARGEST_TRAINED_BYTES = 2**21
-#: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
-_LARGEST_BATCH_OF_SHORT_CODES = 512
+
+
+class Kernel(ABC):
+    """A quicker way to run a stack of one kind of layer, which names it as its `fused_kernel`."""
+
+    @abstractmethod
+    def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
+        """What it needs and does not find here, as the end of a sentence. None if it can run."""
+
+    def pays(self, problem: Problem, steps: list["Layer"]) -> bool:
+        """Whether a network is quicker this way, so that `backend="auto"` should take it."""
+        return True
+
+    @abstractmethod
+    def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
+        """The codes after the last step, or after each. It calls `adapt` where a layer needs it."""
+
+    def converge(
+        self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping
+    ) -> tuple["State", Tensor, Tensor] | None:
+        """The final state, and each signal's steps and `Reason`. None leaves it to PyTorch."""
+        return None
 
 
 def checked(backend: Backend) -> Backend:
@@ -32,97 +49,43 @@ def checked(backend: Backend) -> Backend:
     return backend
 
 
-def unroll(
-    backend: Backend, problem: Problem, steps: list[Layer], all_layers: bool, plain: Unroll
-) -> Tensor:
-    """The codes after `steps`, from the kernels or from `plain`."""
-    if not _fuses(backend, problem, steps):
-        return plain(problem, steps, all_layers)
-    differentiable = torch.is_grad_enabled() and (
-        problem.y.requires_grad
-        or any(tensor.requires_grad for layer in steps for tensor in layer.stored_tensors())
-    )
-    matrix, signals = _constant_matrix(problem), math.prod(problem.batch_shape)
-    if backend == "auto" and not _kernels_pay(matrix, signals, steps, differentiable):
-        return plain(problem, steps, all_layers)
-    return _kernels("unrolled").unroll(problem, matrix, steps, all_layers, differentiable)
-
-
-def converge(
-    backend: Backend, problem: Problem, layer: Layer, state: State, stopping: Stopping
-) -> tuple[State, Tensor, Tensor] | None:
-    """The final state, iterations and convergence from the kernels; None to run in PyTorch."""
-    if not _fuses(backend, problem, [layer]):
+def kernel_for(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kernel | None:
+    """The kernel that can run these layers on this problem, or None for plain PyTorch."""
+    if backend == "torch" or not is_concrete(problem.y):
         return None
-    return _kernels("launch").converge(_constant_matrix(problem), problem.y, layer, state, stopping)
+    kernel, need = steps[0].fused_kernel, None
+    if kernel is None:
+        need = f"a layer with a fused kernel, such as IISTALayer, not {type(steps[0]).__name__}"
+    elif any(layer.fused_kernel is not kernel for layer in steps):
+        need = "the same kind of layer at every depth"
+    elif torch_internals.have_hooks(steps):
+        need = "layers without hooks"
+    elif torch_internals.missing:
+        _say_once(f"this version of PyTorch differs ({min(torch_internals.missing)})")
+        need = "private parts of PyTorch that this version lacks"
+    need = need or (kernel and kernel.lacks(problem, steps))
+    if need and checked(backend) == "fused":
+        raise ValueError(f'backend="fused" needs {need}; backend="auto" runs this in PyTorch')
+    return None if need else kernel
 
 
 @cache
-def _kernels(name: str) -> ModuleType:
-    """Imported on first use, because numba is slow to load."""
+def kernel_module(name: str) -> ModuleType | None:
+    """A module of `torch_iista.kernels`, or None if numba cannot run. numba is slow to load."""
     was_collecting = gc.isenabled()
     gc.disable()  # numba makes so many objects that collecting them would take a third of the time
     try:
-        import_module("numba.core.registry").cpu_target.target_context.refresh()  # its late imports
-        return import_module(f"torch_iista.kernels.{name}")
+        import_module("torch_iista.kernels.compiler")
+    except ImportError as error:
+        _say_once(str(error))
+        return None
     finally:
         if was_collecting:
             gc.enable()
+    return import_module(f"torch_iista.kernels.{name}")
 
 
-def _kernels_pay(matrix: Matrix, signals: int, steps: list[Layer], differentiable: bool) -> bool:
-    """Whether a network's kernels keep up with PyTorch even if the iterates are dense."""
-    n, is_adaptive = matrix.A.shape[1], type(steps[0]) is AdaptiveIISTALayer
-    if n < (16 if is_adaptive else 64) and signals > _LARGEST_BATCH_OF_SHORT_CODES:
-        return False
-    if not is_adaptive:
-        # It has no backward kernel, and its plain step is too cheap to beat in a few layers.
-        return not differentiable and len(steps) >= 4
-    return not differentiable or matrix.A.nbytes <= _LARGEST_TRAINED_BYTES
-
-
-def _fuses(backend: Backend, problem: Problem, steps: list[Layer]) -> bool:
-    if backend == "torch" or is_traced():
-        return False
-    need = _problem_need(problem) or _layer_need(steps)
-    if need and checked(backend) == "fused":
-        raise ValueError(f'backend="fused" needs {need}; backend="auto" runs this in PyTorch')
-    return need is None
-
-
-def _problem_need(problem: Problem) -> str | None:
-    """What the kernels need and this problem lacks."""
-    operator = problem.operator
-    if type(problem) is not LeastSquares or type(operator) is not Matrix or operator.A.ndim != 2:
-        return "least squares with one matrix for all signals"
-    if not problem.y.is_cpu or problem.y.is_complex():
-        return "real data on the CPU"
-    if operator.requires_grad and torch.is_grad_enabled():
-        return "a matrix that takes no gradient"
-    return None
-
-
-def _layer_need(steps: list[Layer]) -> str | None:
-    first = steps[0]
-    if type(first) not in (IISTALayer, AdaptiveIISTALayer):
-        return f"an IISTALayer or an AdaptiveIISTALayer, not {type(first).__name__}"
-    if type(first.prox) not in (SoftThreshold, NonNegative):
-        return f"plain or non-negative sparsity, not {first.prox}"
-    if any(first.shapes.values()) or not first.stored_tensors()[0].is_cpu:
-        return "gains that are single numbers on the CPU"
-    kind = (type(first), type(first.prox), first.signature)
-    for layer in steps:
-        if (type(layer), type(layer.prox), layer.signature) != kind:
-            return "the same kind of layer at every depth"
-        if layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks:
-            return "layers without hooks"
-    return None
-
-
-def _constant_matrix(problem: Problem) -> Matrix:
-    matrix = problem.operator
-    assert isinstance(matrix, Matrix)
-    if matrix.requires_grad:  # though no gradient is being taken now
-        matrix = as_operator(matrix.A)
-    assert isinstance(matrix, Matrix)
-    return matrix
+@cache
+def _say_once(cause: str) -> None:
+    message = f"torch_iista runs in plain PyTorch, without its fused kernels, because {cause}"
+    warnings.warn(message, RuntimeWarning, stacklevel=1)

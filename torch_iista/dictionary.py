@@ -1,12 +1,12 @@
-"""What a network holds to make its operator A: a matrix, filters or a pair of functions."""
+"""What a network holds to make its operator A: a matrix, filters or any other operator."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from torch_iista.operators import Convolution, Matrix, MatrixFree, Operator
+from torch_iista.operators import Convolution, Matrix, Operator
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.operators.whitening import apply
 from torch_iista.tensors import (
@@ -19,6 +19,7 @@ from torch_iista.tensors import (
     untraced,
     working_dtype,
 )
+from torch_iista.torch_internals import stands_for
 
 
 def dictionary_of(A: Array | Operator, sensing: Array | None, learn: bool) -> "Dictionary":
@@ -26,12 +27,12 @@ def dictionary_of(A: Array | Operator, sensing: Array | None, learn: bool) -> "D
         return MatrixDictionary(A, sensing, learn)
     if sensing is not None:
         raise ValueError(f"sensing needs a matrix as the dictionary, not a {type(A).__name__}")
-    if isinstance(A, Convolution):
-        return FilterDictionary(A, learn)
-    if not isinstance(A, MatrixFree):
-        raise TypeError(f"A must be a matrix, a Convolution or a MatrixFree, not {A!r}")
+    if A.is_convolution:
+        return FilterDictionary(cast(Convolution, A), learn)
     if learn:
-        raise ValueError("a MatrixFree has no atoms to learn: use a matrix or a Convolution")
+        raise ValueError(
+            f"a {type(A).__name__} has no atoms to learn: use a matrix or a Convolution"
+        )
     return FunctionDictionary(A)
 
 
@@ -64,9 +65,10 @@ class Dictionary(nn.Module):
             given = as_tensor(atoms, "dictionary")
             return snapshot(self._build, given, *held, owner=self, key=("given", len(held)))
         held.insert(0, self.weight)
-        if is_exported() and all(map(_stands_for, held, self._real)):
+        # The stand-ins are of other tensors if `functional_call` has lent the module those.
+        if is_exported() and untraced(lambda: all(map(stands_for, held, self._real))):
             return untraced(lambda: self._own(*[tensor.detach() for tensor in self._real]))
-        return snapshot(self._own, *held, owner=self, key=(self.learn, len(held)))
+        return snapshot(self._own, *held, owner=self, key=(self.learn, len(held)), is_private=True)
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
         raise NotImplementedError
@@ -151,28 +153,37 @@ class FilterDictionary(Dictionary):
 
 
 class FunctionDictionary(Dictionary):
-    """A is a `MatrixFree`, so `weight` is empty."""
+    """A is any other operator, so `weight` is empty. If it is a module, it becomes a submodule."""
 
-    def __init__(self, A: MatrixFree) -> None:
-        super().__init__(torch.empty(0, dtype=A.dtype, device=A.device), None, False)
+    def __init__(self, A: Operator) -> None:
+        empty = torch.empty(0, dtype=A.dtype, device=getattr(A, "device", None))
+        super().__init__(empty, None, False)
         self.functions = A
 
     def operator(self, atoms: Array | None = None) -> Operator:
         if atoms is not None:
-            raise ValueError("a MatrixFree has no atoms for `dictionary` to replace")
+            name = type(self.functions).__name__
+            raise ValueError(f"a {name} has no atoms for `dictionary` to replace")
         return self.functions
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if hasattr(self.functions, "to") and not isinstance(self.functions, nn.Module):
+            self.functions = self.functions.to(self.weight.device, self.weight.dtype)
+        return self
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
         return self.operator(atoms)(x)
 
     def extra_repr(self) -> str:
-        return repr(self.functions)
+        return "" if isinstance(self.functions, nn.Module) else repr(self.functions)
 
 
 def _matrix(array: Array, name: str) -> Tensor:
     tensor = as_tensor(array, name)
     if tensor.ndim != 2 or 0 in tensor.shape:
-        hint = ": for one a signal, call net(y, dictionary=A)" * (tensor.ndim == 3 and name == "A")
+        is_batch = tensor.ndim == 3 and name == "A"
+        hint = ": for one for each signal, call net(y, dictionary=A)" * is_batch
         raise ValueError(
             f"{name} must be a non-empty matrix, not of shape {tuple(tensor.shape)}{hint}"
         )
@@ -183,9 +194,3 @@ def _matrix(array: Array, name: str) -> Tensor:
 def _copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """So that neither training nor loading can overwrite the caller's array."""
     return tensor.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
-
-
-def _stands_for(stand_in: Tensor, real: Tensor) -> bool:
-    """False if the module was lent other weights, as `functional_call` does."""
-    mode = getattr(stand_in, "fake_mode", None)
-    return mode is not None and untraced(lambda: mode.from_tensor(real)) is stand_in

@@ -12,14 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, State
+from torch_iista.fits import Fit
+from torch_iista.layers import Layer, State
+from torch_iista.layers.base import FixedPoint
 from torch_iista.problems import Problem
-from torch_iista.prox import NonNegative
-from torch_iista.stopping import Stopping, default_rtol
+from torch_iista.stopping import Stopping
 from torch_iista.tensors import full_precision, nonzero, norm
-
-#: A gradient step within this many tolerances of 0 counts as an exact fit.
-_EXACT_FIT = 100.0
 
 
 def attach_gradient(
@@ -58,16 +56,16 @@ class _FixedPoint:
         self.converged = self._for_each_code(converged)
         # A diverged signal's NaN would reach every other signal through A.
         state = state.map(lambda tensor: tensor.where(self.converged, 0))
-        size = norm(state.x, self.dims)
-        finest = default_rtol(size.dtype)
-        self.accuracy = (stopping.rtol + stopping.tol / nonzero(size)).clamp(finest, 1e-3)
-
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
         image = layer.step(problem, point, layer.gains(problem)).tensors()
         step = problem.gradient(point.x) / problem.smoothness
         with torch.no_grad():
-            unpenalised = self._is_unpenalised(layer, point.x, step, size)
-            support = self._support(problem, layer, point.x, step, unpenalised)
+            fit = Fit(problem, layer.prox, point.x, stopping)
+            unpenalised = torch.full_like(self.converged, layer.fixed_point is FixedPoint.SUPPORT)
+            if layer.fixed_point is FixedPoint.SUPPORT_IF_EXACT:
+                unpenalised = fit.is_exact(step)
+            support = self._free(problem, layer, fit, step, unpenalised)
+        self.accuracy = fit.accuracy
         image[0] = torch.where(unpenalised, (point.x - step) * support, image[0])
         # Counters, such as FISTA's t, never settle, and have no effect once x has.
         pairs = [
@@ -80,24 +78,19 @@ class _FixedPoint:
     def _for_each_code(self, values: Tensor) -> Tensor:
         return values.reshape(values.shape + (1,) * len(self.dims))
 
-    def _is_unpenalised(self, layer: Layer, x: Tensor, step: Tensor, size: Tensor) -> Tensor:
-        if isinstance(layer, AdaptiveIISTALayer):  # its threshold follows the misfit
-            return norm(step, self.dims) <= _EXACT_FIT * self.accuracy * size
-        return torch.full_like(self.converged, isinstance(layer, IISTALayer))
-
-    def _support(
-        self, problem: Problem, layer: Layer, x: Tensor, step: Tensor, unpenalised: Tensor
+    def _free(
+        self, problem: Problem, layer: Layer, fit: Fit, step: Tensor, unpenalised: Tensor
     ) -> Tensor:
         """The coefficients that are free to move. Notes the signals that this leaves in doubt."""
-        measurements = math.prod(problem.y.shape[len(problem.batch_shape) :])
-        negligible = self.accuracy.sqrt() * x.abs().amax(self.dims, keepdim=True)
-        support = layer.prox.magnitude(x) > negligible
-        is_determined = math.prod(problem.operator.code_shape) <= measurements
-        if is_determined and isinstance(layer, IISTALayer):
-            support = support | (not isinstance(layer.prox, NonNegative))
-        is_dense = support.sum(self.dims, keepdim=True) > measurements
-        has_tail = norm(x * ~support, self.dims) > 2 * negligible
-        self.ambiguous = unpenalised & (is_dense | has_tail)
+        negligible, support = fit.negligible, fit.support
+        is_determined = math.prod(problem.operator.code_shape) <= problem.measurements
+        if is_determined and layer.fixed_point is FixedPoint.SUPPORT:
+            support = torch.ones_like(support)
+        self.ambiguous = unpenalised & fit.is_spread(support)
+        # A constraint, such as x ≥ 0, holds a coefficient that a nudge cannot move.
+        for nudged in (fit.x - nonzero(negligible), fit.x + nonzero(negligible)):
+            held_back = layer.prox.shrink(nudged, negligible.new_zeros(())) - nudged
+            support = support & (held_back.abs() <= nonzero(negligible) / 2)
         loose = ~support & (step.abs() < negligible)
         self.kinked = unpenalised & loose.any(self.dims, keepdim=True)
         return support

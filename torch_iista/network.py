@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -10,20 +10,21 @@ from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.checkpointing import run, run_checkpointed
-from torch_iista.dictionary import dictionary_of
+from torch_iista.dictionary import MatrixDictionary, dictionary_of
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
 from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
-from torch_iista.tensors import Array, as_tensor, full_precision, is_concrete, is_finite
+from torch_iista.tensors import Array, as_tensor, full_precision, is_finite, is_on_host
+from torch_iista.unrolling import run, run_checkpointed
 
 
 class UnrolledNet(nn.Module):
     """`depth` copies of a layer, run from x = 0: a trainable map from measurements to codes.
 
     Args:
-        A: a matrix (m, n), a `Convolution` or a `MatrixFree`. With `sensing`, the D in A = ΦD.
+        A: a matrix (m, n), a `Convolution` or any other `Operator`. With `sensing`, it is the D
+            in A = ΦD.
         layer: the step to repeat. It is copied, not changed.
         depth: the number of steps.
         tied: the gains that all depths share: names, True for all or False for none.
@@ -77,6 +78,7 @@ class UnrolledNet(nn.Module):
         layer = copy.deepcopy(layer).to(self.dictionary.weight.device, operator.dtype.to_real())
         copies = [copy.deepcopy(layer) for _ in range(1 if self.tied is True else self.depth)]
         for position, each in enumerate(copies):
+            each.stack_depth = len(copies)
             each.prepare(operator, position)
         return copies
 
@@ -97,7 +99,11 @@ class UnrolledNet(nn.Module):
     def A(self) -> Tensor | Operator:
         """The matrix ΦD in force, or the operator: what a problem takes as its A."""
         operator = self.dictionary.operator()
-        return operator.A.clone() if isinstance(operator, Matrix) else operator
+        return (
+            cast(Matrix, operator).A.clone()
+            if isinstance(self.dictionary, MatrixDictionary)
+            else operator
+        )
 
     @property
     def atoms(self) -> Tensor:
@@ -111,7 +117,12 @@ class UnrolledNet(nn.Module):
         return layers * self.depth if self.tied is True else layers
 
     def forward(
-        self, y: Array, *, dictionary: Array | None = None, all_layers: bool = False
+        self,
+        y: Array,
+        *,
+        dictionary: Array | None = None,
+        all_layers: bool = False,
+        depth: int | None = None,
     ) -> Tensor:
         """The codes of y.
 
@@ -119,13 +130,16 @@ class UnrolledNet(nn.Module):
             dictionary: a D or filters for this call alone, such as another network's output. D
                 may be (B, m, n), one for each signal.
             all_layers: whether to return every layer's codes, as (depth, ..., n).
+            depth: how many layers to run, if not all of them.
         """
-        backend = "torch" if self.checkpoint and torch.is_grad_enabled() else self.backend
-        source = self.dictionary
+        steps, source = self.steps, self.dictionary
+        if depth is not None:
+            if not 1 <= depth <= len(steps):
+                raise ValueError(f"depth must be from 1 to {len(steps)}, not {depth}")
+            steps = steps[:depth]
         with full_precision(source.weight.device):
-            problem = self.problem(source.operator(dictionary), y)
-            x = backends.unroll(backend, problem, self.steps, all_layers, self._unroll)
-        if is_concrete(x) and not is_finite(x):
+            x = self._unroll(self.problem(source.operator(dictionary), y), steps, all_layers)
+        if is_on_host(x) and not is_finite(x):
             raise FloatingPointError(
                 "the network diverged: its codes are not finite. Its gains are unstable for this "
                 "input, or the codes are too large for the dtype"
@@ -133,11 +147,18 @@ class UnrolledNet(nn.Module):
         return x
 
     def _unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
-        runner = run_checkpointed if self.checkpoint and torch.is_grad_enabled() else run
-        state, iterates = runner(problem, steps, None, all_layers)
-        x = torch.stack(iterates) if all_layers else state.x
+        saves_memory = self.checkpoint and torch.is_grad_enabled()
+        kernel = None if saves_memory else backends.kernel_for(self.backend, problem, steps)
+        if kernel and (self.backend == "fused" or kernel.pays(problem, steps)):
+            return kernel.unroll(problem, steps, all_layers)
+        done = (run_checkpointed if saves_memory else run)(problem, steps, None, all_layers)
+        # A layer that runs at several depths adapts once, to the last.
+        for layer, observed in dict(zip(steps, done.observed, strict=True)).items():
+            if observed is not None:
+                with torch.no_grad():
+                    layer.adapt(observed.detach())
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
-        return x + 0 * state.lam if state.lam.requires_grad else x
+        return done.codes + 0 * done.state.lam if done.state.lam.requires_grad else done.codes
 
     def decode(
         self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None
@@ -146,7 +167,7 @@ class UnrolledNet(nn.Module):
 
         Args:
             size: the input's shape, for a `Convolution` whose stride does not divide it.
-            dictionary: as for `forward`.
+            dictionary: a D or filters to use in place of the network's own.
         """
         return self.dictionary.decode(as_tensor(x, "x"), size, dictionary)
 

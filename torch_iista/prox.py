@@ -2,15 +2,21 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
+from torch_iista.capabilities import Declares
 from torch_iista.tensors import nonzero
 
 
-class Prox(ABC):
+class Prox(Declares, ABC):
     """A shrinkage rule. Subclasses are frozen dataclasses, so that they print and save."""
+
+    #: Which of the two shrinkages that the fused kernels know this is, if either.
+    fused_as: ClassVar[Literal["signed", "nonnegative"] | None] = None
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = {"fused_as": ("shrink", "magnitude", "pool")}
 
     @abstractmethod
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
@@ -29,6 +35,8 @@ class Prox(ABC):
 class SoftThreshold(Prox):
     """S_t(z) = z·max(0, 1 − t/|z|), the proximal map of t‖x‖₁, real or complex."""
 
+    fused_as = "signed"
+
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
             return z.sgn() * (z.abs() - threshold).relu()
@@ -38,6 +46,8 @@ class SoftThreshold(Prox):
 @dataclass(frozen=True)
 class NonNegative(Prox):
     """max(0, z − t), the proximal map of t‖x‖₁ over x ≥ 0."""
+
+    fused_as = "nonnegative"
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():

@@ -3,22 +3,24 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
+from torch_iista.fits import is_dense_fit
 from torch_iista.implicit import attach_gradient
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
-from torch_iista.stopping import ConvergenceWarning, Stopping
+from torch_iista.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
 from torch_iista.tensors import (
     Array,
     as_tensor,
     full_precision,
     is_exported,
+    is_on_host,
     is_traced,
     norm,
     require_finite,
@@ -26,6 +28,8 @@ from torch_iista.tensors import (
 
 #: Finished signals ride along until this share of the batch is left, since dropping them copies.
 _COMPACT_AT = 0.75
+#: Off the CPU, asking which signals have finished stalls the device, so it waits this many steps.
+_STEPS_BETWEEN_READS = 8
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Solution:
         state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
             stopped repeats its last.
+        reason: why each signal stopped, (...), as the values of `Reason`.
     """
 
     x: Tensor
@@ -46,6 +51,7 @@ class Solution:
     converged: Tensor
     state: State
     history: Tensor | None = None
+    reason: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.long))
 
 
 def solve(
@@ -66,11 +72,17 @@ def solve(
     A signal that only rests while its threshold falls has not converged.
 
     Args:
-        tol, rtol: with neither given, rtol is 1e-6 in float32 and 1e-12 in float64.
+        problem: the losses to minimise, such as `LeastSquares(A, y)`.
+        layer: the step to repeat, such as `AdaptiveIISTALayer()`.
+        tol: the absolute tolerance.
+        rtol: the relative tolerance. With neither given, it is 1e-6 in float32 and 1e-12 in
+            float64, or just above the rounding of A's products if that is coarser, as under TF32.
+        max_iter: the most steps that a signal may take.
         start: codes (..., n) to start from, or an earlier `Solution.state`. It is not changed.
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
-        warn: whether signals that do not converge raise a `ConvergenceWarning`.
+        warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge or
+            settle on a dense fit.
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. None is whether
             y or A requires one. They come from the fixed point, so their memory does not grow
             with the iterations, and `backward` raises for a signal that has none.
@@ -103,18 +115,50 @@ def solve(
         differentiable = torch.is_grad_enabled() and problem.requires_grad
     with torch.no_grad(), full_precision(problem.y.device):
         constant = problem.detach()
+        if not problem.y.is_cpu:  # where a problem does not check itself
+            require_finite(problem.y, "y")
         state = _first_state(constant, layer, start)
-        outcome = None if history else backends.converge(backend, constant, layer, state, stopping)
-        state, iterations, converged = outcome or _iterate(
+        kernel = None if history else backends.kernel_for(backend, constant, [layer])
+        outcome = kernel and kernel.converge(constant, layer, state, stopping)
+        if outcome is None and tol is None and rtol is None:
+            stopping = replace(stopping, rtol=attainable_rtol(constant))
+        state, iterations, reason = outcome or _iterate(
             constant, layer, state, stopping, record if history else None
         )
+        converged = reason == Reason.CONVERGED
+        is_dense = converged & is_dense_fit(constant, layer.prox, state.x, stopping)
+        reason = reason.masked_fill(is_dense, Reason.DENSE_FIT)
     if warn:
         warn_if_unconverged(state.x, converged, max_iter)
+        if layer.seeks_sparsity and (count := int(is_dense.sum())):
+            message = (
+                f"{count} of {reason.numel()} signals settled on a dense fit: one of many exact "
+                "solutions, and not a sparse one. The thresholds fell too fast or are too low; "
+                "lower an IISTALayer's alpha, or use AdaptiveIISTALayer or sparse_encode"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
     x = state.x
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
             x = attach_gradient(problem, layer, state, converged, stopping)
-    return Solution(x, iterations, converged, state, torch.stack(records) if records else None)
+    if records and iterations.numel():
+        del records[int(iterations.max()) :]
+    kept = torch.stack(records) if records else None
+    return Solution(x, iterations, converged, state, kept, reason)
+
+
+def attainable_rtol(problem: Problem) -> float:
+    """The default relative tolerance, raised if A's products are rounded coarsely, as by TF32.
+
+    The rounding is measured, since it depends on the device, the product and several settings.
+    """
+    finest, x = default_rtol(problem.y.dtype), problem.zeros()
+    if x.real.dtype != torch.float32 or not x.numel():
+        return finest
+    x = x + torch.arange(x.shape[-1], device=x.device).add(1).square().sin()
+    once, again = problem.operator(x).flatten(), problem.operator(0.7 * x).flatten() / 0.7
+    rounding = (norm(once - again, (0,)) / norm(once, (0,))).item()
+    return 4 * rounding if 2e-5 < rounding < 0.02 else finest
 
 
 def warn_if_unconverged(x: Tensor, converged: Tensor, max_iter: int) -> None:
@@ -158,39 +202,53 @@ def _iterate(
     stopping: Stopping,
     record: Callable[[Tensor], None] | None,
 ) -> tuple[State, Tensor, Tensor]:
-    batch = problem.batch_shape
-    count = math.prod(batch)
-    state = state.map(lambda tensor: tensor.reshape(count, *tensor.shape[len(batch) :]))
-    final = state.map(lambda tensor: tensor.clone(memory_format=torch.contiguous_format))
-    result = final.map(lambda tensor: tensor.view(batch + tensor.shape[1:]))  # the same memory
-    rows = torch.arange(count, device=state.x.device)
-    iterations, converged = torch.zeros_like(rows), torch.zeros_like(rows, dtype=torch.bool)
-    running = ~converged
-    problem = problem.select(rows)
-    gains = layer.gains(problem)
+    """The final state, and each signal's steps and reason for stopping."""
+    batch, device = problem.batch_shape, state.x.device
+    running = torch.ones(batch, dtype=torch.bool, device=device)
+    # For the signals still in the batch, and for all of them: steps, reason, then the state.
+    kept = [running.long(), running.long(), *state.tensors()]
+    final = [each.clone(memory_format=torch.contiguous_format) for each in kept]
+    rows = torch.arange(math.prod(batch), device=device)
+    gains, is_cheap_to_read = layer.gains(problem), is_on_host(running)
+
+    def flat(tensor: Tensor, dims: int) -> Tensor:
+        return tensor.reshape(math.prod(tensor.shape[:dims]), *tensor.shape[dims:])
+
+    def where(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
+        return new.where(condition.view(condition.shape + (1,) * (new.ndim - condition.ndim)), old)
 
     for iteration in range(1, stopping.max_iter + 1):
         old, state = state, layer.step(problem, state, gains)
-        moved = layer.movement(problem, old, state, gains).flatten()
+        moved = layer.movement(problem, old, state, gains).reshape(running.shape)
         allowed: Tensor | float = stopping.tol
         if stopping.rtol:
-            allowed = allowed + stopping.rtol * norm(state.x, problem.code_dims).flatten()
-        diverged = ~moved.isfinite()
-        settled = (moved <= allowed) & ~diverged
-        stopped = running & (settled | diverged | (iteration == stopping.max_iter))
+            allowed = allowed + stopping.rtol * norm(state.x, problem.code_dims).view(moved.shape)
+        diverged, settled, is_last = (
+            ~moved.isfinite(),
+            moved <= allowed,
+            iteration == stopping.max_iter,
+        )
+        stopped = running & (settled | diverged | is_last)
         if record:
-            final.x[rows[running]] = state.x[running]
-            record(result.x)
-        if count and not stopped.any():
+            flat(final[2], len(batch))[rows] = flat(where(running, state.x, kept[2]), moved.ndim)
+            record(final[2])
+        if is_cheap_to_read and len(rows) and not stopped.any():
             continue
-        for kept, current in zip(final.tensors(), state.tensors(), strict=True):
-            kept[rows[stopped]] = current[stopped]
-        iterations[rows[stopped]], converged[rows[stopped]] = iteration, settled[stopped]
+        reason = (~settled * Reason.OUT_OF_STEPS).masked_fill(diverged, Reason.DIVERGED)
+        now = [torch.full_like(reason, iteration), reason, *state.tensors()]
+        kept = [where(stopped, new, old) for new, old in zip(now, kept, strict=True)]
         running = running & ~stopped
-        left = running.nonzero().flatten()
-        if len(left) == 0:
+        if not (is_cheap_to_read or is_last or iteration % _STEPS_BETWEEN_READS == 0):
+            continue
+        left = running.flatten().nonzero().flatten()
+        if len(left) and not (problem.can_select and len(left) <= _COMPACT_AT * len(rows)):
+            continue
+        for whole, part in zip(final, kept, strict=True):
+            flat(whole, len(batch))[rows] = flat(part, moved.ndim)
+        if not len(left):
             break
-        if len(left) <= _COMPACT_AT * len(rows):
-            problem, rows, running = problem.select(left), rows[left], running[left]
-            state, gains = state.map(lambda tensor: tensor[left]), layer.gains(problem)  # noqa: B023
-    return result, iterations.view(batch), converged.view(batch)
+        problem, rows = problem.select(left), rows[left]
+        running, *kept = (flat(each, moved.ndim)[left] for each in (running, *kept))
+        state = type(state)(*(flat(each, moved.ndim)[left] for each in state.tensors()))
+        gains = layer.gains(problem)
+    return type(state)(*final[2:]), final[0], final[1]

@@ -1,13 +1,27 @@
-"""When an iteration has converged."""
+"""When an iteration stops, and why."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 import torch
 
 
 class ConvergenceWarning(UserWarning):
-    """Some signals had not converged when the iterations ran out, or diverged."""
+    """Some signals ran out of steps, diverged, or ended on a code that is not sparse."""
+
+
+class Reason(IntEnum):
+    """Why a signal stopped. Compare with a tensor of them: `solution.reason == Reason.DIVERGED`."""
+
+    #: It met the tolerance.
+    CONVERGED = 0
+    #: It was still moving after `max_iter` steps.
+    OUT_OF_STEPS = 1
+    #: Its code overflowed, or became NaN.
+    DIVERGED = 2
+    #: It met the tolerance at an exact fit with more non-zeros than measurements, one of many.
+    DENSE_FIT = 3
 
 
 def default_rtol(dtype: torch.dtype) -> float:

@@ -1,13 +1,17 @@
 """Turning a caller's arrays into tensors that are safe to compute with."""
 
+import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_iista.torch_internals import fake_mode, is_transformed
 
 Array = Tensor | np.ndarray
 T = TypeVar("T")
@@ -15,17 +19,17 @@ T = TypeVar("T")
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a `torch.func` transform is running this code."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._get_tracing_state() is not None
-    )
+    return torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing()
 
 
 def is_concrete(tensor: Tensor) -> bool:
-    """Whether Python may look at the tensor's values, to check them or to cache by them."""
-    return not (is_traced() or tensor.is_meta)
+    """Whether the tensor has values that Python may look at, or cache by."""
+    return not (is_traced() or tensor.is_meta or fake_mode(tensor))
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether a forward pass may check the tensor's values. Reading them would stall a GPU."""
+    return tensor.is_cpu and is_concrete(tensor)
 
 
 def is_exported() -> bool:
@@ -43,16 +47,20 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
-def as_tensor(array: Array, name: str) -> Tensor:
+def as_tensor(array: Any, name: str) -> Tensor:
     """A dense tensor that shares the array's memory where it can."""
-    if isinstance(array, np.ndarray):
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
-        native = array.dtype.newbyteorder("=")
-        return torch.from_numpy(np.require(array, native, ["C", "W", "E"]))
-    if not isinstance(array, Tensor):
-        raise TypeError(f"{name} must be a tensor or a NumPy array, not {type(array).__name__}")
-    return array if array.layout == torch.strided else array.to_dense()
+    if isinstance(array, Tensor):
+        return array if array.layout == torch.strided else array.to_dense()
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries, which only the y of sparse_encode may have")
+    try:
+        values = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+    except ValueError as error:
+        raise ValueError(f"{name} must have rows of equal length ({error})") from error
+    if values.dtype.kind not in "biufc":
+        kind = f"its dtype is {values.dtype}" if values.ndim else f"is a {type(array).__name__}"
+        raise TypeError(f"{name} must hold numbers, but {kind}")
+    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W", "E"]))
 
 
 def working_dtype(first: torch.dtype, second: torch.dtype) -> torch.dtype:
@@ -61,10 +69,14 @@ def working_dtype(first: torch.dtype, second: torch.dtype) -> torch.dtype:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """The tensor in double precision, on devices that have it."""
-    if tensor.device.type == "mps":
-        return tensor
+    """The tensor in double precision. Apple's MPS has neither that nor `eigh`, so the CPU helps."""
+    tensor = tensor.cpu() if tensor.device.type == "mps" else tensor
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def narrowed(tensor: Tensor, like: Tensor) -> Tensor:
+    """Undoes `widened`: the precision and the device of `like`. A real tensor stays real."""
+    return tensor.to(like.dtype if tensor.is_complex() else like.real.dtype).to(like.device)
 
 
 def copy_as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -127,6 +139,16 @@ class derived(Generic[T]):
                 value = self.compute(instance)
         setattr(instance, self.name, value)
         return value
+
+
+def copy_with(instance: T, **changes: Any) -> T:
+    """A shallow copy with some attributes changed, and without the cached properties."""
+    other = copy.copy(instance)
+    for name in list(vars(other)):
+        if isinstance(getattr(type(other), name, None), (derived, cached_property)):
+            vars(other).pop(name)
+    vars(other).update(changes)
+    return other
 
 
 def _is_constant(instance: object) -> bool:

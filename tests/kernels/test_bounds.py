@@ -5,8 +5,8 @@ import numpy as np
 import torch
 
 from torch_iista import AdaptiveIISTALayer, UnrolledNet
-from torch_iista.kernels.backward import Scratch
 from torch_iista.kernels.products import aligned_rows, sparse_product, to_panels
+from torch_iista.kernels.stack.adaptive_backward import Scratch
 
 
 def test_an_overflowed_loss_writes_only_inside_the_scratch(monkeypatch):

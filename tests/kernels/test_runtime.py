@@ -82,9 +82,10 @@ def test_a_second_process_imports_little_and_compiles_nothing(net):
     script = """
 import gc, sys, torch, torch_iista
 assert not {"numba", "lightning", "matplotlib"} & set(sys.modules)
-torch_iista.sparse_encode(torch.eye(4), torch.eye(4))
+problem = torch_iista.LeastSquares(torch.eye(4), torch.eye(4))
+torch_iista.solve(problem, torch_iista.AdaptiveIISTALayer())
 assert gc.isenabled()
-from torch_iista.kernels.forward import run_signals
+from torch_iista.kernels.stack.forward import run_signals
 print(len(run_signals.stats.cache_hits), len(run_signals.stats.cache_misses))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

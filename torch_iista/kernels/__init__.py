@@ -1,5 +1,94 @@
-"""The fused CPU path: a second copy of the two I-ISTA rules, which tests hold to the first.
+"""The fused CPU path: a second copy of some rules, which tests hold to the first.
 
-These layers keep x sparse, so with G = WᵀA and b = Wᵀy the gradient Gx − b needs only the rows
-of G on the support. Importing a module of this package loads numba.
+This module decides where the I-ISTA kernels apply. Importing any other one here loads numba.
 """
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torch_iista.backends import Kernel, kernel_module
+from torch_iista.operators import as_operator
+from torch_iista.problems import Problem
+from torch_iista.stopping import Stopping
+from torch_iista.torch_internals import own_tensors
+
+if TYPE_CHECKING:
+    from torch_iista.layers import Layer, State
+
+#: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
+_LARGEST_BATCH_OF_SHORT_CODES = 512
+
+
+@dataclass(frozen=True)
+class FusedKernel(Kernel):
+    """A rule that `kernels.stack` runs, for real least squares with one constant matrix.
+
+    Args:
+        rule: the module of `kernels.stack` that holds the rule and its `PLAN`.
+        shortest_code: below this n, PyTorch is quicker on a large batch.
+        fewest_layers: below this depth, PyTorch is quicker.
+        largest_trained_bytes: above this size of A, PyTorch is quicker in training.
+    """
+
+    rule: str
+    shortest_code: int
+    fewest_layers: int = 1
+    largest_trained_bytes: int = 0
+
+    def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
+        matrix, first = problem.least_squares_matrix(), steps[0]
+        if matrix is None or matrix.A.ndim != 2:
+            names = f"{type(problem).__name__} with a {type(problem.operator).__name__}"
+            return f"least squares with one matrix for all signals, not this {names}"
+        if not problem.y.is_cpu or problem.y.is_complex():
+            return "real data on the CPU"
+        if matrix.requires_grad and torch.is_grad_enabled():
+            return "a matrix that takes no gradient"
+        if not (shrinkage := first.prox.fused_as):
+            return f"plain or non-negative sparsity, not {first.prox}"
+        if any(first.shapes.values()) or not own_tensors(steps[:1])[0].is_cpu:
+            return "gains that are single numbers on the CPU"
+        for layer in steps:
+            if layer.prox.fused_as != shrinkage or layer.signature != first.signature:
+                return "the same kind of layer at every depth"
+        return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"
+
+    def pays(self, problem: Problem, steps: list["Layer"]) -> bool:
+        (n,) = problem.operator.code_shape
+        if (
+            n < self.shortest_code
+            and math.prod(problem.batch_shape) > _LARGEST_BATCH_OF_SHORT_CODES
+        ):
+            return False
+        size = problem.measurements * n * problem.y.itemsize
+        if size > self.largest_trained_bytes and _is_differentiated(problem, steps):
+            return False
+        return len(steps) >= self.fewest_layers
+
+    def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
+        plan, matrix = self._plan(problem)
+        run = plan.unroll_with_gradients if _is_differentiated(problem, steps) else plan.unroll
+        return run(problem, matrix, steps, all_layers)
+
+    def converge(
+        self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping
+    ) -> tuple["State", Tensor, Tensor]:
+        plan, matrix = self._plan(problem)
+        return plan.converge(problem, matrix, layer, state, stopping)
+
+    def _plan(self, problem: Problem) -> tuple[Any, Any]:
+        matrix: Any = problem.least_squares_matrix()
+        if matrix.requires_grad:  # though no gradient is being taken now
+            matrix = as_operator(matrix.A)
+        module: Any = kernel_module(f"stack.{self.rule}")
+        return matrix.derive(module.PLAN, lambda: module.PLAN(matrix)), matrix
+
+
+def _is_differentiated(problem: Problem, steps: list["Layer"]) -> bool:
+    return torch.is_grad_enabled() and (
+        problem.y.requires_grad or any(tensor.requires_grad for tensor in own_tensors(steps))
+    )

@@ -1,11 +1,20 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached, and every use of a private part of numba.
+
+Importing this raises an ImportError if numba cannot compile them.
+"""
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.cpu import CPUTargetOptions
+from numba.core.registry import cpu_target
+from numba.extending import overload
+
+from torch_iista.kernels.vectors import VECTOR_BYTES
 
 _OPTIONS: dict[str, Any] = {
     # Serial kernels on a thread pool: numba's own parallelism is safe in neither forks nor threads.
@@ -16,20 +25,51 @@ _OPTIONS: dict[str, Any] = {
     # Kernels allocate nothing, so their array views need no atomic reference counts.
     "_nrt": False,
 }
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+try:
+    for _name in _INNER:
+        getattr(CPUTargetOptions, _name)
+    cpu_target.target_context.refresh()  # its late imports, while the caller pauses the collector
+except AttributeError as error:
+    raise ImportError(f"this version of numba differs ({error})") from error
 
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_INNER)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, and caches it on disk if any folder is writable."""
-    # numba names its cache after this, and would miss a change to a callee in another file.
-    function.__qualname__ += "_" + hashlib.sha256(_SOURCES).hexdigest()[:12]
+    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def method(name: str) -> Any:
+    """Lets a kernel call the method of this name on a NamedTuple, as `function(named, ...)`."""
+
+    def function(*arguments: Any) -> Any:
+        return getattr(arguments[0], name)(*arguments[1:])
+
+    @overload(function, strict=False, jit_options=_INNER)
+    def _(*types: Any) -> Any:
+        return getattr(types[0].instance_class, name)
+
+    return function
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    """All that a kernel depends on, but that numba's cache would miss: callees and globals.
+
+    A kernel may read no constant from outside its own folder and this one.
+    """
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    sources = b"".join(path.read_bytes() for path in paths)
+    return f"{hashlib.sha256(sources).hexdigest()[:12]}_{VECTOR_BYTES}"

@@ -123,6 +123,12 @@ def dot(a: ndarray, b: ndarray) -> float:
 
 
 @jit
+def shrink(z: float, threshold: float, nonnegative: bool) -> float:
+    removed = threshold if z > threshold else z
+    return z - (removed if nonnegative or removed > -threshold else -threshold)
+
+
+@jit
 def fill(out: ndarray, value: float) -> None:
     for j in range(len(out)):
         out[j] = value

@@ -9,7 +9,6 @@ from typing import Any
 import llvmlite.binding
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import models, register_model
 
 # Its own annotation does not know that callers leave out the first argument, a typing context.
@@ -78,9 +77,8 @@ def add_scaled(_: Any, total: Any, scale: Any, vector: Any) -> Any:
         everywhere = ir.Constant(ir.VectorType(index, kind.count), None)
         scales = builder.shuffle_vector(first, first, everywhere)
         name = f"llvm.fmuladd.v{kind.count}f{vector.dtype.bitwidth}"
-        fma = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), name
-        )
+        known = builder.module.globals.get(name)
+        fma = known or ir.Function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
         return builder.call(fma, [scales, arguments[2], arguments[0]])
 
     return total(total, vector.dtype, vector), generate

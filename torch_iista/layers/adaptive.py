@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_iista.layers.base import Gains, Layer, State
+from torch_iista.kernels import FusedKernel
+from torch_iista.layers.base import FixedPoint, Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainValue, Interval, Names
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
@@ -70,6 +71,13 @@ class AdaptiveIISTALayer(Layer):
     rho = Gain(POSITIVE, unit="·ρ₀", default=1.0)
     gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.15, scalar=True)
     nu = Gain(REAL, scalar=True)
+
+    fixed_point = FixedPoint.SUPPORT_IF_EXACT  # its threshold follows the misfit
+    # The backward kernel reads A once for each signal, which is quick only from the cache.
+    fused_kernel = FusedKernel("adaptive", shortest_code=16, largest_trained_bytes=2**21)
+    assumes = Layer.assumes | {
+        "fused_kernel": (*Layer.assumes["fused_kernel"], "noise_level", "resolve")
+    }
 
     def __init__(
         self,

@@ -1,15 +1,13 @@
 """The fixed matrices W with which the LISTA family turns a residual into a step on x."""
 
-from weakref import WeakKeyDictionary
-
 import torch
 from torch import Tensor
 
-from torch_iista.operators import Matrix
-from torch_iista.tensors import derived, is_traced, nonzero, widened
+from torch_iista.operators.whitening import Factors
+from torch_iista.tensors import derived, narrowed, nonzero, widened
 
 
-class BackProjection:
+class BackProjection(Factors):
     """Aᴴ, or the `analytic` W of ALISTA: the rows of A⁺, each scaled so that diag(WA) = 1."""
 
     def __init__(self, A: Tensor, analytic: bool) -> None:
@@ -23,24 +21,15 @@ class BackProjection:
         A = widened(self.A)
         inverse = torch.linalg.pinv(A, rtol=torch.finfo(self.A.dtype).eps * max(A.shape[-2:]))
         leverage = (inverse * A.mT).sum(-1, keepdim=True).real
-        return (inverse / nonzero(leverage)).to(self.A.dtype)
+        return narrowed(inverse / nonzero(leverage), self.A)
 
     @derived
     def norm(self) -> Tensor:
         """‖WA‖₂, in a shape that broadcasts to the codes."""
-        norm = nonzero(torch.linalg.matrix_norm(self.W @ self.A, 2))
+        norm = nonzero(narrowed(torch.linalg.matrix_norm(widened(self.W @ self.A), 2), self.A))
         return norm if self.A.ndim == 2 else norm[..., None]
 
     @derived
     def entry_size(self) -> Tensor:
         """The root mean square of W's entries."""
         return self.W.detach().abs().square().mean((-2, -1), keepdim=True).sqrt()
-
-
-_known: WeakKeyDictionary[Matrix, dict[bool, BackProjection]] = WeakKeyDictionary()
-
-
-def back_projection(matrix: Matrix, analytic: bool) -> BackProjection:
-    """Computed once for each operator. An operator is a snapshot of A, so W cannot go stale."""
-    fresh = BackProjection(matrix.A, analytic)
-    return fresh if is_traced() else _known.setdefault(matrix, {}).setdefault(analytic, fresh)

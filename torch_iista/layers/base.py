@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from enum import Enum, auto
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
+from torch_iista.backends import Kernel
+from torch_iista.capabilities import Declares
 from torch_iista.layers.gains import (
     Gain,
     GainValue,
@@ -20,6 +23,7 @@ from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
 from torch_iista.tensors import full_precision, norm
+from torch_iista.torch_internals import own_tensors
 
 Gains = dict[str, Tensor]
 
@@ -38,20 +42,50 @@ class State:
         return type(self)(*[function(tensor) for tensor in self.tensors()])
 
 
-class Layer(nn.Module, ABC):
+class FixedPoint(Enum):
+    """Which equation holds where a layer has converged. `solve` differentiates that equation."""
+
+    #: The state is unchanged by `step`. This is right for any layer whose thresholds stay above 0.
+    STEP = auto()
+    #: The thresholds have gone to 0, and ∇f = 0 on the support.
+    SUPPORT = auto()
+    #: `SUPPORT` for a signal that is fitted exactly, and `STEP` for the others.
+    SUPPORT_IF_EXACT = auto()
+
+
+class Layer(Declares, nn.Module, ABC):
     """One step of an iteration. A subclass declares `Gain`s and defines `start` and `step`.
 
     Gains are kept in float64, so that the numbers given are exact on float64 data; a step casts
     them to the data's dtype, and `UnrolledNet` casts its copies to A's.
     """
 
-    declared: ClassVar[dict[str, Gain]] = {}
+    #: The gains by name. A class lists those that it always has, and a layer all that it has.
+    declared: dict[str, Gain] = {}  # noqa: RUF012
+    #: The gains that a layer has only if it is given a value for them.
+    optional: ClassVar[dict[str, Gain]] = {}
     #: Constructor arguments, other than gains, that are kept as attributes and saved as JSON.
     options: ClassVar[tuple[str, ...]] = ()
+    fixed_point = FixedPoint.STEP
+    #: What runs a stack of these layers on the fused path.
+    fused_kernel: Kernel | None = None
+    #: Whether `solve` warns if it ends on a dense fit.
+    seeks_sparsity = True
+    #: How many copies of this layer its network holds: 1 if all are tied. Set before `prepare`.
+    stack_depth = 1
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "fixed_point": ("step",),
+        "fused_kernel": (
+            *("__call__", "forward", "start", "step", "movement", "observe", "adapt"),
+            *("gains", "gain", "stored_gain", "value_of", "interval"),
+        ),
+    }
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         own = {name: gain for name, gain in vars(cls).items() if isinstance(gain, Gain)}
-        cls.declared = cls.declared | own
+        cls.declared = cls.declared | {name: own[name] for name in own if not own[name].optional}
+        cls.optional = cls.optional | {name: own[name] for name in own if own[name].optional}
 
     def __init__(
         self, learn: Names, nonnegative: bool, prox: Prox | None, **values: GainValue | None
@@ -60,6 +94,8 @@ class Layer(nn.Module, ABC):
         if nonnegative and prox is not None:
             raise ValueError("give either nonnegative=True or prox, not both")
         self.prox = prox or (NonNegative() if nonnegative else SoftThreshold())
+        given = {name: gain for name, gain in self.optional.items() if values.get(name) is not None}
+        self.declared = self.declared | given
         self.learned = choose(learn, self.declared, "learn")
         parsed = {name: gain.parse(values[name]) for name, gain in self.declared.items()}
         self.relative = tuple(name for name in parsed if parsed[name][1])
@@ -119,13 +155,24 @@ class Layer(nn.Module, ABC):
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
 
+    def observe(self, problem: Problem, state: Any) -> Tensor | None:
+        """A small summary of the state after this layer's step, for `adapt`; None to need none."""
+        return None
+
+    def adapt(self, observed: Tensor) -> None:
+        """Updates this layer's buffers from what it observed.
+
+        `UnrolledNet` calls it without gradients after each pass in training mode, once, with
+        the layer's last observation. A recomputation under checkpointing sees the old buffers.
+        """
+
     def interval(self, name: str) -> Interval:
         """The range of a gain. Override it where that depends on other gains."""
         return self.declared[name].interval
 
     def stored_tensors(self) -> list[Any]:
         """The parameters and buffers that hold the gains; far quicker than `parameters()`."""
-        return [*self._parameters.values(), *self._buffers.values()]
+        return own_tensors([self])
 
     def stored_gain(self, name: str) -> Tensor:
         """A gain's value, or its factor if it is relative."""

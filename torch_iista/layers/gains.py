@@ -37,7 +37,8 @@ Names = bool | str | Iterable[str]
 class Interval:
     """A range, and a smooth map onto it from the real line.
 
-    It is the whole line, (0, ∞) or bounded. A fixed gain may sit on an end if it is `closed`.
+    Either end may be infinite. A learned gain never reaches an end, even by rounding. A fixed gain
+    may sit on one if the interval is `closed`.
     """
 
     low: float | Tensor = -math.inf
@@ -45,16 +46,27 @@ class Interval:
     closed: bool = False
 
     def constrain(self, raw: Tensor) -> Tensor:
-        if self._is_bounded:
-            return (
-                self.low + (self.high - self.low) * raw.clamp(-_SATURATION, _SATURATION).sigmoid()
-            )
-        return raw.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp() if self.low == 0 else raw
+        low, high = self._ends
+        if low is not None and high is not None:
+            value = low + (high - low) * raw.clamp(-_SATURATION, _SATURATION).sigmoid()
+        elif low is not None:
+            value = low + raw.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
+        elif high is not None:
+            value = high - (-raw).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
+        else:
+            return raw
+        limits = torch.finfo(value.dtype)
+        if low is not None:
+            value = value.clamp(min=low + limits.eps * abs(low) + limits.tiny)
+        return (
+            value if high is None else value.clamp(max=high - limits.eps * abs(high) - limits.tiny)
+        )
 
     def unconstrain(self, value: Tensor) -> Tensor:
-        if self._is_bounded:
-            return ((value - self.low) / (self.high - self.low)).logit()
-        return value.log() if self.low == 0 else value
+        low, high = self._ends
+        if low is None:
+            return value if high is None else -(high - value).log()
+        return (value - low).log() if high is None else ((value - low) / (high - low)).logit()
 
     def contains(self, value: Tensor, learned: bool) -> bool:
         if self.closed and not learned:
@@ -62,8 +74,10 @@ class Interval:
         return bool(((value > self.low) & (value < self.high)).all())
 
     @property
-    def _is_bounded(self) -> bool:
-        return isinstance(self.high, Tensor) or self.high < math.inf
+    def _ends(self) -> list[Any]:
+        """None stands for an infinite end."""
+        ends = self.low, self.high
+        return [end if isinstance(end, Tensor) or abs(end) < math.inf else None for end in ends]
 
     def __str__(self) -> str:
         return f"({describe(self.low)}, {describe(self.high)})"
@@ -83,6 +97,7 @@ class Gain:
         default: the relative value that `None` stands for.
         scalar: whether a value for each coefficient is refused.
         initial: whether it only sets the first state, so that a stack needs just one.
+        optional: whether `None` leaves the gain out of the layer, so that nothing is stored for it.
     """
 
     def __init__(
@@ -93,9 +108,10 @@ class Gain:
         default: float | None = None,
         scalar: bool = False,
         initial: bool = False,
+        optional: bool = False,
     ) -> None:
         self.interval, self.unit, self.default = interval, unit, default
-        self.scalar, self.initial = scalar, initial
+        self.scalar, self.initial, self.optional = scalar, initial, optional
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -103,6 +119,8 @@ class Gain:
     def __get__(self, layer: "Layer | None", owner: type | None = None) -> Any:
         if layer is None:
             return self
+        if self.name not in layer.declared:
+            return None
         value = layer.stored_gain(self.name)
         return Relative(value) if self.name in layer.relative else value
 

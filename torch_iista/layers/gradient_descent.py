@@ -7,7 +7,7 @@ from torch_iista.layers.base import Gains, State
 from torch_iista.layers.gains import GainValue, Names
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
-from torch_iista.prox import Prox, SoftThreshold
+from torch_iista.prox import Prox
 
 
 class GradientDescentLayer(GradientStepLayer):
@@ -27,6 +27,8 @@ class GradientDescentLayer(GradientStepLayer):
     tensor([ 1.5000, -0.5000])
     """
 
+    seeks_sparsity = False
+
     def __init__(
         self,
         tau: GainValue | None = None,
@@ -41,7 +43,7 @@ class GradientDescentLayer(GradientStepLayer):
         return State(x, torch.zeros_like(x.real))
 
     def step(self, problem: Problem, state: State, gains: Gains) -> State:
-        x = state.x - gains["tau"] * problem.gradient(state.x)
-        if not isinstance(self.prox, SoftThreshold):
-            x = self.prox.shrink(x, state.lam)
+        z = state.x - gains["tau"] * problem.gradient(state.x)
+        # With no threshold, the plain shrinkage would only hide the gradient at z = 0.
+        x = z if self.prox.fused_as == "signed" else self.prox.shrink(z, state.lam)
         return State(x, state.lam)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_iista.layers.base import Gains, Layer, State
+from torch_iista.kernels import FusedKernel
+from torch_iista.layers.base import FixedPoint, Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, REAL, Gain, GainValue, Interval, Names, describe
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
@@ -58,6 +59,10 @@ class IISTALayer(GradientStepLayer):
     k_i = Gain(REAL)
     lambda0 = Gain(NON_NEGATIVE, unit="·‖∇f(0)‖∞", default=0.5, initial=True)
     options = ("constrained",)
+
+    fixed_point = FixedPoint.SUPPORT
+    # It has no backward kernel, and its plain step is too cheap to beat in a few layers.
+    fused_kernel = FusedKernel("iista", shortest_code=64, fewest_layers=4)
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_iista.layers.gains import GainValue, Names
 from torch_iista.layers.lista_family import LISTAFamilyLayer
-from torch_iista.operators import Matrix, Operator
+from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 
@@ -80,10 +80,10 @@ class LISTACPLayer(LISTAFamilyLayer):
         self.register_parameter("raw_W", None)
 
     def prepare(self, operator: Operator, position: int) -> None:
-        if not isinstance(operator, Matrix):
+        if (matrix := operator.as_matrix()) is None:
             raise TypeError(f"{type(self).__name__} needs a matrix, not {type(operator).__name__}")
         super().prepare(operator, position)
-        zeros = operator.A.new_zeros(operator.A.mT.shape[-2:])
+        zeros = matrix.A.new_zeros(matrix.A.mT.shape[-2:])
         self.raw_W = nn.Parameter(zeros, requires_grad=bool(self.learned))
 
     def weights(self, problem: Problem) -> Tensor:

@@ -6,12 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_iista.layers.back_projection import BackProjection, back_projection
+from torch_iista.layers.back_projection import BackProjection
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Names
-from torch_iista.operators import Matrix, Operator
+from torch_iista.operators import Operator
 from torch_iista.operators.whitening import apply
-from torch_iista.problems import LeastSquares, Problem
+from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.tensors import nonzero
 
@@ -84,12 +84,13 @@ class LISTAFamilyLayer(Layer):
         return self.back_projection(problem).W
 
     def back_projection(self, problem: Problem) -> BackProjection:
-        if not (isinstance(problem, LeastSquares) and isinstance(problem.operator, Matrix)):
+        matrix, analytic = problem.least_squares_matrix(), self.analytic
+        if matrix is None:
             raise TypeError(
                 f"{type(self).__name__} needs LeastSquares with a matrix, not "
                 f"{type(problem).__name__} with a {type(problem.operator).__name__}"
             )
-        return back_projection(problem.operator, self.analytic)
+        return matrix.derive((BackProjection, analytic), lambda: BackProjection(matrix.A, analytic))
 
     def gains(self, problem: Problem) -> Gains:
         projection, gains = self.back_projection(problem), super().gains(problem)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import POSITIVE, Gain, Interval, describe
 from torch_iista.problems import Problem
-from torch_iista.tensors import is_concrete
+from torch_iista.tensors import is_on_host
 
 #: Where a learned τβ is held.
 LARGEST_STEP = 1.998
@@ -35,7 +35,7 @@ class GradientStepLayer(Layer):
         beta = problem.smoothness
         if "tau" in self.learned:
             return torch.minimum(tau, LARGEST_STEP / beta)
-        if is_concrete(tau) and (tau * beta >= 2).any():
+        if is_on_host(tau) and (tau * beta >= 2).any():
             raise ValueError(
                 f"tau={describe(tau)} would diverge: it must be under 2/β = {describe(2 / beta)} "
                 "for this problem. tau=None takes 1/β"

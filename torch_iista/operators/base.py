@@ -1,22 +1,45 @@
 """What a linear map must offer to a problem."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import is_concrete
+from torch_iista.capabilities import Declares
+from torch_iista.operators.probing import Probe
+from torch_iista.tensors import is_traced
+
+if TYPE_CHECKING:
+    from torch_iista.operators.matrix import Matrix
+
+T = TypeVar("T")
 
 
-class Operator(ABC):
+class Operator(Declares, ABC):
     """A linear map A from codes to measurements.
 
-    A bound operator is a snapshot: it caches what it derives, so its tensors must not change.
+    A subclass gives the two products, `bind`, `dtype`, `code_shape` and `requires_grad`. The norms
+    are measured from the products unless it gives them too, which is quicker.
     """
 
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
+        ("as_matrix", "can_select", "is_convolution", "squared_norm", "atom_norms", "normalized"),
+        ("__call__", "adjoint"),
+    )
+    #: Whether `select` is known to be right. Defining `select` declares that it is.
+    can_select = False
+    #: Whether its `filters` and `stride` say all, so that a network may learn and save them.
+    is_convolution = False
     #: How many trailing dimensions make up one code, and one signal's measurements.
     code_ndim: int = 1
     signal_ndim: int = 1
+
+    def __init_subclass__(cls) -> None:
+        if "select" in vars(cls):
+            cls.can_select = True
+        super().__init_subclass__()
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -41,37 +64,72 @@ class Operator(ABC):
 
     @property
     @abstractmethod
-    def squared_norm(self) -> Tensor:
-        """‖A‖₂², or a bound above it: an estimate below it would make steps unstable."""
-
-    @property
-    @abstractmethod
-    def atom_norms(self) -> Tensor:
-        """The norm of each column, 1 for a zero column, in a shape that broadcasts to a code."""
-
-    @property
-    @abstractmethod
-    def normalized(self) -> "Operator":
-        """A with each column divided by its entry of `atom_norms`."""
-
-    @property
-    @abstractmethod
     def requires_grad(self) -> bool: ...
 
+    @property
+    def squared_norm(self) -> Tensor:
+        """‖A‖₂², or a bound above it: an estimate below it would make steps unstable."""
+        return self._probed().squared_norm
+
+    @property
+    def atom_norms(self) -> Tensor:
+        """Each column's norm, or a typical one, in a shape that broadcasts to a code. Never 0."""
+        return self._probed().typical_norm
+
+    @property
+    def normalized(self) -> "Operator":
+        """A with each column divided by its entry of `atom_norms`."""
+        return _Normalized(self)
+
+    def as_matrix(self) -> "Matrix | None":
+        """The same map as a dense matrix, for the preconditioner, LISTA and the fused kernels."""
+        return None
+
     def select(self, rows: Tensor) -> "Operator":
-        """The operator of these signals of a flattened batch."""
+        """The operator of these signals of the flattened batch. No signal is named twice."""
         return self
 
     def detach(self) -> "Operator":
         """The same map, in whichever form is quickest when no gradient is wanted."""
         return self
 
+    def derive(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What `build` makes, kept as long as this operator is. Copies do not inherit it."""
+        if is_traced():
+            return build()
+        kept = vars(self).setdefault("_kept", {})
+        return kept[key] if key in kept else kept.setdefault(key, build())
 
-def rounded_norm(squared_norm: Tensor, dtype: torch.dtype) -> Tensor:
-    """‖A‖², from double precision to that of `dtype`. Raises if that cannot hold it."""
-    limits = torch.finfo(dtype)
-    if is_concrete(squared_norm):
-        too_small = (squared_norm > 0) & (squared_norm < limits.tiny)
-        if (too_small | (squared_norm > limits.max)).any():
-            raise ValueError(f"‖A‖² is out of range for {dtype}: rescale A, or use float64")
-    return squared_norm.to(torch.float32 if limits.bits == 32 else torch.float64)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+    def _probed(self) -> Probe:
+        """The measured norms. They are measured again whenever the products have changed."""
+        device = getattr(self, "device", "cpu")
+        key = self.code_shape, self.dtype, device
+        return self.derive(key, lambda: Probe(*key)).refreshed(self, self.adjoint)
+
+
+class _Normalized(Operator):
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.norms = operator, operator.atom_norms
+        self.code_ndim, self.signal_ndim = operator.code_ndim, operator.signal_ndim
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.operator(x / self.norms)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y) / self.norms
+
+    def bind(self, y: Tensor) -> Operator:
+        return self.operator.bind(y).normalized
+
+    dtype = property(lambda self: self.operator.dtype)
+    code_shape = property(lambda self: self.operator.code_shape)
+    requires_grad = property(lambda self: self.operator.requires_grad)
+    atom_norms = property(lambda self: torch.ones_like(self.norms))
+
+    @property
+    def squared_norm(self) -> Tensor:
+        dims = tuple(range(-min(self.code_ndim, self.norms.ndim), 0))
+        return self.operator.squared_norm / self.norms.amin(dims, keepdim=True) ** 2

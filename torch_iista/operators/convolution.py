@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.operators.snapshots import snapshot
-from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+from torch_iista.tensors import Array, as_tensor, is_on_host, require_finite, working_dtype
 
 
 class Convolution(Operator):
@@ -36,6 +36,8 @@ class Convolution(Operator):
     torch.Size([8, 5, 10])
     """
 
+    is_convolution = True
+
     def __init__(self, filters: Array, stride: int | Sequence[int] = 1) -> None:
         self.filters = as_tensor(filters, "filters")
         shape = tuple(self.filters.shape)
@@ -44,7 +46,8 @@ class Convolution(Operator):
                 "filters must have shape (atoms, channels, width) or (atoms, channels, height, "
                 f"width), not {shape}"
             )
-        require_finite(self.filters, "filters")
+        if is_on_host(self.filters):
+            require_finite(self.filters, "filters")
         dims = len(shape) - 2
         self.stride = tuple(stride) if isinstance(stride, Sequence) else (stride,) * dims
         if len(self.stride) != dims or not all(
@@ -84,6 +87,9 @@ class Convolution(Operator):
             raise ValueError(f"the filters are on {self.filters.device}, but y is on {y.device}")
         return self._with(self._bank_in(working_dtype(self.dtype, y.dtype)), size)
 
+    def select(self, rows: Tensor) -> "Convolution":
+        return self
+
     def frozen(self) -> "Convolution":
         """This operator with the filters' values of now."""
         return self._with(self._bank_in(self.dtype), self._size)
@@ -91,6 +97,10 @@ class Convolution(Operator):
     @property
     def dtype(self) -> torch.dtype:
         return working_dtype(self.filters.dtype, self.filters.dtype)
+
+    @property
+    def device(self) -> torch.device:
+        return self.filters.device
 
     @property
     def code_shape(self) -> tuple[int, ...]:

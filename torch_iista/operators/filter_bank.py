@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_iista.operators.base import rounded_norm
+from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled
 from torch_iista.tensors import derived, nonzero, norm, widened
 
@@ -32,7 +32,7 @@ class FilterBank:
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖²: any finite signal is a cut-out of an endless one."""
         (peak,) = _peak_power(self._polyphase())
-        return rounded_norm(peak, self.filters.dtype)
+        return rounded_norm(peak, self.filters)
 
     def _polyphase(self) -> Tensor:
         """The same map at stride 1: each phase of the stride becomes a channel of its own."""

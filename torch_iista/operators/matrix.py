@@ -1,15 +1,27 @@
 """A dense matrix as an operator."""
 
+from contextlib import nullcontext
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torch_iista.operators.base import Operator, rounded_norm
+from torch_iista.operators.base import Operator
+from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled, snapshot
-from torch_iista.operators.whitening import SolvedWhitening, SpectralWhitening, Whitening, apply
+from torch_iista.operators.whitening import (
+    Factors,
+    SolvedWhitening,
+    SpectralWhitening,
+    Whitening,
+    apply,
+)
 from torch_iista.tensors import (
     Array,
     as_tensor,
+    copy_with,
     derived,
+    is_on_host,
     is_traced,
     nonzero,
     norm,
@@ -20,16 +32,16 @@ from torch_iista.tensors import (
 
 
 class Matrix(Operator):
-    """A of shape (m, n), or (B, m, n) for one dictionary per signal."""
+    """A of shape (m, n), or (B, m, n) for one dictionary for each signal. A must not change."""
 
     def __init__(self, A: Tensor) -> None:
         if A.ndim < 2 or 0 in A.shape[-2:]:
             raise ValueError(
                 f"A must have shape (m, n) or (B, m, n) with m, n ≥ 1, not {tuple(A.shape)}"
             )
-        require_finite(A, "A")
+        if is_on_host(A):
+            require_finite(A, "A")
         self.A = A.to(working_dtype(A.dtype, A.dtype))
-        self._promoted: dict[torch.dtype, Matrix] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
         return apply(self.A, x)
@@ -50,18 +62,39 @@ class Matrix(Operator):
         dtype = working_dtype(A.dtype, y.dtype)
         if dtype == A.dtype:
             return self
-        if is_traced():
-            return Matrix(A.to(dtype))
-        if dtype not in self._promoted:
-            with torch.inference_mode(False):
-                self._promoted[dtype] = Matrix(A.to(dtype))
-        return self._promoted[dtype]
+        return self.derive(dtype, lambda: self._promoted(dtype))
+
+    def _promoted(self, dtype: torch.dtype) -> "Matrix":
+        with nullcontext() if is_traced() else torch.inference_mode(False):
+            return copy_with(self, A=self.A.to(dtype))
+
+    def as_matrix(self) -> "Matrix":
+        return self
 
     def select(self, rows: Tensor) -> "Matrix":
-        return self if self.A.ndim == 2 else Matrix(self.A.flatten(0, -3)[rows])
+        """Each signal takes its matrix with it, and all that has been derived from that."""
+        if self.A.ndim == 2:
+            return self
+
+        def pick(held: Any) -> Any:
+            if isinstance(held, Tensor):
+                return held.flatten(0, self.A.ndim - 3)[rows]
+            if isinstance(held, Factors):
+                return copy_with(held, **{name: pick(each) for name, each in vars(held).items()})
+            return held.select(rows) if isinstance(held, Matrix) else held
+
+        known = vars(self).keys() & {"A", "squared_norm", "atom_norms", "normalized", "whitening"}
+        other = copy_with(self, **{name: pick(vars(self)[name]) for name in known})
+        kept = vars(self).get("_kept", {}).items()
+        vars(other)["_kept"] = {key: pick(each) for key, each in kept if isinstance(each, Factors)}
+        return other
 
     def detach(self) -> "Matrix":
-        return Matrix(self.A.detach()) if self.requires_grad else self
+        return copy_with(self, A=self.A.detach()) if self.requires_grad else self
+
+    @property
+    def device(self) -> torch.device:
+        return self.A.device
 
     @property
     def dtype(self) -> torch.dtype:
@@ -78,7 +111,7 @@ class Matrix(Operator):
     @derived
     def squared_norm(self) -> Tensor:
         (exact,) = _largest_power(self.A)
-        rounded = rounded_norm(exact, self.dtype)
+        rounded = rounded_norm(exact, self.A)
         return rounded if self.A.ndim == 2 else rounded[..., None]
 
     @derived
@@ -108,4 +141,8 @@ def _largest_power(A: Tensor) -> list[Tensor]:
 
 def as_operator(A: Array | Operator) -> Operator:
     """The operator of A. Its factorisations are kept while A lives and does not change."""
-    return A if isinstance(A, Operator) else snapshot(Matrix, as_tensor(A, "A"), owner=A)
+    if isinstance(A, Operator):
+        return A
+    tensor = as_tensor(A, "A")
+    # A list, a data frame and the like cannot be told apart from their successors at one address.
+    return snapshot(Matrix, tensor, owner=A if isinstance(A, Array) else tensor)

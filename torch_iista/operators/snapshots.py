@@ -1,8 +1,8 @@
 """Keeping what is costly to derive from a tensor, for as long as its values stay the same."""
 
-from collections import deque
 from collections.abc import Callable, Hashable
 from functools import wraps
+from itertools import accumulate
 from typing import TypeVar
 
 import torch
@@ -10,18 +10,41 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_iista.tensors import full_precision, is_concrete, needs_gradient
+from torch_iista.torch_internals import is_unwritten, watch
 
 T = TypeVar("T")
 Factorise = Callable[[Tensor], list[Tensor]]
 
+#: The most that is kept for compiled code, which has no owner whose end would free it.
+RECALLED_BYTES = 2**28
+
 _snapshots = WeakIdKeyDictionary()
+_factorisations: dict[str, Factorise] = {}
+_recent: list[tuple[str, "_Copy", list[Tensor]]] = []
 
 
-def snapshot(build: Callable[..., T], *tensors: Tensor, owner: object, key: Hashable = None) -> T:
+def clear_caches() -> None:
+    """Frees all that has been derived from matrices and filters. It is derived again when needed.
+
+    There is seldom a need: what a network or an array has derived goes when that does. Only code
+    under `torch.compile` keeps factorisations beyond their matrix's life, 256 MiB at the most.
+    """
+    _snapshots.clear()
+    _recent.clear()
+
+
+def snapshot(
+    build: Callable[..., T],
+    *tensors: Tensor,
+    owner: object,
+    key: Hashable = None,
+    is_private: bool = False,
+) -> T:
     """`build` on private copies of the tensors. It is kept while `owner` lives and `key` holds.
 
     The copies are compared with the tensors by value, since `A.data.mul_(2)` or a write through
-    NumPy leaves no other trace.
+    NumPy leaves no other trace. Tensors that are private to the owner are watched for writes
+    instead, which takes no time and reads nothing back from a GPU.
     """
     if not is_concrete(tensors[0]):
         return build(*tensors)
@@ -31,13 +54,14 @@ def snapshot(build: Callable[..., T], *tensors: Tensor, owner: object, key: Hash
     kept = _snapshots.get(owner)
     if kept is None or kept[0] != key or not all(map(_Copy.matches, kept[1], tensors)):
         with torch.inference_mode(False), full_precision(tensors[0].device):
-            copies = [_Copy(tensor) for tensor in tensors]
+            copies = [_Copy(tensor, is_private) for tensor in tensors]
             kept = _snapshots[owner] = key, copies, build(*[copy.tensor for copy in copies])
     return kept[2]
 
 
 class _Copy:
-    def __init__(self, source: Tensor) -> None:
+    def __init__(self, source: Tensor, is_watched: bool = False) -> None:
+        self.watcher = object() if is_watched else None
         self.memory: bytearray | None = None
         if source.is_cpu and source.numel() and source.dtype != torch.bfloat16:
             # Comparing bytes is many times quicker than `torch.equal`.
@@ -46,14 +70,25 @@ class _Copy:
             self.tensor.copy_(source.detach())
         else:
             self.tensor = source.detach().clone()
+        self._watch(source)
 
     def matches(self, other: Tensor) -> bool:
         own = self.tensor
         if (other.shape, other.dtype, other.device) != (own.shape, own.dtype, own.device):
             return False
+        if self.watcher and is_unwritten(other, self.watcher):
+            return True
         if self.memory is None:
-            return torch.equal(other, own)
-        return self.memory == other.contiguous().numpy(force=True).data
+            is_equal = torch.equal(other, own)
+        else:
+            is_equal = self.memory == other.contiguous().numpy(force=True).data
+        if is_equal:
+            self._watch(other)
+        return is_equal
+
+    def _watch(self, source: Tensor) -> None:
+        if self.watcher:
+            watch(source, self.watcher)
 
 
 def recalled(factorise: Factorise) -> Factorise:
@@ -71,17 +106,15 @@ def recalled(factorise: Factorise) -> Factorise:
     return wrapper
 
 
-_factorisations: dict[str, Factorise] = {}
-_recent: deque[tuple[str, _Copy, list[Tensor]]] = deque(maxlen=16)
-
-
 @torch.library.custom_op("torch_iista::recall", mutates_args=())
 def _recall(name: str, tensor: Tensor) -> list[Tensor]:
     known = (kept for key, copy, kept in tuple(_recent) if key == name and copy.matches(tensor))
     factors = next(known, None)
     if factors is None:
         factors = _factorisations[name](tensor)
-        _recent.appendleft((name, _Copy(tensor), factors))
+        entries = [(name, _Copy(tensor), factors), *_recent[:15]]
+        sizes = accumulate(sum(t.nbytes for t in (copy.tensor, *kept)) for _, copy, kept in entries)
+        _recent[:] = entries[: sum(size <= RECALLED_BYTES for size in sizes)]
     return [factor.clone(memory_format=torch.contiguous_format) for factor in factors]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.snapshots import recalled
-from torch_iista.tensors import nonzero, widened
+from torch_iista.tensors import narrowed, nonzero, widened
 
 
 def apply(matrix: Tensor, rows: Tensor) -> Tensor:
@@ -19,7 +19,11 @@ def apply(matrix: Tensor, rows: Tensor) -> Tensor:
     return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
-class Whitening(ABC):
+class Factors:
+    """What is derived from a matrix. For a batch of them, every tensor starts with its shape."""
+
+
+class Whitening(Factors, ABC):
     def __init__(self, A: Tensor) -> None:
         self.atoms = (A != 0).any(-2).sum(-1, keepdim=True).clamp(min=1).to(A.real.dtype)
         #: The rank that so many atoms have if they are in general position.
@@ -67,7 +71,7 @@ def _spectrum(A: Tensor) -> list[Tensor]:
     else:
         basis = torch.linalg.svd(exact, full_matrices=False).U.flip(-1)
     rows = basis.mH @ exact
-    return [basis.to(A.dtype), rows.to(A.dtype), rows.abs().square().sum(-1).to(A.real.dtype)]
+    return [narrowed(each, A) for each in (basis, rows, rows.abs().square().sum(-1))]
 
 
 class SolvedWhitening(Whitening):
@@ -75,17 +79,20 @@ class SolvedWhitening(Whitening):
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
-        self.A, self.exact = A, widened(A)
+        self.A, exact = A, widened(A)
         self.is_wide = A.shape[-2] <= A.shape[-1]
-        self.gram = self.exact @ self.exact.mH if self.is_wide else self.exact.mH @ self.exact
-        self.powers = torch.linalg.eigvalsh(self.gram).clamp(min=0).to(A.real.dtype)
+        self.gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
+        self.powers = narrowed(torch.linalg.eigvalsh(self.gram).clamp(min=0), A)
 
     def project(self, y: Tensor) -> Tensor:
         return y
 
     def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=x.device)
-        inverse = torch.linalg.inv(self.gram + gamma.unsqueeze(-1) * identity).to(x.dtype)
+        gram = self.gram
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        damped = gram + gamma.to(gram.device).unsqueeze(-1) * identity
+        # With γ > 0 it has an inverse, and `inv` would stall a GPU to check that.
+        inverse = narrowed(torch.linalg.inv_ex(damped).inverse, x)
         scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma)
         residual = apply(self.A, x) - projected
         if self.is_wide:

@@ -3,15 +3,25 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 from torch import Tensor
 
-from torch_iista.operators import Operator, as_operator
-from torch_iista.tensors import Array, as_tensor, copy_as, derived, nonzero, require_finite
+from torch_iista.capabilities import Declares
+from torch_iista.operators import Matrix, Operator, as_operator
+from torch_iista.tensors import (
+    Array,
+    as_tensor,
+    copy_as,
+    copy_with,
+    derived,
+    is_on_host,
+    nonzero,
+    require_finite,
+)
 
 
-class Problem(ABC):
+class Problem(Declares, ABC):
     """A batch of losses f(x) = loss(Ax, y), one for each signal in y.
 
     A subclass gives `loss_gradient` and `curvature`. A problem keeps the values that A and y had
@@ -20,12 +30,27 @@ class Problem(ABC):
 
     #: A bound on the second derivative of the loss in its first argument.
     curvature: float = 1.0
+    #: Attributes other than y that hold a tensor for each signal, starting with the batch's shape.
+    per_signal: ClassVar[tuple[str, ...]] = ()
+    #: Whether f(x) = ½‖Ax − y‖², which the preconditioner, LISTA and the fused kernels need.
+    is_least_squares = False
+    _selects = False
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "is_least_squares": ("loss_gradient", "gradient", "curvature", "smoothness", "zeros"),
+        "_selects": ("loss_gradient", "gradient"),
+    }
+
+    def __init_subclass__(cls) -> None:
+        if vars(cls).keys() & {"per_signal", "select"}:
+            cls._selects = True
+        super().__init_subclass__()
 
     def __init__(self, A: Array | Operator, y: Array) -> None:
         y = as_tensor(y, "y")
         self.operator = as_operator(A).bind(y)
         self.y = copy_as(y, self.operator.dtype)
-        require_finite(self.y, "y")
+        if is_on_host(self.y):
+            require_finite(self.y, "y")
 
     @abstractmethod
     def loss_gradient(self, prediction: Tensor) -> Tensor:
@@ -46,12 +71,23 @@ class Problem(ABC):
 
     @property
     def code_dims(self) -> tuple[int, ...]:
-        """The dimensions of x to reduce over for one number a signal."""
+        """The dimensions of x to reduce over for one number for each signal."""
         return tuple(range(-self.operator.code_ndim, 0))
 
     @property
     def requires_grad(self) -> bool:
-        return self.y.requires_grad or self.operator.requires_grad
+        held = (each for each in vars(self).values() if isinstance(each, Tensor))
+        return self.operator.requires_grad or any(each.requires_grad for each in held)
+
+    @property
+    def measurements(self) -> int:
+        """How many numbers one signal has."""
+        return math.prod(self.y.shape[len(self.batch_shape) :])
+
+    @property
+    def can_select(self) -> bool:
+        """Whether the loss and the operator have both said which of their data differ by signal."""
+        return self._selects and self.operator.can_select
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(self.batch_shape + self.operator.code_shape)
@@ -62,25 +98,31 @@ class Problem(ABC):
 
     def select(self, rows: Tensor) -> Self:
         """The problem of these signals of the flattened batch."""
-        signal_shape = self.y.shape[len(self.batch_shape) :]
-        y = self.y.reshape(math.prod(self.batch_shape), *signal_shape)[rows]
-        return self._with(self.operator.select(rows), y)
+        batch, picked = self.batch_shape, {}
+        for name in ("y", *self.per_signal):
+            tensor = getattr(self, name)
+            if tensor.shape[: len(batch)] != batch:
+                raise ValueError(
+                    f"{type(self).__name__} lists {name} in per_signal, so its shape must start "
+                    f"with the batch's {batch}, but is {tuple(tensor.shape)}"
+                )
+            picked[name] = tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])[rows]
+        return copy_with(self, operator=self.operator.select(rows), **picked)
 
     def detach(self) -> Self:
-        return self._with(self.operator.detach(), self.y.detach()) if self.requires_grad else self
+        if not self.requires_grad:
+            return self
+        return copy_with(self, operator=self.operator.detach(), y=self.y.detach())
 
-    def _with(self, operator: Operator, y: Tensor) -> Self:
-        other = copy.copy(self)
-        other.operator, other.y = operator, y
-        vars(other).pop("standardized", None)
-        return other
+    def least_squares_matrix(self) -> Matrix | None:
+        """A, if this is plain least squares with a dense matrix."""
+        matrix = self.operator.as_matrix() if self.is_least_squares else None
+        return matrix if matrix is None or matrix is self.operator else matrix.bind(self.y)
 
     @derived
     def standardized(self) -> "Standardized":
-        return self._standardize()
-
-    def _standardize(self) -> "Standardized":
-        return Standardized(self)
+        matrix = self.least_squares_matrix()
+        return Standardized(self) if matrix is None else Preconditioned(self, matrix)
 
 
 class Standardized:
@@ -97,20 +139,34 @@ class Standardized:
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
         self.size = nonzero(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
+        self.norms = operator.atom_norms
         #: What a standardised code of 1 stands for, in each coefficient.
-        self.units = self.size / operator.atom_norms
+        self.units = self.size / self.norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
-        measurements = math.prod(problem.y.shape[len(problem.batch_shape) :])
-        self.rank: Tensor | int = min(math.prod(operator.code_shape), measurements)
+        self.rank: Tensor | int = min(math.prod(operator.code_shape), problem.measurements)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""
-        problem = self.problem
-        residual = problem.loss_gradient(problem.operator(x * self.units))
         # γ has no effect, but DDP wants a gradient for every parameter.
-        scale = problem.curvature * self.size + 0 * gamma
-        return problem.operator.normalized.adjoint(residual) / scale
+        scale = self.problem.curvature * self.size + 0 * gamma
+        return self.problem.gradient(x * self.units) / self.norms / scale
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         """A Lipschitz constant of `gradient`."""
         return nonzero(self.problem.operator.normalized.squared_norm)
+
+
+class Preconditioned(Standardized):
+    """Least squares with a matrix, whose gradient can be whitened: g = Wᴴ(Ax − y)."""
+
+    def __init__(self, problem: Problem, matrix: Matrix) -> None:
+        super().__init__(copy_with(problem, operator=matrix))
+        self.whitening = matrix.normalized.whitening
+        self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
+        self.projected = self.whitening.project(problem.y / self.size)
+
+    def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
+        return self.whitening.gradient(x, self.projected, gamma)
+
+    def smoothness(self, gamma: Tensor) -> Tensor:
+        return nonzero(self.whitening.norm(gamma))

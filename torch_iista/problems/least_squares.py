@@ -2,9 +2,7 @@
 
 from torch import Tensor
 
-from torch_iista.operators import Matrix
-from torch_iista.problems.base import Problem, Standardized
-from torch_iista.tensors import nonzero
+from torch_iista.problems.base import Problem
 
 
 class LeastSquares(Problem):
@@ -20,26 +18,7 @@ class LeastSquares(Problem):
     (tensor([-2.,  6.]), tensor(4.))
     """
 
+    is_least_squares, per_signal = True, ()
+
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         return prediction - self.y
-
-    def _standardize(self) -> Standardized:
-        if isinstance(self.operator, Matrix):
-            return Preconditioned(self, self.operator)
-        return Standardized(self)
-
-
-class Preconditioned(Standardized):
-    """Least squares with a matrix, whose gradient can be whitened: g = Wᴴ(Ax − y)."""
-
-    def __init__(self, problem: LeastSquares, matrix: Matrix) -> None:
-        super().__init__(problem)
-        self.whitening = matrix.normalized.whitening
-        self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
-        self.projected = self.whitening.project(problem.y / self.size)
-
-    def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
-        return self.whitening.gradient(x, self.projected, gamma)
-
-    def smoothness(self, gamma: Tensor) -> Tensor:
-        return nonzero(self.whitening.norm(gamma))

@@ -4,14 +4,14 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
-from torch_iista.tensors import Array, is_concrete
+from torch_iista.tensors import Array, is_on_host
 
 
 class Logistic(Problem):
     """f(x) = Σ log(1 + exp((Ax)_i)) − y_i·(Ax)_i, the loss of logistic regression.
 
     Args:
-        A: as for `LeastSquares`, and real. Its rows are the examples.
+        A: a real matrix (m, n) whose rows are the examples, a batch of them, or an `Operator`.
         y: labels (..., m): 0 and 1, −1 and 1, or probabilities.
 
     >>> import torch
@@ -20,14 +20,14 @@ class Logistic(Problem):
     (tensor([-1.,  1.]), tensor(1.))
     """
 
-    curvature = 0.25
+    curvature, per_signal = 0.25, ()
 
     def __init__(self, A: Array | Operator, y: Array) -> None:
         super().__init__(A, y)
         y = self.y
         if y.is_complex():
             raise ValueError("Logistic needs real A and y")
-        if is_concrete(y) and not ((y.abs() == 1).all() or ((y >= 0) & (y <= 1)).all()):
+        if is_on_host(y) and not ((y.abs() == 1).all() or ((y >= 0) & (y <= 1)).all()):
             raise ValueError(
                 "y must hold labels 0 and 1, labels −1 and 1, or probabilities, but has other "
                 f"values between {y.min():g} and {y.max():g}"

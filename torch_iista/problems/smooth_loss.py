@@ -15,7 +15,8 @@ class SmoothLoss(Problem):
     """f(x) = loss(Ax, y), for any convex loss with a bounded second derivative.
 
     Args:
-        A, y: as for `LeastSquares`.
+        A: a matrix (m, n), one matrix for each signal (B, m, n), or an `Operator`.
+        y: measurements (..., m), signals as rows.
         loss: a function of one signal's prediction and measurements, which `torch.func.vmap`
             runs over the batch. If it returns several values, they are summed.
         curvature: a bound on its second derivative in the prediction. Then β = curvature·‖A‖².
@@ -26,6 +27,8 @@ class SmoothLoss(Problem):
     >>> problem.gradient(torch.zeros(2))
     tensor([ 0., -1.])
     """
+
+    per_signal = ()
 
     def __init__(
         self,
@@ -49,7 +52,11 @@ class SmoothLoss(Problem):
         gradient = torch.func.grad(lambda one, y: self.loss(one, y).sum())
         for _ in self.batch_shape:
             gradient = torch.func.vmap(gradient)
-        return gradient(prediction, self.y)
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return gradient(prediction, self.y)
+        # In inference mode, `torch.func.grad` returns zeros up to PyTorch 2.10.
+        with torch.inference_mode(False), torch.no_grad():
+            return gradient(prediction.clone(), self.y.clone())
 
     @property
     def requires_grad(self) -> bool:

@@ -7,32 +7,34 @@ that grow dense, or all if there is no G, then run together on the residual form
 import numpy as np
 from numpy import ndarray
 
-from torch_iista.kernels import rules
-from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.layout import (
+from torch_iista.kernels.compiler import jit, kernel, method
+from torch_iista.kernels.products import dense_product, fill, find_support, sparse_product
+from torch_iista.kernels.stack.layout import (
     CONVERGED,
+    GRADIENT,
+    LEVEL,
     MOVED,
-    SIGMA,
+    PREVIOUS,
+    RESIDUAL,
     SIZE,
     STEPS,
+    TARGET,
     Batch,
     Limits,
     Matrices,
-    Schedule,
+    Rule,
+    X,
+    Y,
 )
-from torch_iista.kernels.products import dense_product, fill, find_support, sparse_product
 from torch_iista.kernels.vectors import lanes_of
-from torch_iista.layers.iista import HELD_BACK_SHARE
 
-#: The vectors that each signal of a block keeps in `work[slot]`.
-X, PREVIOUS, CONTROL, GRADIENT, TARGET, RESIDUAL, Y = range(7)
-FIELDS = 7
+_rule_start, _rule_step, _rule_lingering = map(method, ("start", "step", "lingering"))
 
 
 @kernel
 def run_signals(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: Rule,
     limits: Limits,
     batch: Batch,
     first: int,
@@ -43,13 +45,13 @@ def run_signals(
     """Runs signals first … stop − 1. `work` and the two rows of `indices` are scratch space."""
     for start in range(first, stop, len(work)):
         end = min(start + len(work), stop)
-        _run_block(matrices, schedule, limits, batch, start, end, work, indices)
+        _run_block(matrices, rule, limits, batch, start, end, work, indices)
 
 
 @jit
 def _run_block(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: Rule,
     limits: Limits,
     batch: Batch,
     first: int,
@@ -60,26 +62,26 @@ def _run_block(
     slots, support = indices[0, : stop - first], indices[1]
     for slot in range(len(slots)):
         slots[slot] = slot
-        _load(matrices, schedule, batch, first + slot, work[slot])
+        _load(matrices, rule, batch, first + slot, work[slot])
 
     if len(matrices.gram):
         dense_product(work, slots, Y, matrices.pullback, TARGET)
         unfinished = 0
         for slot in range(len(slots)):
-            if not _run_alone(matrices, schedule, limits, batch, first + slot, work[slot], support):
+            if not _run_alone(matrices, rule, limits, batch, first + slot, work[slot], support):
                 slots[unfinished] = slot
                 unfinished += 1
         slots = slots[:unfinished]
-    _run_together(matrices, schedule, limits, batch, first, work, slots, support)
+    _run_together(matrices, rule, limits, batch, first, work, slots, support)
 
     for slot in range(stop - first):
-        _unload(matrices, schedule, batch, first + slot, work[slot])
+        _unload(matrices, batch, first + slot, work[slot])
 
 
 @jit
 def _run_alone(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: Rule,
     limits: Limits,
     batch: Batch,
     signal: int,
@@ -93,14 +95,14 @@ def _run_alone(
         if len(active) > matrices.rows.shape[1]:
             return False
         sparse_product(x, active, matrices.gram, g, target)
-        if _step(matrices, schedule, limits, batch, signal, vectors):
+        if _step(matrices, rule, limits, batch, signal, vectors):
             return True
 
 
 @jit
 def _run_together(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: Rule,
     limits: Limits,
     batch: Batch,
     first: int,
@@ -124,9 +126,9 @@ def _run_together(
         dense_product(work, slots[:dense], X, matrices.columns, RESIDUAL)
 
         for slot in slots:
-            step = min(int(batch.outcome[first + slot, STEPS]), len(schedule.weights) - 1)
+            step = min(int(batch.outcome[first + slot, STEPS]), len(rule.weights) - 1)
             weights, residual, y = (
-                schedule.weights[step],
+                rule.weights[step],
                 work[slot, RESIDUAL],
                 work[slot, measured],
             )
@@ -136,7 +138,7 @@ def _run_together(
 
         unfinished = 0
         for slot in slots:
-            if not _step(matrices, schedule, limits, batch, first + slot, work[slot]):
+            if not _step(matrices, rule, limits, batch, first + slot, work[slot]):
                 slots[unfinished] = slot
                 unfinished += 1
         slots = slots[:unfinished]
@@ -145,7 +147,7 @@ def _run_together(
 @jit
 def _step(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: Rule,
     limits: Limits,
     batch: Batch,
     signal: int,
@@ -153,14 +155,9 @@ def _step(
 ) -> bool:
     """Applies the rule to the gradient in `vectors`, and says whether the signal has finished."""
     width, outcome = _width(matrices), batch.outcome[signal]
-    x, previous, g = vectors[X, :width], vectors[PREVIOUS, :width], vectors[GRADIENT, :width]
-    control = vectors[CONTROL, :width]
-    step = int(outcome[STEPS])
-    gains = schedule.gains[min(step, len(schedule.gains) - 1)]
-    if schedule.is_adaptive:
-        outcome[SIGMA] = rules.adaptive_step(x, previous, control, g, gains, schedule)
-    else:
-        rules.iista_step(x, previous, control, g, gains, schedule)
+    x, step = vectors[X], int(outcome[STEPS])
+    gains = rule.gains[min(step, len(rule.gains) - 1)]
+    outcome[LEVEL] = _rule_step(rule, vectors, width, gains)
     outcome[STEPS] = step + 1
 
     if len(batch.tape):
@@ -169,14 +166,12 @@ def _step(
             record[j] = x[j]
     if limits.tol >= 0:
         earlier = outcome[MOVED]
-        outcome[MOVED], length = rules.lengths(x, previous, matrices.inverse_norms)
+        outcome[MOVED], length = _lengths(vectors, matrices.inverse_norms)
         if not np.isfinite(outcome[MOVED]):
             return True
         allowed = limits.tol / outcome[SIZE] + limits.rtol * length
         if outcome[MOVED] <= allowed:
-            if not schedule.is_adaptive:
-                earlier = HELD_BACK_SHARE * rules.unhindered_length(previous, g, gains, schedule)
-            outcome[CONVERGED] = earlier <= allowed
+            outcome[CONVERGED] = _rule_lingering(rule, vectors, width, gains, earlier) <= allowed
     return outcome[CONVERGED] > 0 or step + 1 == limits.steps
 
 
@@ -187,9 +182,7 @@ def _width(matrices: Matrices) -> int:
 
 
 @jit
-def _load(
-    matrices: Matrices, schedule: Schedule, batch: Batch, signal: int, vectors: ndarray
-) -> None:
+def _load(matrices: Matrices, rule: Rule, batch: Batch, signal: int, vectors: ndarray) -> None:
     """Copies a signal into `vectors`, in standard units."""
     y, outcome, inverse_norms = batch.y[signal], batch.outcome[signal], matrices.inverse_norms
     size = y.dtype.type(0)
@@ -198,33 +191,34 @@ def _load(
     size = size if size > 0 else y.dtype.type(1)
     for j in range(len(y)):
         vectors[Y, j] = y[j] / size
-    fill(vectors[X], 0.0)
-    fill(vectors[PREVIOUS], 0.0)
-    fill(vectors[CONTROL], 1.0)
+    for field in range(X, len(vectors)):
+        fill(vectors[field], 0.0)
+    _rule_start(rule, vectors)
+    given = batch.state[signal]
+    for k in range(len(given)):
+        for j in range(len(inverse_norms)):
+            vectors[k - len(given), j] = given[k, j]
     fill(outcome, 0.0)
-    outcome[SIZE] = size
-    if len(batch.control):
-        unit = y.dtype.type(1) if schedule.is_adaptive else size
-        for j in range(len(inverse_norms)):
-            vectors[CONTROL, j] = batch.control[signal, j] / unit
-    if len(batch.memory):
-        for j in range(len(inverse_norms)):
-            vectors[X, j] = batch.x[signal, j] / (size * inverse_norms[j])
-            vectors[PREVIOUS, j] = batch.memory[signal, j] / (size * inverse_norms[j])
-        outcome[MOVED] = rules.lengths(vectors[X], vectors[PREVIOUS], inverse_norms)[0]
+    outcome[SIZE], outcome[MOVED] = size, _lengths(vectors, inverse_norms)[0] if len(given) else 0.0
 
 
 @jit
-def _unload(
-    matrices: Matrices, schedule: Schedule, batch: Batch, signal: int, vectors: ndarray
-) -> None:
-    x, inverse_norms = batch.x[signal], matrices.inverse_norms
+def _unload(matrices: Matrices, batch: Batch, signal: int, vectors: ndarray) -> None:
+    x, state, inverse_norms = batch.x[signal], batch.state[signal], matrices.inverse_norms
     size = x.dtype.type(batch.outcome[signal, SIZE])
     for j in range(len(x)):
         x[j] = vectors[X, j] * (size * inverse_norms[j])
-    if len(batch.memory):
-        memory = vectors[PREVIOUS] if schedule.is_adaptive else vectors[GRADIENT]
-        unit = x.dtype.type(1) if schedule.is_adaptive else size
+    for k in range(len(state)):
         for j in range(len(x)):
-            batch.memory[signal, j] = memory[j] * (size * inverse_norms[j])
-            batch.control[signal, j] = vectors[CONTROL, j] * unit
+            state[k, j] = vectors[k - len(state), j]
+
+
+@jit
+def _lengths(vectors: ndarray, inverse_norms: ndarray) -> tuple[float, float]:
+    """‖x − previous‖ and ‖x‖ in the units of the caller's A; in float64, to keep the squares."""
+    x, previous = vectors[X], vectors[PREVIOUS]
+    moved = length = 0.0
+    for j in range(len(inverse_norms)):
+        moved += np.float64((x[j] - previous[j]) * inverse_norms[j]) ** 2
+        length += np.float64(x[j] * inverse_norms[j]) ** 2
+    return np.sqrt(moved), np.sqrt(length)

@@ -11,9 +11,20 @@ import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.layout import ALPHA, K_I, MU, NU, RHO, TAU, Matrices, Schedule
 from torch_iista.kernels.products import aligned_rows, dot, fill, find_support, sparse_product
-from torch_iista.kernels.rules import integrate, loaded_gains, noise_level
+from torch_iista.kernels.stack.adaptive_rule import (
+    ALPHA,
+    K_I,
+    MU,
+    NU,
+    RHO,
+    TAU,
+    AdaptiveRule,
+    integrate,
+    loaded_gains,
+    noise_level,
+)
+from torch_iista.kernels.stack.layout import Matrices
 
 
 class Record(NamedTuple):
@@ -55,7 +66,7 @@ class Scratch(NamedTuple):
 @kernel
 def backpropagate(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: AdaptiveRule,
     record: Record,
     bars: Cotangents,
     first: int,
@@ -65,7 +76,7 @@ def backpropagate(
     depth, _, n = record.tape.shape
     x_bar = scratch.bars[X_BAR]
     for signal in range(first, stop):
-        _replay(matrices, schedule, record, signal, scratch)
+        _replay(matrices, rule, record, signal, scratch)
         for row in range(len(scratch.bars)):
             fill(scratch.bars[row], 0.0)
         for k in range(depth - 1, -1, -1):
@@ -73,25 +84,25 @@ def backpropagate(
                 output_bar = bars.outputs[k - depth, signal]
                 for j in range(n):
                     x_bar[j] += output_bar[j]
-            _through_layer(matrices, schedule, record, bars, signal, k, scratch)
+            _through_layer(matrices, rule, record, bars, signal, k, scratch)
 
 
 @jit
 def _replay(
-    matrices: Matrices, schedule: Schedule, record: Record, signal: int, scratch: Scratch
+    matrices: Matrices, rule: AdaptiveRule, record: Record, signal: int, scratch: Scratch
 ) -> None:
     """Recovers each layer's r, σ and u from the tape."""
     fill(scratch.u[0], 1.0)
     y, support = record.projected[signal], scratch.support
     for k in range(len(record.tape)):
         x, r = scratch.x[k + 1], scratch.residual[k]
-        w, gains = schedule.weights[k], schedule.gains[k]
+        w, gains = rule.weights[k], rule.gains[k]
         sparse_product(x, support[: find_support(x, support)], matrices.columns, r)
         energy = x.dtype.type(0)
         for i in range(len(w)):
             r[i] -= y[i]
             energy += record.powers[i] * (w[i] * r[i]) * (w[i] * r[i])
-        scratch.sigma[k] = noise_level(energy, gains, schedule)
+        scratch.sigma[k] = noise_level(energy, gains, rule)
 
         alpha, drive = gains[ALPHA], gains[K_I] / scratch.sigma[k]
         taped, new_x = record.tape[k, signal], scratch.x[k + 2]
@@ -105,7 +116,7 @@ def _replay(
 @jit
 def _through_layer(
     matrices: Matrices,
-    schedule: Schedule,
+    rule: AdaptiveRule,
     record: Record,
     bars: Cotangents,
     signal: int,
@@ -113,10 +124,10 @@ def _through_layer(
     scratch: Scratch,
 ) -> None:
     """Turns the cotangents of the state after layer k into those of the state before it."""
-    gains, gains_bar, sigma = schedule.gains[k], bars.gains[k], scratch.sigma[k]
+    gains, gains_bar, sigma = rule.gains[k], bars.gains[k], scratch.sigma[k]
     x_bar, u_bar, support = scratch.bars[X_BAR], scratch.bars[U_BAR], scratch.support
     z_bar, r_bar, real = scratch.bars[Z_BAR], scratch.bars[R_BAR], x_bar.dtype.type
-    load, tau, mu = loaded_gains(scratch.u[k], gains, schedule)
+    load, tau, mu = loaded_gains(scratch.u[k], gains, rule)
     drive = gains[K_I] / sigma
     alpha_bar, drive_bar, level_bar, mu_bar = _through_rule(
         gains[ALPHA], drive, tau * sigma, mu, k, scratch
@@ -125,8 +136,8 @@ def _through_layer(
 
     # g = (w·r)·R reaches the loss through z = … − τ·g, and through σ.
     sparse_product(z_bar, support[: find_support(z_bar, support)], matrices.columns, r_bar)
-    spread = real(sigma_bar * gains[RHO] ** 2 / (sigma * schedule.atoms))
-    w, r = schedule.weights[k], scratch.residual[k]
+    spread = real(sigma_bar * gains[RHO] ** 2 / (sigma * rule.atoms))
+    w, r = rule.weights[k], scratch.residual[k]
     w_bar, y_bar = bars.weights[k], bars.projected[signal]
     for i in range(len(w)):
         tau_bar -= r_bar[i] * w[i] * r[i]
@@ -138,7 +149,7 @@ def _through_layer(
         x_bar[j] += dot(record.atoms[j], r_bar)
 
     boost_bar = tau_bar * gains[TAU] + mu_bar  # the boost is ν·ℓ
-    through_load = real(boost_bar * gains[NU] / schedule.rank)
+    through_load = real(boost_bar * gains[NU] / rule.rank)
     for j in range(len(u_bar)):
         u_bar[j] -= through_load
     gains_bar[K_I] += drive_bar / sigma

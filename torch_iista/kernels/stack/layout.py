@@ -1,0 +1,68 @@
+"""The arrays that Python hands to the kernels. An array that is not needed is empty."""
+
+from typing import NamedTuple, Protocol
+
+from numpy import ndarray
+
+#: The vectors that the kernel keeps for each signal. A rule's own start at OWN.
+Y, TARGET, RESIDUAL, X, PREVIOUS, GRADIENT, OWN = range(7)
+
+
+class Matrices(NamedTuple):
+    """The gradient in two forms, for A = basis·R·diag(norms). Matrices are stored as panels.
+
+    residual form:  g = (w ⊙ (x·Rᵀ − y·basis))·R     for any weights w
+    Gram form:      g = x·gram − y·pullback          for one w, and quicker while x is sparse
+    """
+
+    rows: ndarray  # R
+    columns: ndarray  # Rᵀ
+    basis: ndarray  # empty for the identity
+    inverse_norms: ndarray  # (n,)
+    gram: ndarray
+    pullback: ndarray
+
+
+class Rule(Protocol):
+    """An update rule with its gains: a NamedTuple, whose methods numba compiles.
+
+    Each takes one signal's vectors, (fields, padded length), and the `width` of a code in them.
+    """
+
+    @property
+    def gains(self) -> ndarray:
+        """(steps, gains). Steps beyond the last row repeat it."""
+
+    @property
+    def weights(self) -> ndarray:
+        """(steps, rank), the w of `Matrices`."""
+
+    def start(self, vectors: ndarray) -> None:
+        """Fills the rule's own vectors for a run from x = 0. They are 0 beforehand."""
+
+    def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
+        """Moves X and PREVIOUS on, given GRADIENT. What it returns is kept as the LEVEL."""
+
+    def lingering(self, vectors: ndarray, width: int, gains: ndarray, earlier: float) -> float:
+        """A length that must be small too for convergence. The step before moved `earlier`."""
+
+
+class Limits(NamedTuple):
+    steps: int
+    tol: float  # negative to take every step
+    rtol: float
+
+
+class Batch(NamedTuple):
+    """Signals as rows. In standard units, atoms have norm 1 and y's largest entry has size 1."""
+
+    y: ndarray
+    x: ndarray  # written, in the caller's units
+    state: ndarray  # (signals, k, n), read and written: the last k vectors, in standard units
+    outcome: ndarray  # float64 (signals, OUTCOME_WIDTH)
+    tape: ndarray  # (steps, signals, n): each step's x, in standard units
+
+
+#: The columns of `Batch.outcome`. SIZE is the signal's unit, and MOVED its last step's length.
+SIZE, STEPS, CONVERGED, LEVEL, MOVED = range(5)
+OUTCOME_WIDTH = 5

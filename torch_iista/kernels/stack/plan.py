@@ -1,0 +1,245 @@
+"""One matrix, packed for one rule, and the running of that rule's kernel on tensors."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torch_iista.kernels import threads
+from torch_iista.kernels.products import aligned_zeros, padded, to_panels
+from torch_iista.kernels.stack.forward import run_signals
+from torch_iista.kernels.stack.layout import (
+    CONVERGED,
+    LEVEL,
+    MOVED,
+    OUTCOME_WIDTH,
+    OWN,
+    SIZE,
+    STEPS,
+    Batch,
+    Limits,
+    Matrices,
+    Rule,
+)
+from torch_iista.kernels.stack.unrolled import Unrolled
+from torch_iista.layers import Layer, State
+from torch_iista.operators import Matrix
+from torch_iista.problems import LeastSquares, Problem
+from torch_iista.stopping import Reason, Stopping
+from torch_iista.tensors import nonzero
+from torch_iista.torch_internals import own_tensors
+
+#: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
+BLOCK = 32
+#: The most memory that a Gram matrix may take. A plan keeps two, as `sparse_encode` uses.
+LARGEST_GRAM_BYTES = 2**28
+#: How many stacks of layers a plan remembers the gains of.
+_REMEMBERED = 16
+
+
+class Plan(ABC):
+    """A = basis·rows·diag(norms), for one rule. Its `Matrix` owns it, so it holds no such thing."""
+
+    #: The columns of a table of gains.
+    gain_names: ClassVar[tuple[str, ...]]
+    #: How many vectors the rule keeps from `OWN` on.
+    own_vectors: ClassVar[int]
+    #: A guess at the steps that a signal takes to converge, for judging whether set-up will pay.
+    typical_steps: ClassVar[int]
+    #: Gives the cotangents of y and the table from the tape. Without it, PyTorch runs again.
+    backward: Any = None
+
+    def __init__(self, rows: Tensor, basis: Tensor | None, inverse_norms: Tensor) -> None:
+        self.rows, self.basis = rows, basis
+        nothing = _panels(rows[:0, :0])
+        self.residual_form = Matrices(
+            _panels(rows),
+            _panels(rows.T),
+            nothing if basis is None else _panels(basis),
+            inverse_norms.numpy(),
+            gram=nothing,
+            pullback=nothing,
+        )
+        self._gram_forms: dict[bytes, Matrices] = {}
+        self._rules: dict[Hashable, Rule] = {}
+        self._views: tuple[tuple[int, ...], list[memoryview]] = (), []
+        self._scratch = threading.local()
+
+    @abstractmethod
+    def gain_columns(self, problem: Problem, steps: list[Layer]) -> dict[str, Tensor]:
+        """Each gain in force, (depth, 1), with its gradient."""
+
+    @abstractmethod
+    def make_rule(self, table: Tensor, nonnegative: bool) -> Rule: ...
+
+    @abstractmethod
+    def gram_pays(self, steps: int, is_network: bool, is_reused: bool) -> bool:
+        """Whether to form G, which costs about n steps, for this many steps over all signals."""
+
+    @abstractmethod
+    def pack(self, state: Any, size: Tensor, units: Tensor) -> list[Tensor]:
+        """A state as the vectors from `X` on, given the units of y and of x."""
+
+    @abstractmethod
+    def unpack(
+        self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
+    ) -> State: ...
+
+    def first_lam(self, problem: Problem, layer: Layer) -> Tensor | None:
+        """λ at x = 0, if the rule's last vector starts as that."""
+        return None
+
+    def gain_table(self, matrix: Matrix, steps: list[Layer]) -> Tensor:
+        gains = self.gain_columns(LeastSquares(matrix, matrix.A.new_zeros(0, len(matrix.A))), steps)
+        return torch.cat([gains[name] for name in self.gain_names], dim=1)
+
+    def rule(self, table: Tensor, layer: Layer) -> Rule:
+        if np.isnan(table.numpy(force=True)).any():  # which comparisons would turn into 0
+            raise FloatingPointError("a layer has a gain that is NaN, as after a NaN gradient")
+        return self.make_rule(table.detach(), layer.prox.fused_as == "nonnegative")
+
+    def remembered_rule(self, matrix: Matrix, steps: list[Layer]) -> Rule:
+        """The rule of these layers, found by their values, which is all that cannot mislead."""
+        first = steps[0]
+        key = (
+            first.prox.fused_as,
+            first.signature,
+            vars(first).get("constrained"),
+            self._bytes(steps),
+        )
+        if (rule := self._rules.get(key)) is None:
+            if len(self._rules) >= _REMEMBERED:
+                self._rules.clear()
+            with torch.no_grad():
+                rule = self._rules[key] = self.rule(self.gain_table(matrix, steps), first)
+        return rule
+
+    def _bytes(self, steps: list[Layer]) -> bytes:
+        """The stored gains. Calling `item` on each would take as long as one signal does."""
+        tensors = own_tensors(steps)
+        addresses, known = tuple(map(Tensor.data_ptr, tensors)), self._views
+        if known[0] != addresses:
+            views = [each.detach().reshape(-1).view(torch.uint8).numpy().data for each in tensors]
+            known = self._views = addresses, views
+        return b"".join(known[1])
+
+    def matrices(self, rule: Rule, steps: int, is_network: bool, is_reused: bool) -> Matrices:
+        """The matrices for `steps` steps in all, with the Gram form if that will pay.
+
+        The choice ignores what is already cached, so that equal calls round equally.
+        """
+        weights, cached = rule.weights, self._gram_forms
+        key = weights[0].tobytes()
+        if (
+            not self.gram_pays(steps, is_network, is_reused)
+            or weights.tobytes() != key * len(weights)
+            or self.rows.shape[1] ** 2 * weights.itemsize > LARGEST_GRAM_BYTES
+        ):
+            return self.residual_form
+        if (matrices := cached.get(key)) is None:
+            weighted = torch.from_numpy(weights[0, :, None]) * self.rows
+            pullback = weighted if self.basis is None else self.basis @ weighted
+            matrices = self.residual_form._replace(
+                gram=_panels(self.rows.T @ weighted), pullback=_panels(pullback)
+            )
+            self._gram_forms = dict([*list(cached.items())[-1:], (key, matrices)])
+        return matrices
+
+    def unroll(
+        self, problem: Problem, matrix: Matrix, steps: list[Layer], all_layers: bool
+    ) -> Tensor:
+        rule, lam = self.remembered_rule(matrix, steps), self.first_lam(problem, steps[0])
+        batch = self.take_steps(rule, problem.y, lam, all_layers, is_reused=True)
+        return self.codes_of(batch, problem.y, all_layers)
+
+    def unroll_with_gradients(
+        self, problem: Problem, matrix: Matrix, steps: list[Layer], all_layers: bool
+    ) -> Tensor:
+        table, lam = self.gain_table(matrix, steps), self.first_lam(problem, steps[0])
+        return Unrolled.apply(problem.y, table, lam, self, matrix, steps[0], all_layers)
+
+    def take_steps(
+        self, rule: Rule, y: Tensor, lam: Tensor | None, keep_tape: bool, is_reused: bool
+    ) -> Batch:
+        """Takes every step of the rule from x = 0."""
+        depth = len(rule.gains)
+        batch = self._batch(y, [] if lam is None else [lam / _size(y)], depth * keep_tape)
+        matrices = self.matrices(rule, len(batch.y) * depth, True, is_reused)
+        self._run(matrices, rule, Limits(depth, -1.0, 0.0), batch)
+        return batch
+
+    def codes_of(self, batch: Batch, y: Tensor, all_layers: bool) -> Tensor:
+        shape = (*y.shape[:-1], batch.x.shape[1])
+        if not all_layers:
+            return torch.from_numpy(batch.x.reshape(shape))
+        sizes = batch.outcome[:, SIZE, None].astype(batch.y.dtype)
+        iterates = batch.tape * (sizes * self.residual_form.inverse_norms)
+        iterates[-1] = batch.x  # to the last bit
+        return torch.from_numpy(iterates.reshape(len(iterates), *shape))
+
+    def converge(
+        self, problem: Problem, matrix: Matrix, layer: Layer, state: State, stopping: Stopping
+    ) -> tuple[State, Tensor, Tensor]:
+        """The final state, and each signal's steps and reason for stopping."""
+        y, rule, size = problem.y, self.remembered_rule(matrix, [layer]), _size(problem.y)
+        units = size * torch.from_numpy(self.residual_form.inverse_norms)
+        batch = self._batch(y, self.pack(state, size, units), taped_steps=0)
+        steps = len(batch.y) * min(stopping.max_iter, self.typical_steps)
+        limits = Limits(stopping.max_iter, float(stopping.tol), float(stopping.rtol))
+        self._run(self.matrices(rule, steps, False, True), rule, limits, batch)
+
+        outcome = batch.outcome.reshape(*y.shape[:-1], OUTCOME_WIDTH)
+        unfinished = np.where(
+            np.isfinite(outcome[..., MOVED]), Reason.OUT_OF_STEPS, Reason.DIVERGED
+        )
+        reason = np.where(outcome[..., CONVERGED], Reason.CONVERGED, unfinished)
+        vectors = [each.view(state.x.shape) for each in torch.from_numpy(batch.state).unbind(1)]
+        level = torch.from_numpy(outcome[..., LEVEL, None].astype(batch.y.dtype))
+        counts = (torch.from_numpy(each.astype(np.int64)) for each in (outcome[..., STEPS], reason))
+        return self.unpack(vectors, level, size, units), *counts  # type: ignore[return-value]
+
+    def _batch(self, y: Tensor, vectors: list[Tensor], taped_steps: int) -> Batch:
+        signals = np.ascontiguousarray(y.numpy(force=True)).reshape(-1, y.shape[-1])
+        count, n, dtype = len(signals), self.rows.shape[1], signals.dtype
+        state = np.empty((count, len(vectors), n), dtype)
+        for index, vector in enumerate(vectors):
+            state[:, index] = vector.numpy(force=True).reshape(count, n)
+        tape = np.empty((taped_steps, count, n), dtype)
+        x, outcome = np.empty((count, n), dtype), np.empty((count, OUTCOME_WIDTH))
+        return Batch(signals, x, state, outcome, tape)
+
+    def _run(self, matrices: Matrices, rule: Rule, limits: Limits, batch: Batch) -> None:
+        length = max(batch.y.shape[1], batch.x.shape[1])
+
+        def worker(spans: Iterator[threads.Span]) -> None:
+            work, indices = self._scratch_of_thread(length, batch.y.dtype)
+            for first, stop in spans:
+                run_signals(matrices, rule, limits, batch, first, stop, work, indices)
+
+        # Long spans save calls, but the threads must still end together, and Ctrl-C be heard.
+        is_quick = limits.tol < 0 and length <= 1024
+        blocks = min(4, len(batch.y) // (4 * BLOCK * torch.get_num_threads())) if is_quick else 1
+        threads.share(len(batch.y), BLOCK * max(1, blocks), worker)
+
+    def _scratch_of_thread(self, length: int, dtype: np.dtype) -> tuple[ndarray, ndarray]:
+        """Kept, because making them costs a quarter of a signal's time."""
+        if not hasattr(self._scratch, "arrays"):
+            # One cache line more keeps a signal's vectors from all mapping to the same cache sets.
+            width, fields = padded(length, dtype) + 64 // dtype.itemsize, OWN + self.own_vectors
+            work = aligned_zeros(BLOCK * fields * width, dtype).reshape(BLOCK, fields, width)
+            self._scratch.arrays = work, np.empty((2, max(width, BLOCK)), np.uint32)
+        return self._scratch.arrays
+
+
+def _size(y: Tensor) -> Tensor:
+    """Each signal's unit, as the kernel finds it."""
+    return nonzero(y.detach().abs().amax(-1, keepdim=True))
+
+
+def _panels(matrix: Tensor) -> ndarray:
+    return to_panels(matrix.numpy())

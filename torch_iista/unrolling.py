@@ -1,0 +1,79 @@
+"""The one loop over layers, and the same loop in less memory."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_iista.layers import Layer, State
+from torch_iista.layers.base import Gains
+from torch_iista.problems import Problem
+from torch_iista.tensors import is_traced
+
+#: A layer, or anything else that takes (problem, state) to the next state.
+Step = Callable[[Problem, Any], State]
+
+
+class Pass(NamedTuple):
+    state: State
+    #: The codes after each step, if they were asked for.
+    iterates: list[Tensor]
+    #: What each step observed, or None.
+    observed: list[Tensor | None]
+
+    @property
+    def codes(self) -> Tensor:
+        return torch.stack(self.iterates) if self.iterates else self.state.x
+
+
+def run(
+    problem: Problem, steps: Sequence[Step], state: State | None = None, all_layers: bool = False
+) -> Pass:
+    """Takes the steps from `state`, or from x = 0."""
+    iterates, observed = [], []
+    for step in steps:
+        state = step(problem, state)
+        if all_layers:
+            iterates.append(state.x)
+        is_training = getattr(step, "training", False)
+        observed.append(step.observe(problem, state) if is_training else None)  # type: ignore[attr-defined]
+    assert state is not None
+    return Pass(state, iterates, observed)
+
+
+def with_gains(layer: Layer, gains: Gains) -> Step:
+    """A layer's step with gains that are already worked out. It needs a state to start from."""
+    return lambda problem, state: layer.step(problem, state, gains)
+
+
+def run_checkpointed(
+    problem: Problem, steps: list[Layer], state: State | None = None, all_layers: bool = False
+) -> Pass:
+    """Like `run`, but backward gets only one state in √depth, and recomputes what lies between."""
+    if is_traced():  # a compiler chooses for itself what to keep, and torch.func cannot recompute
+        return run(problem, steps, state, all_layers)
+    # The first step derives what all steps share, so a recomputation finds the same caches.
+    state, iterates, observed = run(problem, steps[:1], state, all_layers)
+    length = math.isqrt(len(steps))
+    for first in range(1, len(steps), length):
+        segment = [_AsItIsNow(layer) for layer in steps[first : first + length]]
+        state, more, seen = checkpoint(
+            run, problem, segment, state, all_layers, use_reentrant=False
+        )
+        iterates, observed = iterates + more, observed + seen
+    return Pass(state, iterates, observed)
+
+
+class _AsItIsNow:
+    """By the time of backward, `adapt` has moved a layer's buffers, and lent weights are gone."""
+
+    def __init__(self, layer: Layer) -> None:
+        self.layer, self.training, self.observe = layer, layer.training, layer.observe
+        buffers = {name: buffer.clone() for name, buffer in layer.named_buffers()}
+        self.weights = dict(layer.named_parameters()) | buffers
+
+    def __call__(self, problem: Problem, state: State) -> State:
+        return torch.func.functional_call(self.layer, self.weights, (problem, state))
