@@ -1,20 +1,19 @@
 """Picture files as grey arrays in [0, 1], and random patches of them."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from PIL import Image, ImageOps
 from torch import Tensor
 
 from torch_iista.extras import require
 from torch_iista.files.limits import check_bytes
+from torch_iista.files.pictures import read_picture
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm")
-#: Named, because Pillow hands some other formats to outside programs.
-_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "PPM")
 _BUNDLED = (
     "brick.png china.jpg clock_motion.png coffee.png ihc.png motorcycle_left.png page.png text.png",
     "coins.png rocket.jpg",
@@ -47,31 +46,72 @@ def find(folder: str) -> list[Path]:
 
 
 def read_all(paths: Sequence[Path], smallest: int) -> list[Tensor]:
-    pictures, pixels = [], 0
+    """Read pictures as upright grey tensors (height, width), from 0 for black to 1 for white.
+
+    A picture with transparent pixels is cut to its largest opaque rectangle, with a warning, so
+    that nothing is trained or scored on what a viewer would not show.
+
+    Args:
+        paths: The files.
+        smallest: The least height and width that a picture may have, which is a patch's side.
+    """
+    pictures, cut, pixels = [], [], 0
+
+    def check_size(width: int, height: int) -> None:
+        check_bytes(4 * (pixels + width * height), "with those before it, this picture")
+        if min(width, height) < smallest:
+            raise ValueError(f"its size {width, height} is under a patch's side, {smallest}")
+
     for path in paths:
-        try:
-            with Image.open(path, formats=_FORMATS) as image:
-                pixels += image.width * image.height
-                check_bytes(4 * pixels, "with those before it, this picture")
-                if min(image.size) < smallest:
-                    raise ValueError(f"its size {image.size} is under a patch's side, {smallest}")
-                pictures.append(_grey(ImageOps.exif_transpose(image)))
-        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-            raise ValueError(f"{path} cannot be used as a picture: {error}") from error
+        grey = read_picture(path, check_size)
+        if (hidden := np.isnan(grey)).any():
+            grey = grey[_largest_rectangle(~hidden, smallest)].copy()
+            cut.append(path)
+        if not grey.size:
+            raise ValueError(
+                f"{path} cannot be used as a picture: every patch of side {smallest} in it has "
+                "transparent pixels. Remove the file, or save it without transparency."
+            )
+        pixels += grey.size
+        pictures.append(torch.from_numpy(grey))
+    if cut:
+        others = f" and {len(cut) - 1} more" if len(cut) > 1 else ""
+        warnings.warn(
+            f"{cut[0]}{others}: some pixels are transparent, so only the largest opaque rectangle "
+            "is used.",
+            stacklevel=2,
+        )
     return pictures
 
 
-def _grey(image: Image.Image) -> Tensor:
-    # Pillow's conversion to grey would clip deeper pixels at 255.
-    white = 1 if image.mode == "F" else 65535 if image.mode.startswith("I") else 255
-    pixels = np.array(image.convert("L") if white == 255 else image, np.float32) / white
-    if not 0 <= pixels.min() <= pixels.max() <= 1:
-        raise ValueError(f"its pixels do not lie in [0, {white}]")
-    return torch.from_numpy(pixels)
+def _largest_rectangle(opaque: np.ndarray, smallest: int) -> tuple[slice, slice]:
+    """The largest all-true rectangle with no side under ``smallest``. It is empty if none is."""
+    width = opaque.shape[1]
+    columns = np.arange(width)
+    # Each pixel of a row has a rectangle: as tall as the run above it, and as wide as that allows.
+    height, left, right = np.zeros(width, int), np.zeros(width, int), np.full(width, width)
+    best, largest = (slice(0), slice(0)), 0
+    for bottom, row in enumerate(opaque, 1):
+        run_start = np.maximum.accumulate(np.where(row, 0, columns + 1))
+        run_end = np.minimum.accumulate(np.where(row, width, columns)[::-1])[::-1]
+        height = np.where(row, height + 1, 0)
+        left = np.where(row, np.maximum(left, run_start), 0)
+        right = np.where(row, np.minimum(right, run_end), width)
+        area = height * (right - left) * (np.minimum(height, right - left) >= smallest)
+        if area[j := area.argmax()] > largest:
+            best, largest = (slice(bottom - height[j], bottom), slice(left[j], right[j])), area[j]
+    return best
 
 
 class PatchSampler:
-    """Patches from anywhere in any picture, in any of their eight turns and reflections."""
+    """Patches from anywhere in any picture, in any of their eight turns and reflections.
+
+    Calling it with a random generator and a count gives that many patches, each as one row.
+
+    Args:
+        pictures: Grey pictures (height, width), none with a side under ``side``.
+        side: The height and width of a patch.
+    """
 
     def __init__(self, pictures: Sequence[Tensor], side: int) -> None:
         self.side, self.pixels = side, torch.cat([picture.flatten() for picture in pictures])
