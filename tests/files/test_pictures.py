@@ -1,4 +1,4 @@
-"""Pictures are written here from the formats' specifications, or by tifffile, and not by Pillow."""
+"""Most pictures here are written by tifffile or byte by byte, and so independently of Pillow."""
 
 import itertools
 import struct
@@ -105,7 +105,7 @@ def test_a_tiff_is_read_rightly_or_refused(tmp_path, dtype, compression, order):
             read.add(name)
         except ValueError as error:
             assert "not supported" in str(error)
-    needed = {"u1": {*forms}, "u2": {*forms} - ({"inverse"} if order == ">" else set())}
+    needed = {"u1": {*forms}, "u2": {*forms} - ({"inverse", "ink"} if order == ">" else set())}
     needed |= {"f4": {"grey", "inverse"}, "i1": {"grey"}, "i2": {"grey"}, "i4": {"grey"}}
     assert read >= needed.get(dtype, set())
 

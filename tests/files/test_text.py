@@ -90,9 +90,11 @@ SAME = {
     "two columns of labels, no header": with_index("x,north", "y,3b"),
     "dates and times": "day,at,a,b,c\n" + with_index("31.01.2024,9:30", "01.02.2024,10:00"),
     "labels with long numbers": with_labels("batch 202401311200000", "batch 202402011200000"),
+    "labels with spaces, tabs": with_index("run 7", "run 9").replace(",", "\t"),
     "labels in the middle": CLEAN.replace(".5,", ".5,ok,"),
     "remark on the first row": "a,b,c,remark\n" + with_labels('"odd, 1,5"', ""),
     "remark on the last row": "a,b,c,remark\n" + with_labels("", "odd"),
+    "padded names": with_index("x\0\0", "yz\0"),
     "a name is missing": "name,a,b,c\n" + with_index("x", ""),
     "line break in a name": 'name,a,b,"c\n(mV)"\n' + with_index('"x\n1,2,3"', "y"),
     **{
@@ -143,6 +145,7 @@ def test_forms_of_one_table_read_alike(save, form):
             {"decimal comma": [[5, 1234]], "decimal point": [[5, 1.234]]},
         ),
         ('"1,234",5\n', "line 1, column 1", {"decimal point": [[1234, 5]]}),
+        ("a,b\n1,234.5,.5\n", "line 2 .* thousands", {"delimiter comma": [[1, 234.5, 0.5]]}),
         ("(1),(2)\n.5,(.5)\n", "line 1", {"header true": [[0.5, -0.5]]}),
         (",400,410\nx,.5,.25\n", "line 1", {"header true": [[0.5, 0.25]]}),
         (".5,1A\n.25,2B\n", "line 1, column 2", {"skip_columns 2": [[0.5], [0.25]]}),
@@ -301,6 +304,7 @@ def test_small_integers_are_data(save):
 
 def test_signal_length_settles_numeric_labels(save):
     assert read_signals(save(with_index(0, 1)), 3).tolist() == TABLE
+    assert read_signals(save("0.5,0.25,cat\n"), 2).tolist() == [[0.5, 0.25]]
     assert read_signals(save("0\n0.5\n0.25\n"), 2).tolist() == [[0.5, 0.25]]
     assert read_signals(save("0\n0.5\n0.25\n"), 3).tolist() == [[0, 0.5, 0.25]]
     with pytest.raises(ValueError, match=r"--read\.index"):

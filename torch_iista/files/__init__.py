@@ -1,1 +1,1 @@
-"""Arrays and models on disk."""
+"""Arrays, pictures and models on disk."""

@@ -18,6 +18,10 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iter
     Whatever happens, ``path`` holds its earlier content or all of the new. The temporary file
     is hidden and keeps the extension, from which many writers take the format.
 
+    Args:
+        path: The file to write.
+        overwrite: Whether to replace an existing file. If false, one raises ``FileExistsError``.
+
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     with atomic_path(Path(folder, "note.txt")) as temporary:
     ...         _ = temporary.write_text("done")

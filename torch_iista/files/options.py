@@ -75,9 +75,11 @@ class Source:
         return printable(str(self.path))
 
     def error(self, problem: str) -> ValueError:
+        """An error to raise, which names the file and then the problem."""
         return ValueError(f"{self}: {problem}")
 
     def warn(self, news: str) -> None:
+        """Tell the user of a choice that the file did not settle."""
         warnings.warn(f"{self}: {news}", stacklevel=2)
 
     def option(self, name: str, *values: str) -> str:

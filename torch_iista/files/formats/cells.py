@@ -7,7 +7,7 @@ import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from torch_iista.files.formats.notation import is_number
+from torch_iista.files.formats.notation import is_number, is_word
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.options import Source, quote
 
@@ -24,6 +24,7 @@ _BLANK = re.compile(r'[\s,;|"]*')
 # A comment needs its space, since #N/A is a cell.
 _COMMENT = re.compile(r"\s*[#%]( |$)")
 _OPENS_QUOTE = re.compile(r'(^|[,;|\t])"[^"]*$')
+_PADDED_LABEL = re.compile(r'(?<=[^\W\d])\x00+(?=[,;|\t"\r\n])')  # as fixed-width exports leave
 _MOST_LINES_IN_A_CELL = 20
 
 
@@ -126,7 +127,7 @@ def _decode(source: Source) -> str:
         raise source.error(
             f"cannot be read as {encoding} ({error}). Pass {source.option('encoding', 'NAME')}."
         ) from error
-    if "\0" in text:
+    if "\0" in text and "\0" in (text := _PADDED_LABEL.sub("", text)):
         raise source.error(
             "is not plain text. Export a workbook as CSV, give a binary file its own extension, "
             f"or pass {source.option('encoding', 'NAME')}."
@@ -177,10 +178,19 @@ def _digits_in_numbers(line: str, delimiter: str) -> int:
     numbers = [cell for cell in cells if is_number(cell)]
     if delimiter == "," and '"' not in line:  # "1,5 100,5" is two numbers, and not 1, 5100 and 5
         numbers = [cell for cell in numbers if " " not in cell]
-    if delimiter == " " and '"' not in line:  # in "x,1,batch 2024", the space is within a label
-        words = (cell for cell in cells if not is_number(cell))
-        numbers = [] if any(re.search(r"\d[,;|]", word) for word in words) else numbers
+    if delimiter == " " and _has_spaces_only_in_labels(line, cells):
+        return 0
     return sum(map(str.isdigit, "".join(numbers)))
+
+
+def _has_spaces_only_in_labels(line: str, between_spaces: list[str]) -> bool:
+    """Whether another mark separates the cells of ``line``, as in "x,1,batch 2024"."""
+    words = [cell for cell in between_spaces if not is_number(cell)]
+    if '"' not in line and any(re.search(r"(^|[\d,]),|[;|]", word) for word in words):
+        return True
+    spaced = [cell for cell in _split(line, "\t") if " " in cell and not is_number(cell)]
+    in_labels = all(is_word(cell) and not re.search(r" -?\d*[.,]\d", cell) for cell in spaced)
+    return "\t" in line and bool(spaced) and in_labels
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -25,12 +25,13 @@ def value_columns(table: Table, width: int, source: Source, length: int | None) 
     dropped = {*_skipped(names, rows[0].margin, source), *range(_index_width(table, source))}
     columns = [j for j in range(width) if j not in dropped]
     numberless = _numberless(rows, columns)
-    if table.names or len(rows) > 1:  # in a lone row, a word is as likely a mistake
-        labels = {j for j, cells in numberless.items() if _are_labels(cells, j)}
-        labels -= {0} if source.options.index is False else set()
+    across = None if source.options.layout == "columns" else length
+    labels = {j for j, cells in numberless.items() if _are_labels(cells, j)}
+    labels -= {0} if source.options.index is False else set()
+    # In a lone row, a word is as likely a mistake as a label.
+    if table.names or len(rows) > 1 or len(columns) - len(labels) == across:
         columns = [j for j in columns if j not in labels]
 
-    across = None if source.options.layout == "columns" else length
     empty = [j for j in columns if numberless.get(j) == set() and j < rows[0].size]
     padding = _padding(columns, empty, names, across, source)
     columns = [j for j in columns if j not in padding]

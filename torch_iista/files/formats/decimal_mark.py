@@ -1,14 +1,15 @@
-"""Whether a table's decimal mark is the point or the comma."""
+"""Whether a table's decimal mark is the point or the comma, and what its commas mean."""
 
 import re
 from collections.abc import Iterator
 
 from torch_iista.files.formats.cells import Row
-from torch_iista.files.formats.notation import parse_number
+from torch_iista.files.formats.notation import is_text, parse_number
 from torch_iista.files.options import Source, quote
 
 _ONE_OR_TWO_NUMBERS = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 _TWO_POINTS = re.compile(r"\.\d{3}\.\d")
+_BARE_GROUP = re.compile(r"(?<=\d),\d{3}(?!\d)")
 _SMALL_INTEGER = re.compile(r"[-(]?[1-9]\d{0,2}\)?")
 
 
@@ -16,13 +17,27 @@ def check_lone_commas(rows: list[Row], source: Source) -> None:
     """Refuse a file of lines such as "1,5", each of which is one number or two."""
     if source.options.delimiter or source.options.decimal or source.mask:
         return
-    if all(_ONE_OR_TWO_NUMBERS.fullmatch(row.text) for row in rows):
+    if all(_ONE_OR_TWO_NUMBERS.fullmatch(row.text) or not row.cells for row in rows):
         for row in rows:
             if "," in row.text:
                 raise source.error(
                     f"line {row.line} is {quote(row.text)}, which could be one number or two. Pass "
                     f"{source.option('decimal', 'comma')} or {source.option('delimiter', 'comma')}."
                 )
+
+
+def check_split_thousands(heading: Row, first: Row, source: Source) -> None:
+    """Refuse a table that is wider than its ``heading`` because 1,234 was read as two cells."""
+    if source.options.delimiter or first.delimiter != "," or ", " in heading.text:
+        return
+    is_header = heading.size > 1 and all(map(is_text, heading.pick(range(heading.size))))
+    groups = len(_BARE_GROUP.findall(re.sub(r'"[^"]*"', "", first.text)))
+    if is_header and 0 < len(first.cells) - heading.size <= groups:
+        raise source.error(
+            f"line {first.line} has more cells than line {heading.line} has names, so its commas "
+            "could group thousands. If they do, save the numbers in quotes or without grouping. "
+            f"Otherwise pass {source.option('delimiter', 'comma')}."
+        )
 
 
 def decimal_mark(rows: list[Row], columns: list[int], source: Source) -> str:

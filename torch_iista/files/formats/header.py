@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch_iista.files.formats.cells import Row, bare_integers
 from torch_iista.files.formats.notation import (
     counts,
+    is_date,
     is_missing,
     is_number,
     is_text,
@@ -27,8 +28,7 @@ class Table(NamedTuple):
 def split_header(rows: list[Row], source: Source, length: int | None) -> Table:
     """Find where the values start among ``rows``, none of which is blank."""
     last = rows[-1]
-    ends = [row for row in rows[-3:] if row is last or is_number(row.cell(0))]
-    width = max(1, *(len(row.cells) for row in ends))
+    width = _width(rows)
     start = _skip_units(rows, _first_with_numbers(rows, width), width, source)
     above, below = rows[:start], rows[start:]
     names = _header(above, last, width)
@@ -54,6 +54,15 @@ def split_header(rows: list[Row], source: Source, length: int | None) -> Table:
             f" If the cells were split wrongly, pass {source.option('delimiter', 'CHARACTER')}."
         )
     return Table(names, rows[start:], rows[start - 1].line if start else 0)
+
+
+def _width(rows: list[Row]) -> int:
+    """How many columns the last rows fill, where a title is least likely to be among them."""
+    last = rows[-1]
+    ends = [last, *(row for row in rows[-3:] if is_number(row.cell(0)))]
+    # The last cells of a row may be empty, so look further at rows with as many delimiters.
+    ends += [row for row in rows[-50:] if row.size == last.size and any(map(is_number, row.cells))]
+    return max(1, *(len(row.cells) for row in ends))
 
 
 def _first_with_numbers(rows: list[Row], width: int) -> int:
@@ -172,13 +181,14 @@ def _is_numeric_header(rows: list[Row], width: int, source: Source, length: int 
     while cells and is_word(cells[-1]):  # over columns of labels on the right
         cells, width = cells[:-1], width - 1
     if corner := _corner(cells, width):
+        name = rows[-1].cell(0)
         if source.missing and not cells[0]:  # the gap could be a missing value
             if not all(each.cell(0) for each in below):
                 return False
             if len(cells) - corner == length or len(cells) - corner > 2 or _has_index(below):
                 return True
         # Among rows that all have names, a short "name,0,1" could be one of them.
-        elif not cells[0] or len(cells) > 3 or not is_word(rows[-1].cell(0)):
+        elif not cells[0] or len(cells) > 3 or not is_word(name) or is_date(name):
             return True
     elif counts(cells, 0):
         # pandas writes every float with a point, so bare integers set its header apart.

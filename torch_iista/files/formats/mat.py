@@ -13,6 +13,7 @@ from torch_iista.files.options import Source
 
 
 def read_mat(source: Source) -> np.ndarray:
+    """Load the chosen numeric variable as a dense array."""
     with source.path.open("rb") as file:
         if file.read(19) == b"# Created by Octave":
             raise source.error("is in Octave's text format. Save it with: save -v7")

@@ -15,6 +15,7 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 
 
 def read_mat73(source: Source) -> np.ndarray:
+    """Load the chosen numeric variable as a dense array, in the shape that MATLAB shows."""
     h5py = require("h5py", "hdf5")
     with source.parsing():
         file = h5py.File(source.path, "r")

@@ -15,6 +15,7 @@ _HEADER_BYTES = 2**14  # NumPy itself refuses a header of more than 10,000
 
 
 def read_npy(source: Source) -> np.ndarray:
+    """Map the file's one array read-only, once its size has been checked."""
     with source.parsing(), source.path.open("rb") as file:
         shape, dtype, offset = _header(file)
     source.check_header(shape, dtype)
@@ -27,6 +28,7 @@ def read_npy(source: Source) -> np.ndarray:
 
 
 def read_npz(source: Source) -> np.ndarray:
+    """Load the chosen array, or the sparse matrix that the archive holds as a dense one."""
     headers = {}
     with source.parsing(), zipfile.ZipFile(source.path) as archive:
         for member in archive.namelist():

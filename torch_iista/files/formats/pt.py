@@ -11,6 +11,7 @@ from torch_iista.files.options import Source
 
 
 def read_pt(source: Source) -> np.ndarray:
+    """Load the file's one tensor, or the chosen one of several, as a dense array."""
     content = _load(source)
     with source.parsing():
         tensors = _tensors(content)

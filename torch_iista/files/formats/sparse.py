@@ -8,6 +8,7 @@ from torch_iista.files.options import Source
 
 
 def densify(matrix: Any, source: Source) -> np.ndarray:
+    """The dense form of a sparse matrix, once its size and its indices have been checked."""
     source.check_header(matrix.shape, matrix.dtype)
     with source.parsing():
         # SciPy's compiled code trusts the indices, and a bad one would write outside the array.

@@ -8,7 +8,11 @@ import numpy as np
 
 from torch_iista.files.formats.cells import Row, read_rows
 from torch_iista.files.formats.columns import value_columns
-from torch_iista.files.formats.decimal_mark import check_lone_commas, decimal_mark
+from torch_iista.files.formats.decimal_mark import (
+    check_lone_commas,
+    check_split_thousands,
+    decimal_mark,
+)
 from torch_iista.files.formats.header import Table, split_header
 from torch_iista.files.formats.notation import is_missing, parse_number
 from torch_iista.files.options import Source
@@ -22,6 +26,8 @@ def read_text(source: Source, length: int | None) -> np.ndarray:
     table = split_header([row for row in lines if not row.blank], source, length)
     rows = table.rows
     check_lone_commas(rows, source)
+    if table.top and not table.names:
+        check_split_thousands(next(row for row in lines if row.line == table.top), rows[0], source)
     width = max(len(table.names), *(row.size for row in rows[:2]))
     columns = value_columns(table, width, source, length)
     labels = sorted({*range(width)} - {*columns})
@@ -52,7 +58,9 @@ def _with_blank_rows(
     # A row of empty cells keeps its delimiters, so a line without any is one only in one column.
     least = min(2, table.rows[0].size)
     rows = [row for row in lines if row.line > table.top and (not row.blank or row.size >= least)]
-    if table.top and not table.names and rows[0].blank:
+    # Over a single column, a title looks the same as a header.
+    under_title = table.top and (not table.names or (least == 1 and len(rows) != length))
+    if under_title and rows[0].blank:
         raise source.error(
             f"line {rows[0].line} could be a gap below the title or a row of missing values. Pass "
             f"{source.option('skip_lines', str(table.rows[0].line - 1))} to skip it, or "
