@@ -118,7 +118,7 @@ def test_a_solution_that_is_not_unique_has_no_gradient():
     A, y, _ = sparse_problem(m=5)
     with pytest.raises(RuntimeError, match="dense exact fits"):
         solve(
-            LeastSquares(A, y.requires_grad_()), IISTALayer(alpha=0.5), backend="torch"
+            LeastSquares(A, y.requires_grad_()), IISTALayer(alpha=0.5), backend="torch", warn=False
         ).x.sum().backward()
     # A few large entries, and many that only together are more than negligible.
     A, _, x = sparse_problem(dtype=torch.float32)

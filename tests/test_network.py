@@ -139,7 +139,8 @@ def test_divergence_is_reported():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"A": [[1.0]]}, "A must be a tensor"),
+        ({"A": "D.mat"}, "A must hold numbers"),
+        ({"A": [[1.0], [1.0, 2.0]]}, "A must have rows of equal length"),
         ({"A": torch.ones(2, 3, 4)}, "dictionary=A"),
         ({"A": torch.eye(3) / 0}, "A must be finite"),
         ({"layer": IISTALayer}, "must be a layer"),

@@ -158,7 +158,9 @@ def test_one_row_or_one_column(backend, rule, shape):
     A = 1 + torch.rand(shape)
     y = 3 * A[:, 0]
     run(A, y, rule, backend)
-    assert_close(A @ solve(LeastSquares(A, y), rule(), backend=backend).x, y, atol=1e-3, rtol=0)
+    solution = solve(LeastSquares(A, y), rule(), backend=backend, warn=False)
+    assert solution.converged
+    assert_close(A @ solution.x, y, atol=1e-3, rtol=0)
     assert_close(A @ sparse_encode(A, y, backend=backend), y, atol=1e-3, rtol=0)
 
 

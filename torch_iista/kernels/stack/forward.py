@@ -155,15 +155,15 @@ def _step(
 ) -> bool:
     """Applies the rule to the gradient in `vectors`, and says whether the signal has finished."""
     width, outcome = _width(matrices), batch.outcome[signal]
-    x, step = vectors[X], int(outcome[STEPS])
+    step = int(outcome[STEPS])
     gains = rule.gains[min(step, len(rule.gains) - 1)]
     outcome[LEVEL] = _rule_step(rule, vectors, width, gains)
     outcome[STEPS] = step + 1
 
     if len(batch.tape):
-        record = batch.tape[step, signal]
+        record, taped = batch.tape[step, signal], vectors[batch.taped]
         for j in range(len(record)):
-            record[j] = x[j]
+            record[j] = taped[j]
     if limits.tol >= 0:
         earlier = outcome[MOVED]
         outcome[MOVED], length = _lengths(vectors, matrices.inverse_norms)

@@ -25,6 +25,7 @@ from torch_iista.kernels.stack.layout import (
     Limits,
     Matrices,
     Rule,
+    X,
 )
 from torch_iista.kernels.stack.unrolled import Unrolled
 from torch_iista.layers import Layer, State
@@ -53,6 +54,8 @@ class Plan(ABC):
     typical_steps: ClassVar[int]
     #: Gives the cotangents of y and the table from the tape. Without it, PyTorch runs again.
     backward: Any = None
+    #: The vector that the tape keeps. For any other than x, `codes_of` must recover x from it.
+    taped = X
 
     def __init__(self, rows: Tensor, basis: Tensor | None, inverse_norms: Tensor) -> None:
         self.rows, self.basis = rows, basis
@@ -211,7 +214,7 @@ class Plan(ABC):
             state[:, index] = vector.numpy(force=True).reshape(count, n)
         tape = np.empty((taped_steps, count, n), dtype)
         x, outcome = np.empty((count, n), dtype), np.empty((count, OUTCOME_WIDTH))
-        return Batch(signals, x, state, outcome, tape)
+        return Batch(signals, x, state, outcome, tape, self.taped)
 
     def _run(self, matrices: Matrices, rule: Rule, limits: Limits, batch: Batch) -> None:
         length = max(batch.y.shape[1], batch.x.shape[1])
