@@ -21,10 +21,11 @@ from torch_iista.layers import (
 )
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Convolution, MatrixFree
+from torch_iista.operators.snapshots import clear_caches
 from torch_iista.problems import LeastSquares, Logistic, SmoothLoss
 from torch_iista.prox import GroupSparsity
 from torch_iista.solver import Solution, solve
-from torch_iista.stopping import ConvergenceWarning
+from torch_iista.stopping import ConvergenceWarning, Reason
 
 __all__ = [
     "ADFISTALayer",
@@ -44,6 +45,7 @@ __all__ = [
     "LeastSquares",
     "Logistic",
     "MatrixFree",
+    "Reason",
     "Relative",
     "SmoothLoss",
     "Solution",
@@ -51,6 +53,7 @@ __all__ = [
     "UnrolledNet",
     "VAMPLayer",
     "calibrate",
+    "clear_caches",
     "load",
     "save",
     "solve",

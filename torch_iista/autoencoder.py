@@ -5,11 +5,21 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
-from torch_iista.backends import Backend
+from torch_iista.backends import Backend, kernel_for
 from torch_iista.calibration import calibrate
+from torch_iista.kernels.budget import BudgetKernel
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
-from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+from torch_iista.operators import Matrix
+from torch_iista.problems import LeastSquares
+from torch_iista.tensors import (
+    Array,
+    as_tensor,
+    full_precision,
+    is_on_host,
+    require_finite,
+    working_dtype,
+)
 
 
 class SparseAutoencoder(nn.Module):
@@ -55,7 +65,7 @@ class SparseAutoencoder(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(nonzeros, atoms, features=features)
-        layer = BudgetIISTALayer(nonzeros, per_signal, nonnegative)
+        layer = BudgetIISTALayer(nonzeros, per_signal, nonnegative, refit=True, overshoot=2.0)
         D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
         self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)
         self.features, self.nonzeros, self.depth = int(features), layer.nonzeros, self.net.depth
@@ -111,8 +121,17 @@ class SparseAutoencoder(nn.Module):
 
     def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
         """The codes x of signals from `standardise`, and D·x, both in the layers' units."""
-        x = self.net(standardised)
-        return x, self.net.decode(x)
+        net, weight = self.net, self.net.dictionary.weight
+        if is_on_host(standardised) and not net.checkpoint:
+            # The kernel normalises the atoms itself, and has D·x without a dense product.
+            problem = LeastSquares(Matrix(weight), standardised)
+            kernel = kernel_for(net.backend, problem, net.steps)
+            is_wanted = kernel and (net.backend == "fused" or kernel.pays(problem, net.steps))
+            if is_wanted and isinstance(kernel, BudgetKernel):
+                return kernel.explain(problem, net.steps)
+        with full_precision(weight.device):
+            x = net(standardised)
+            return x, net.decode(x)
 
     def extra_repr(self) -> str:
         atoms = self.net.dictionary.weight.shape[1]

@@ -86,7 +86,9 @@ def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
         return describe(net.net) | {"autoencoder": True}
     layer, dictionary = net.steps[0], net.dictionary
     if isinstance(dictionary, FunctionDictionary):
-        raise TypeError(_HOLDS_NO_CODE.format("A MatrixFree is made of functions"))
+        raise TypeError(
+            _HOLDS_NO_CODE.format(f"A {type(dictionary.functions).__name__} is made of functions")
+        )
     described = _describe_layer(layer)
     if any(_describe_layer(other) != described for other in net.steps[: len(net.layers)]):
         raise ValueError("this network's layers differ in kind or options: save its state_dict")

@@ -4,15 +4,16 @@ from torch_iista.layers.ad_fista import ADFISTALayer
 from torch_iista.layers.ad_ista import ADISTALayer
 from torch_iista.layers.adaptive import AdaptiveIISTALayer
 from torch_iista.layers.alista import ALISTALayer
-from torch_iista.layers.base import Layer, State
+from torch_iista.layers.base import FixedPoint, Layer, State
 from torch_iista.layers.budget import BudgetIISTALayer
 from torch_iista.layers.fista import FISTALayer
-from torch_iista.layers.gains import Relative
+from torch_iista.layers.gains import Gain, Interval, Relative
 from torch_iista.layers.gradient_descent import GradientDescentLayer
 from torch_iista.layers.iista import IISTALayer
 from torch_iista.layers.ista import ISTALayer
 from torch_iista.layers.lista import LISTALayer
 from torch_iista.layers.lista_cp import LISTACPLayer
+from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.layers.vamp import VAMPLayer
 
 __all__ = [
@@ -22,9 +23,13 @@ __all__ = [
     "AdaptiveIISTALayer",
     "BudgetIISTALayer",
     "FISTALayer",
+    "FixedPoint",
+    "Gain",
     "GradientDescentLayer",
+    "GradientStepLayer",
     "IISTALayer",
     "ISTALayer",
+    "Interval",
     "LISTACPLayer",
     "LISTALayer",
     "Layer",

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor, distributed
 
+from torch_iista.kernels.budget import BudgetKernel
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
-from torch_iista.prox import Prox
-from torch_iista.tensors import is_concrete, nonzero
+from torch_iista.prox import NonNegative, Prox
+from torch_iista.tensors import is_on_host, nonzero
 
 #: How far log θ moves after a batch with twice the non-zeros asked for, or none.
 CONTROL_GAIN = 0.1
@@ -55,6 +57,9 @@ class BudgetIISTALayer(Layer):
         per_signal: whether each signal takes its own (k + 1)-th largest |z| as θ. No code then
             has more than `nonzeros` entries, and there is no θ to train or to calibrate.
         nonnegative: whether to keep x ≥ 0.
+        refit: whether each layer ends with a gradient step on its support, of the length that fits
+            best. On a CPU with a matrix that adds about a third to the time; otherwise it doubles it.
+        overshoot: a factor on the goals of all layers but the last, which then prunes the support.
         tau: the step, for atoms of unit norm. Atoms that overlap much want a smaller one.
         mu: the momentum, in (−1, 1).
         shrink: s, the share of θ by which a new coefficient is shrunk, in (0, 1).
@@ -74,10 +79,13 @@ class BudgetIISTALayer(Layer):
     mu = Gain(Interval(-1.0, 1.0))
     shrink = Gain(Interval(0.0, 1.0, closed=True))
     k_i = Gain(NON_NEGATIVE)
-    options = ("nonzeros", "per_signal")
+    options = ("nonzeros", "per_signal", "refit", "overshoot")
+    fused_kernel = BudgetKernel()
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = Layer.assumes | {
+        "fused_kernel": (*Layer.assumes["fused_kernel"], "sizes", "threshold_for")
+    }
     #: θ, or 0 until it is set.
     threshold: Tensor
-    stack_depth = 1
 
     def __init__(
         self,
@@ -85,6 +93,8 @@ class BudgetIISTALayer(Layer):
         per_signal: bool = False,
         nonnegative: bool = False,
         *,
+        refit: bool = False,
+        overshoot: float = 1.0,
         tau: GainValue = 0.8,
         mu: GainValue = 0.0,
         shrink: GainValue = 0.5,
@@ -97,16 +107,24 @@ class BudgetIISTALayer(Layer):
             raise ValueError(f"nonzeros must be a finite number of at least 1, not {nonzeros!r}")
         if per_signal and nonzeros % 1:
             raise ValueError(f"per_signal=True needs a whole number of nonzeros, not {nonzeros!r}")
+        if not 1 <= overshoot < math.inf:
+            raise ValueError(f"overshoot must be a finite number of at least 1, not {overshoot!r}")
+        self.refit, self.overshoot = bool(refit), float(overshoot)
         self.nonzeros = float(nonzeros) if nonzeros % 1 else int(nonzeros)
         self.per_signal, self.goal = bool(per_signal), self.nonzeros
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
 
+    @property
+    def nonnegative(self) -> bool:
+        return isinstance(self.prox, NonNegative)
+
     def prepare(self, operator: Operator, position: int) -> None:
-        self.goal = min(math.ceil(self.nonzeros * (position + 1) / self.stack_depth), self.nonzeros)
+        if position + 1 < self.stack_depth:
+            goal = math.ceil(self.overshoot * self.nonzeros * (position + 1) / self.stack_depth)
+            self.goal = min(goal, self.overshoot * self.nonzeros)
 
     def start(self, problem: Problem, x: Tensor) -> BudgetState:
-        if self.nonzeros > (atoms := math.prod(problem.operator.code_shape)):
-            raise ValueError(f"nonzeros is {self.nonzeros}, but a code has only {atoms} entries")
+        self.require_room(math.prod(problem.operator.code_shape))
         ones = torch.ones_like(x.real)
         theta = 0 * ones.amax(problem.code_dims, keepdim=True)
         return BudgetState(x, theta, x, ones, problem.operator(x))
@@ -114,33 +132,42 @@ class BudgetIISTALayer(Layer):
     def step(self, problem: Problem, state: BudgetState, gains: Gains) -> BudgetState:
         operator, norms = problem.operator, problem.operator.atom_norms
         x, previous = state.x * norms, state.previous * norms
-        g = operator.adjoint(problem.loss_gradient(state.prediction)) / (problem.curvature * norms)
+        slope = _slope(problem, state.x, state.prediction)
 
-        z = x - gains["tau"] * g + gains["mu"] * (x - previous)
+        z = x + gains["tau"] * slope + gains["mu"] * (x - previous)
         sizes = self.sizes(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
         u = (state.u - gains["k_i"] * self.prox.magnitude(x) / nonzero(theta)).relu()
         x = self.prox.shrink(z, gains["shrink"] * theta * u).where(sizes > theta, 0) / norms
 
-        prediction = operator(x)
-        c = best_multiple(problem, prediction)
-        return BudgetState(c.reshape(theta.shape) * x, theta, state.x, u, c * prediction)
+        x, prediction = _rescaled(problem, x)
+        if self.refit:
+            x, prediction = _refitted(problem, x, prediction, sizes > theta, self.nonnegative)
+        return BudgetState(x, theta, state.x, u, prediction)
+
+    def require_room(self, entries: int) -> None:
+        if self.nonzeros > entries:
+            raise ValueError(f"nonzeros is {self.nonzeros}, but a code has only {entries} entries")
 
     def sizes(self, z: Tensor) -> Tensor:
         """What θ is compared with: |z|, or for non-negative codes max(z, 0)."""
-        return self.prox.magnitude(self.prox.shrink(z, z.real.new_zeros(())))
+        return z.relu() if self.nonnegative and not z.is_complex() else self.prox.magnitude(z)
 
     def threshold_for(self, sizes: Tensor) -> Tensor:
         """Each signal's θ, (..., 1), from the sizes of its coefficients, (..., n)."""
         if self.per_signal:
             return _next_largest(sizes, int(self.goal))
-        theta = self.threshold.to(sizes).expand(*sizes.shape[:-1], 1)
-        if self.threshold.is_cpu and is_concrete(self.threshold) and self.threshold > 0:
+        # A copy, since `adapt` changes the buffer before the backward pass.
+        theta = self.threshold.to(sizes, copy=True).expand(*sizes.shape[:-1], 1)
+        if is_on_host(self.threshold) and self.threshold > 0:
             return theta
-        if self.training:
-            kept = round(self.goal * theta.numel())
-            return theta.where(theta > 0, _next_largest(sizes.flatten(), kept))
-        return theta.where(theta > 0, _next_largest(sizes, int(self.goal)))
+        own = self.batch_threshold(sizes) if self.training else _next_largest(sizes, int(self.goal))
+        return theta.where(theta > 0, own)
+
+    def batch_threshold(self, sizes: Tensor) -> Tensor:
+        """The θ above which a whole batch has its share of coefficients."""
+        kept = round(self.goal * math.prod(sizes.shape[:-1]))
+        return _next_largest(sizes.detach().flatten(), kept)
 
     def observe(self, problem: Problem, state: BudgetState) -> Tensor | None:
         """Totals over the batch: of signals, non-zeros, thresholds and largest coefficients."""
@@ -161,18 +188,53 @@ class BudgetIISTALayer(Layer):
         self.threshold.copy_(theta.where(theta.isfinite(), self.threshold))
 
 
-def best_multiple(problem: Problem, prediction: Tensor) -> Tensor:
-    """The multiple of each prediction Ax, in [0, 2], that fits its signal best.
+def _slope(problem: Problem, x: Tensor, prediction: Tensor) -> Tensor:
+    """−∇f(x) for atoms of unit norm, which for least squares is Aᴴ(y − Ax)."""
+    operator = problem.operator
+    g = (
+        operator.adjoint(prediction - problem.y)
+        if problem.is_least_squares
+        else problem.gradient(x)
+    )
+    return -g / (problem.curvature * operator.atom_norms)
 
-    It keeps the residual no larger than the signal, so no stack of layers can diverge. On a loss
-    other than least squares it is one safe step toward that multiple.
-    """
-    dims = tuple(range(-problem.operator.signal_ndim, 0))
-    size = nonzero(prediction.detach().abs().amax(dims, keepdim=True))  # lest squares overflow
-    direction = (prediction / size).conj()
-    slope = (direction * problem.loss_gradient(prediction)).real.sum(dims, keepdim=True)
-    bend = problem.curvature * (direction * prediction).real.sum(dims, keepdim=True)
-    return (1 - slope / nonzero(bend)).clamp(0, 2)
+
+def _rescaled(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """c·x and c·Ax. The residual is then no larger than the signal, so no stack can diverge."""
+    prediction, ndim = problem.operator(x), problem.operator.signal_ndim
+    size = _largest(prediction, ndim)
+    excess = _inner(prediction / size, problem.loss_gradient(prediction) / size, ndim)
+    energy = problem.curvature * _inner(prediction / size, prediction / size, ndim)
+    c = (1 - excess / nonzero(energy)).clamp(0, 2)
+    return _times(c, x), _times(c, prediction)
+
+
+def _refitted(
+    problem: Problem, x: Tensor, prediction: Tensor, support: Tensor, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """x and Ax after the best gradient step of at most 2 on the support."""
+    operator, norms = problem.operator, problem.operator.atom_norms
+    slope = _slope(problem, x, prediction).where(support, 0)
+    move = (2 * slope / norms).maximum(-x) if nonnegative else 2 * slope / norms
+    shift, size = operator(move), _largest(slope, operator.code_ndim)
+    gain = _inner(move * norms / size, slope / size, operator.code_ndim)
+    unit_shift = _times(1 / size.reshape(gain.shape), shift)
+    eta = (gain / nonzero(_inner(unit_shift, unit_shift, operator.signal_ndim))).clamp(max=1)
+    return x + _times(eta, move), prediction + _times(eta, shift)
+
+
+def _largest(tensor: Tensor, ndim: int) -> Tensor:
+    """What to divide each signal's entries by, lest their squares overflow."""
+    return nonzero(tensor.detach().abs().amax(tuple(range(-ndim, 0)), keepdim=True))
+
+
+def _inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
+    return (a.conj() * b).real.sum(tuple(range(-ndim, 0)))
+
+
+def _times(factors: Tensor, tensor: Tensor) -> Tensor:
+    """Each signal's entries times its own factor."""
+    return factors[(..., *[None] * (tensor.ndim - factors.ndim))] * tensor
 
 
 def _next_largest(sizes: Tensor, kept: int) -> Tensor:

@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
@@ -66,6 +67,8 @@ class DictionaryModule(SteppedModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
+        for name, value in self.hparams.items():  # a checkpoint can hold no NumPy numbers
+            self.hparams[name] = value.item() if isinstance(value, np.generic) else value
         check_sizes(nonzeros, atoms, depth=depth)
         check_depth(depth, "depth")
         for name in ("learning_rate", "gain_learning_rate"):
@@ -134,9 +137,15 @@ class DictionaryModule(SteppedModule):
         scores = {f"val/{name}": score for name, score in self._validate().items()}
         self.log_dict(scores, batch_size=len(batch), sync_dist=True)
 
+    def on_fit_end(self) -> None:
+        # Not `on_train_end`, which Lightning skips when it resumes a run that had finished. By now
+        # it has moved the module to the CPU, where the ranks of a GPU run cannot talk.
+        self.to(self.trainer.strategy.root_device).eval()
+        self._finish()
+        self.cpu()
+
     @torch.no_grad()
-    def on_train_end(self) -> None:
-        self.coder.eval()
+    def _finish(self) -> None:
         sample = self.data.sample(_SAMPLE).to(self.device)
         if not self.coder.per_signal:
             self.coder.calibrate(sample)
@@ -153,9 +162,6 @@ class DictionaryModule(SteppedModule):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-
-    def on_fit_end(self) -> None:
-        self.eval()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}

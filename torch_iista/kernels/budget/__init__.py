@@ -1,0 +1,50 @@
+"""The fused path of `BudgetIISTALayer`, which touches only the atoms that a signal uses.
+
+A layer takes one dense product, to find atoms to add. All else, and the whole backward pass, runs
+over a short list of atoms for each signal. Importing any other module here loads numba.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torch_iista.backends import Kernel, kernel_module
+from torch_iista.problems import Problem
+
+if TYPE_CHECKING:
+    from torch_iista.layers import Layer
+
+#: Beyond this share of non-zeros, dense products are quicker.
+_DENSEST = 0.25
+
+
+class BudgetKernel(Kernel):
+    """Runs budget layers on real least squares with one matrix, which may take a gradient."""
+
+    def lacks(self, problem: Problem, steps: list[Any]) -> str | None:
+        matrix, first = problem.least_squares_matrix(), steps[0]
+        if matrix is None or matrix.A.ndim != 2:
+            return "least squares with one matrix for all signals"
+        if not problem.y.is_cpu or problem.y.is_complex():
+            return "real data on the CPU"
+        if not first.prox.fused_as:
+            return f"plain or non-negative sparsity, not {first.prox}"
+        if any(first.shapes.values()) or not first.threshold.is_cpu:
+            return "gains that are single numbers on the CPU"
+        if len({(layer.prox.fused_as, layer.signature, layer.refit) for layer in steps}) > 1:
+            return "the same kind of layer at every depth"
+        return None if kernel_module("budget.launch") else "numba, which cannot compile here"
+
+    def pays(self, problem: Problem, steps: list[Any]) -> bool:
+        return steps[-1].nonzeros <= _DENSEST * problem.operator.code_shape[0]
+
+    def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
+        return self.explain(problem, steps, all_layers)[0] / problem.operator.atom_norms
+
+    def explain(
+        self, problem: Problem, steps: list["Layer"], all_layers: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The codes for A's columns at unit norm, and the last layer's Ax."""
+        launch: Any = kernel_module("budget.launch")
+        matrix: Any = problem.least_squares_matrix()
+        return launch.explain(matrix.A, problem.y, steps, all_layers)

@@ -1,0 +1,177 @@
+"""Runs the budget kernels on tensors, as one operation that autograd can differentiate."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torch_iista.kernels.budget import backward, forward
+from torch_iista.kernels.budget.tape import THETA, Tape
+from torch_iista.kernels.products import padded
+from torch_iista.kernels.threads import Span, share
+from torch_iista.layers import BudgetIISTALayer
+from torch_iista.tensors import needs_gradient
+
+#: The signals that a thread takes at a time, and that are taped at a time if no gradient is due.
+_BLOCK, _CHUNK = 66, 528
+
+
+def explain(
+    A: Tensor, y: Tensor, steps: list[BudgetIISTALayer], all_layers: bool
+) -> tuple[Tensor, Tensor]:
+    """The codes for A's columns at unit norm, and the last Ax. In training, the layers adapt."""
+    first, (m, n) = steps[0], A.shape
+    first.require_room(n)
+    columns = [
+        first.value_of(name, torch.stack([getattr(layer, first.keys[name]) for layer in steps]))
+        for name in ("tau", "mu", "shrink", "k_i")
+    ]
+    gains, flat = torch.stack(columns, 1).to(y.dtype), y.reshape(-1, m)
+    stack = _Stack(A, steps, len(steps) if all_layers else 1)
+    if needs_gradient(A, y, gains):
+        codes, prediction = _Differentiable.apply(stack, A, flat, gains)
+    else:
+        is_coupled = any(_ranks_the_batch(layer) for layer in steps)
+        codes, prediction, _ = stack.run(flat, gains, len(flat) + 1 if is_coupled else _CHUNK)
+    # A layer that runs at several depths adapts once, to the last of them.
+    for layer, totals in dict(zip(steps, stack.totals, strict=True)).items():
+        if layer.training and not layer.per_signal:
+            layer.adapt(torch.from_numpy(totals).to(y.dtype))
+    codes = codes.view(len(codes), *y.shape[:-1], n)
+    return codes if all_layers else codes.squeeze(0), prediction.reshape(y.shape)
+
+
+class _Stack:
+    """Layers and their atoms, laid out for the kernels."""
+
+    def __init__(self, A: Tensor, steps: list[BudgetIISTALayer], outputs: int) -> None:
+        self.steps, self.outputs, (self.m, self.n) = steps, outputs, A.shape
+        self.dtype, source = A.dtype, _array(A)
+        self.width, lanes = padded(self.m, source.dtype), padded(1, source.dtype)
+        self.norms, self.rows = np.zeros(self.n), self.empty(self.n, self.width)
+        self.panels = self.empty(math.ceil(self.n / lanes), self.m, lanes)
+        forward.normalise(source, self.norms, self.rows, self.panels)
+        self.totals = np.zeros((len(steps), 4))
+
+    def empty(self, *shape: int) -> ndarray:
+        """From PyTorch, whose memory starts on a cache line."""
+        return torch.empty(shape, dtype=self.dtype, device="cpu").numpy()
+
+    def padded_rows(self, rows: Tensor | None, count: int) -> ndarray:
+        array = self.empty(count, self.width)
+        array[:, self.m :] = 0
+        array[:, : self.m] = 0 if rows is None else _array(rows)
+        return array
+
+    def run(self, y: Tensor, gains: Tensor, chunk: int) -> tuple[Tensor, Tensor, Tape]:
+        """The codes and Ax of all signals, and the tape of the last chunk of them."""
+        codes = torch.zeros(self.outputs, len(y), self.n, dtype=self.dtype, device="cpu")
+        prediction = self.padded_rows(None, len(y))
+        for first in range(0, max(len(y), 1), chunk):
+            rows = slice(first, first + chunk)
+            tape = self._layers(self._blank_tape(y[rows], gains), prediction[rows])
+            for layer, totals in enumerate(self.totals):
+                place = layer - len(self.steps) + self.outputs
+                out = codes.numpy()[place, rows] if place >= 0 else self.empty(0, 0)
+                forward.scatter(tape, layer, out, totals)
+        return codes, torch.from_numpy(prediction[:, : self.m]), tape
+
+    def _blank_tape(self, y: Tensor, gains: Tensor) -> Tape:
+        first, count, depth = self.steps[0], len(y), len(self.steps)
+        room = min(self.n, 4 * math.ceil(first.nonzeros) + 16)
+        return Tape(
+            rows=self.rows,
+            y=self.padded_rows(y, count),
+            gains=_array(gains.double()),
+            atoms=np.empty((count, room), np.intp),
+            counts=np.zeros((count, depth), np.intp),
+            slots=self.empty(count, depth, 8, room),
+            vectors=self.empty(count, depth, 6, self.width),
+            scalars=np.zeros((count, depth, 3)),
+            per_signal=np.array([_ranks_each_signal(layer) for layer in self.steps]),
+            nonnegative=first.nonnegative,
+            refit=first.refit,
+        )
+
+    def _layers(self, tape: Tape, prediction: ndarray) -> Tape:
+        count = len(tape.y)
+        z = self.empty(count, padded(self.n, tape.y.dtype))
+        for index, layer in enumerate(self.steps):
+            _spread(count, _BLOCK, forward.propose, tape, index, self.panels, prediction, z)
+            if _ranks_the_batch(layer) and count:
+                theta = layer.batch_threshold(layer.sizes(torch.from_numpy(z[:, : self.n])))
+            else:
+                theta = layer.threshold
+            tape.scalars[:, index, THETA] = theta.to(self.dtype).item()
+            best = self.empty(count, int(layer.goal) + 1)
+            _spread(count, _BLOCK, forward.select, tape, index, z, best)
+            if (needed := tape.counts[:, index].max(initial=0)) > tape.atoms.shape[1]:
+                tape = _with_room(tape, max(needed, min(2 * needed, self.n)))
+                _spread(count, _BLOCK, forward.select, tape, index, z, best)
+            _spread(count, _BLOCK, forward.settle, tape, index, prediction)
+        return tape
+
+
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stack: _Stack, A: Tensor, y: Tensor, gains: Tensor) -> tuple[Tensor, ...]:
+        codes, prediction, ctx.tape = stack.run(y, gains, len(y) + 1)
+        ctx.stack = stack
+        ctx.set_materialize_grads(False)
+        return codes, prediction
+
+    @staticmethod
+    def backward(ctx: Any, d_codes: Tensor | None, d_prediction: Tensor | None) -> tuple[Any, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError('a second derivative of budget layers needs backend="torch"')
+        stack, tape, count = ctx.stack, ctx.tape, len(ctx.tape.y)
+        given = stack.empty(0, 0, 0) if d_codes is None else _array(d_codes)
+        d_ax, d_y = stack.padded_rows(d_prediction, count), stack.padded_rows(None, count)
+        d_gains = np.zeros((count, *tape.gains.shape))
+
+        def retrace(first: int, last: int) -> None:
+            scratch, spare = stack.empty(4, tape.atoms.shape[1]), stack.empty(stack.width)
+            backward.retrace(tape, given, d_ax, d_y, d_gains, scratch, spare, first, last)
+
+        _spread(count, _BLOCK, retrace)
+        d_A = None
+        if ctx.needs_input_grad[1]:
+            d_A, sums = stack.empty(stack.m, stack.n), stack.empty(stack.n, stack.width)
+            share_of_atoms = math.ceil(stack.n / torch.get_num_threads())
+            _spread(stack.n, share_of_atoms, backward.gather, tape, stack.norms, sums, d_A)
+        found = (d_A, d_y[:, : stack.m], d_gains.sum(0).astype(d_y.dtype))
+        return None, *[None if each is None else torch.from_numpy(each) for each in found]
+
+
+def _ranks_the_batch(layer: BudgetIISTALayer) -> bool:
+    return layer.training and not (layer.per_signal or layer.threshold.item() > 0)
+
+
+def _ranks_each_signal(layer: BudgetIISTALayer) -> bool:
+    return layer.per_signal or not (layer.training or layer.threshold.item() > 0)
+
+
+def _with_room(tape: Tape, room: int) -> Tape:
+    atoms = np.empty((len(tape.y), room), np.intp)
+    slots = np.empty((*tape.slots.shape[:-1], room), tape.slots.dtype)
+    held = tape.atoms.shape[1]
+    atoms[:, :held], slots[..., :held] = tape.atoms, tape.slots
+    return tape._replace(atoms=atoms, slots=slots)
+
+
+def _spread(count: int, block: int, kernel: Callable[..., None], *arguments: Any) -> None:
+    """Calls `kernel(*arguments, first, last)` for each block, on all threads."""
+
+    def work(spans: Iterator[Span]) -> None:
+        for first, last in spans:
+            kernel(*arguments, first, last)
+
+    share(count, block, work)
+
+
+def _array(tensor: Tensor) -> ndarray:
+    return tensor.detach().contiguous().numpy(force=True)
