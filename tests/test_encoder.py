@@ -4,7 +4,8 @@ import scipy.fft
 import torch
 from torch.testing import assert_close
 
-from torch_iista import ConvergenceWarning, encoder, sparse_encode
+from torch_iista import ConvergenceWarning, sparse_encode
+from torch_iista.search import stages
 
 M, N = 250, 500
 MATRICES = {
@@ -65,7 +66,7 @@ def test_neither_chunks_nor_the_backend_change_the_result(monkeypatch):
     A, x = torch.randn(60, 90).double(), codes(90, 0.08, 7).double()
     y = with_noise(x @ A.T, 30)
     whole = sparse_encode(A, y)
-    monkeypatch.setattr(encoder, "_CHUNK", 3 * 90)
+    monkeypatch.setattr(stages, "_CHUNK", 3 * 90)
     assert_close(sparse_encode(A, y, backend="torch"), whole)
 
 

@@ -1,146 +1,197 @@
-"""Sparse coding with no training and nothing to tune.
+"""Sparse coding with no training and nothing to tune."""
 
-The adaptive layer with a high threshold is quick and accurate under noise, but can stall on a
-signal with many coefficients, which it takes for noise. So a signal that it does not fit exactly
-is tried again, from a rough code that a low threshold finds, and keeps the more probable result.
-"""
-
-import math
 import warnings
-from functools import partial
-from statistics import NormalDist
-from typing import TypeVar
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Generic, Literal, TypeVar, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.layers import AdaptiveIISTALayer, Relative
-from torch_iista.operators import Operator
-from torch_iista.problems import LeastSquares, Problem
-from torch_iista.solver import solve, warn_if_unconverged
-from torch_iista.stopping import ConvergenceWarning, default_rtol
-from torch_iista.tensors import Array, nonzero, norm
+from torch_iista.operators import Matrix
+from torch_iista.search.batch import Codes
+from torch_iista.search.goal import Goal
+from torch_iista.search.gradient import attach_gradient
+from torch_iista.search.measured import Measured
+from torch_iista.search.request import Request
+from torch_iista.search.stages import Stages
+from torch_iista.stopping import ConvergenceWarning, Stopping
+from torch_iista.tensors import full_precision, is_finite, narrowed, needs_gradient, widened
 
-Signals = TypeVar("Signals", Tensor, np.ndarray)
+Values = TypeVar("Values", Tensor, np.ndarray)
 
-#: Residuals, as shares of ‖y‖, that count as an exact fit and as no fit.
-_EXACT, _UNEXPLAINED = 1e-5, 0.6
-_EXPLORING_STEPS = 60
-#: The coefficients in a chunk of signals, which bounds the memory of the solver's state.
-_CHUNK = 2**22
+#: A code explains too little if it leaves this share of ‖y‖, or has this many atoms a measurement.
+_UNEXPLAINED, _DENSE = 0.6, 0.75
 
 
-def sparse_encode(
-    A: Array | Operator,
-    y: Signals,
+class Outcome(IntEnum):
+    """Why the search for a signal's code stopped. Compare it with `Encoding.reason`."""
+
+    #: The code fits the signal to within rounding.
+    EXACT = 0
+    #: What is left looks like noise: no other atom gains enough.
+    NOISE = 1
+    #: The code has all the atoms that `nonzeros` allows.
+    NONZEROS = 2
+    #: The Lasso's optimality conditions hold.
+    OPTIMAL = 3
+    #: No sparse code was found that explains the signal.
+    UNEXPLAINED = 4
+    #: `max_iter` ran out.
+    OUT_OF_STEPS = 5
+    #: Nothing was measured, so the code is 0.
+    UNMEASURED = 6
+
+
+@dataclass(frozen=True)
+class Encoding(Generic[Values]):
+    """What `sparse_encode` found, as tensors or as NumPy arrays. Only `x` has a gradient.
+
+    Attributes:
+        x: the codes, (..., n).
+        residual: ‖y − Ax‖ over each signal's measured entries, (...).
+        noise: the standard deviation of the noise that this residual suggests, (...). It is the
+            residual over √(m − k), for m measurements and k atoms.
+        reason: why each signal's search stopped, (...), as the values of `Outcome`.
+    """
+
+    x: Values
+    residual: Values
+    noise: Values
+    reason: Values
+
+
+@overload
+def sparse_encode(A: Any, y: Tensor, *, details: Literal[False] = ..., **told: Any) -> Tensor: ...
+@overload
+def sparse_encode(A: Any, y: Any, *, details: Literal[False] = ..., **told: Any) -> Any: ...
+@overload
+def sparse_encode(A: Any, y: Any, *, details: Literal[True], **told: Any) -> Encoding: ...
+def sparse_encode(  # type: ignore[misc]
+    A: Any,
+    y: Any,
     *,
+    nonzeros: Any = None,
+    noise: Any = None,
+    lam: Any = None,
+    mask: Any = None,
     nonnegative: bool = False,
+    start: Any = None,
+    details: bool = False,
     max_iter: int = 5000,
     backend: Backend = "auto",
-) -> Signals:
-    """A sparse x with Ax ≈ y, for each signal. The noise level and the sparsity are inferred.
+) -> Any:
+    """A sparse x with Ax ≈ y, for each signal. What it is not told, it infers.
 
-    It gives a `ConvergenceWarning` if signals do not converge, or if no sparse code explains them.
+    Each of `nonzeros`, `noise` and `lam` is one number, or has shape (..., 1) with one number for
+    each signal. Coefficients off the support are exactly 0. Gradients reach y, A and `lam`, with
+    each support held fixed.
 
     Args:
-        A: the matrix (m, n), or anything else that `LeastSquares` takes.
-        y: measurements (..., m). The codes (..., n) are a tensor or a NumPy array, as y is.
+        A: a matrix (m, n), one matrix for each signal (..., m, n), or an operator such as
+            `Convolution` or `MatrixFree`. Real or complex.
+        y: measurements (..., m), with signals as rows. The masked entries of a NumPy masked array
+            count as not measured.
+        nonzeros: the most atoms in a code. Alone, it asks for the best fit with that many.
+        noise: the standard deviation σ of the noise in each measurement. The code then minimises
+            ‖Ax − y‖² + 2σ²·ln(n)·k, where k is its number of atoms.
+        lam: the λ of the Lasso, ½‖Ax − y‖² + λ‖x‖₁, which is then solved in place of the search.
+            0 gives least squares. It excludes `nonzeros` and `noise`.
+        mask: True where y was measured, in the shape of y or of one signal. Elsewhere, y may hold
+            anything, NaN included.
         nonnegative: whether to keep x ≥ 0.
-        max_iter, backend: as for `solve`.
+        start: codes (..., n) whose supports the search tries, beside its own starts.
+        details: whether to return an `Encoding`, which adds each signal's residual, noise level
+            and reason for stopping.
+        max_iter: the most steps or moves that a signal may take from one start.
+        backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
+
+    Returns:
+        The codes (..., n): a tensor if y is one, and otherwise a NumPy array.
+
+    Warns:
+        ConvergenceWarning: if no sparse code explains a signal, if nothing of it was measured, or
+            if `max_iter` ran out.
 
     >>> A, x = torch.randn(30, 60), torch.zeros(60)
     >>> x[[7, 40]] = torch.tensor([2.0, -1.0])
     >>> sparse_encode(A, A @ x).nonzero().flatten()
     tensor([ 7, 40])
     """
-    problem = LeastSquares(A, y)
-    encoder = _Encoder(problem, nonnegative, max_iter, backend)
-    count, constant = math.prod(problem.batch_shape), problem.detach()
-    x = constant.zeros()
-    codes = x.view(count, *problem.operator.code_shape)
-    converged, residual = x.new_empty(count, dtype=torch.bool), x.real.new_empty(count)
-    for rows in torch.arange(count).split(max(1, _CHUNK // encoder.n)):
-        codes[rows], converged[rows], residual[rows] = encoder(constant.select(rows))
-
-    warn_if_unconverged(x, converged, max_iter)
-    if stalled := int((converged & (residual > _UNEXPLAINED)).sum()):
-        message = (
-            f"{stalled} of {count} signals did not converge to a code that explains them: "
-            "they are too dense or too noisy for this matrix"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if torch.is_grad_enabled() and problem.requires_grad:
-        settled = encoder.solve(problem, encoder.settle, start=x).x
-        x = x + (settled - settled.detach())  # its gradient alone, so that zeros stay zeros
-    return x if isinstance(y, Tensor) else x.numpy(force=True)
+    max_iter, backend = Stopping(0, 0, max_iter).max_iter, backends.checked(backend)
+    request = Request.of(A, y, mask, nonzeros, noise, lam, start, nonnegative)
+    with full_precision(request.y.device):
+        with torch.no_grad():
+            x, residual, level, reason = _encode(request, max_iter, backend)
+        _warn(reason, max_iter)
+        inputs = [request.y] if request.lam is None else [request.y, request.lam]
+        if needs_gradient(*inputs) or (torch.is_grad_enabled() and request.operator.requires_grad):
+            x = _differentiable(request, x)
+    batch = request.batch_shape
+    x = x.view(*batch, *request.operator.code_shape)
+    parts = [x, *[part.view(batch) for part in (residual, level, reason)]]
+    results: list[Any] = [
+        part if isinstance(y, Tensor) else part.numpy(force=True) for part in parts
+    ]
+    return Encoding(*results) if details else results[0]
 
 
-class _Encoder:
-    def __init__(
-        self, problem: Problem, nonnegative: bool, max_iter: int, backend: Backend
-    ) -> None:
-        self.m = math.prod(problem.y.shape[len(problem.batch_shape) :])
-        self.n = math.prod(problem.operator.code_shape)
-        self.rtol = default_rtol(problem.y.dtype) / 2
-        self.solve = partial(solve, rtol=self.rtol, max_iter=max_iter, backend=backend, warn=False)
-        self.exploring_steps = min(_EXPLORING_STEPS, max_iter)
-        self.settle = AdaptiveIISTALayer(learn=False, nonnegative=nonnegative)
-        # Noise alone lifts a coefficient for every three measurements over this threshold. That
-        # would let σ collapse on a dense fit, but ringing from the momentum holds it up for a time.
-        rank = min(self.m, self.n)
-        low = min(NormalDist().inv_cdf(1 - rank / self.n / 6), 0.5 * math.sqrt(rank))
-        self.explore = AdaptiveIISTALayer(
-            k_i=0.025,
-            alpha=0.5,
-            tau=Relative(2.5),
-            mu=0.93,
-            rho=low,
-            gamma=Relative(0.01),
-            learn=False,
-            nonnegative=nonnegative,
-        )
+def _encode(request: Request, max_iter: int, backend: Backend) -> tuple[Tensor, ...]:
+    count, y = len(request.y), request.y
+    x = y.new_empty(count, int(np.prod(request.operator.code_shape)))
+    residual, noise = y.real.new_empty(count), y.real.new_empty(count)
+    reason = y.new_empty(count, dtype=torch.long)
+    stages = Stages(request, max_iter, backend) if count else None
+    for rows in stages.chunks() if stages else ():
+        codes, goal, size = stages(rows)
+        span = slice(int(rows[0]), int(rows[-1]) + 1)
+        x[span], reason[span] = codes.x, _outcomes(codes, goal, request.lam is not None)
+        residual[span], noise[span] = size * codes.misfit.sqrt(), size * goal.variance(codes).sqrt()
+        if not is_finite(x[span]):
+            raise OverflowError(f"the codes are too large for {x.dtype}: rescale A or y")
+    return x, residual, noise, reason
 
-    def __call__(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        """The codes of a flat batch, whether each converged, and its relative residual."""
-        x, converged, residual, cost = self._attempt(problem, start=None)
-        is_sparse = (x != 0).flatten(1).sum(1) <= self.m / 2
-        rows = (~(converged & is_sparse & (residual <= _EXACT))).nonzero().flatten()
-        if len(rows):
-            part = problem.select(rows)
-            *second, second_cost = self._attempt(part, self._rough_codes(part))
-            better = second_cost < cost[rows]
-            for kept, new in zip((x, converged, residual), second, strict=True):
-                kept[rows[better]] = new[better]
-        return x, converged, residual
 
-    def _rough_codes(self, problem: Problem) -> Tensor:
-        """Only the m/2 largest coefficients, so that the residual still shows the noise."""
-        x = self.solve(problem, self.explore, max_iter=self.exploring_steps).x
-        sizes = (x * problem.operator.atom_norms).abs().flatten(1)
-        smallest = sizes.topk(min(math.ceil(self.m / 2), self.n)).values[:, -1:]
-        return x.where((sizes >= smallest).view(x.shape), 0)
+def _outcomes(codes: Codes, goal: Goal, is_lasso: bool) -> Tensor:
+    is_dense = (codes.size > (_DENSE * goal.m).clamp(min=8)) & (goal.m < goal.n)
+    is_left = codes.misfit > _UNEXPLAINED**2
+    if goal.noise is not None:
+        is_left = codes.misfit > goal.m * goal.penalty(codes).maximum(4 * goal.noise**2)
+    is_unexplained = is_dense | (is_left & ~goal.is_exact(codes))
+    # In rising order of precedence.
+    cases = {Outcome.EXACT: goal.is_exact(codes), Outcome.UNEXPLAINED: is_unexplained}
+    if goal.nonzeros is not None:
+        cases[Outcome.NONZEROS] = (codes.size >= goal.nonzeros) & ~goal.is_exact(codes)
+    if is_lasso:
+        cases = {Outcome.OPTIMAL: codes.finished}
+    cases |= {Outcome.OUT_OF_STEPS: ~codes.finished, Outcome.UNMEASURED: goal.m == 0}
+    reason = torch.full_like(codes.size, Outcome.NOISE)
+    for outcome, applies in cases.items():
+        reason = reason.masked_fill(applies, outcome)
+    return reason
 
-    def _attempt(self, problem: Problem, start: Tensor | None) -> tuple[Tensor, ...]:
-        solution = self.solve(problem, self.settle, start=start)
-        y_norm = nonzero(norm(problem.y.flatten(1), (1,)))
-        sizes = (solution.x * problem.operator.atom_norms).abs().flatten(1) / y_norm
-        energy = sizes.norm(dim=1)
-        is_dust = sizes <= self.rtol * energy[:, None]
-        x = solution.x.masked_fill(is_dust.view(solution.x.shape), 0)
-        residual = ((problem.operator(x) - problem.y).flatten(1) / y_norm).norm(dim=1)
-        k = (self.n - is_dust.sum(1)).clamp(max=self.m).to(residual.dtype)
-        return x, solution.converged, residual, self._cost(k, energy, residual)
 
-    def _cost(self, k: Tensor, energy: Tensor, residual: Tensor) -> Tensor:
-        """Minus a code's log-probability, up to a constant.
+def _warn(reason: Tensor, max_iter: int) -> None:
+    troubles = {
+        Outcome.OUT_OF_STEPS: f"did not converge within {max_iter} iterations",
+        Outcome.UNEXPLAINED: "did not converge to a sparse code that explains them: they are too "
+        "dense or too noisy for this matrix",
+        Outcome.UNMEASURED: "have nothing measured, so nothing explains them: their codes are 0",
+    }
+    for outcome, trouble in troubles.items():
+        if count := int((reason == outcome).sum()):
+            message = f"{count} of {len(reason)} signals {trouble}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-        The model: a support of k drawn uniformly, Gaussian coefficients on it, and Gaussian noise
-        in the m − k dimensions that they do not span.
-        """
-        free = self.m - k
-        noise = residual.clamp(min=torch.finfo(residual.dtype).eps)
-        cost = free * noise.log() - free.xlogy(free) / 2 + k * energy.log() - k.xlogy(k) / 2
-        cost -= (k + 1).lgamma() + (self.n - k + 1).lgamma()
-        return cost.nan_to_num(math.inf)  # an empty or diverged code loses to any other
+
+def _differentiable(request: Request, x: Tensor) -> Tensor:
+    operator, y = request.operator, request.y
+    if (matrix := operator.as_matrix()) is not None:
+        operator, y = Matrix(widened(matrix.A)), widened(y).flatten(1)
+    operator = operator.select(torch.arange(len(y), device=y.device))
+    lam = None if request.lam is None else request.lam[:, None]
+    measured = Measured(operator, y, request.mask)
+    return narrowed(attach_gradient(measured, widened(y).flatten(1), widened(x), lam), x)

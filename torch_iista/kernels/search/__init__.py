@@ -1,0 +1,1 @@
+"""The search over supports and the Lasso, fused. Tests hold both to their plain versions."""

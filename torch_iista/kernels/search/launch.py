@@ -1,0 +1,90 @@
+"""Running the search's kernels on tensors, on all threads."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_iista.kernels.products import aligned_zeros
+from torch_iista.kernels.search.basis import Basis
+from torch_iista.kernels.search.lasso import lasso_signals
+from torch_iista.kernels.search.moves import Fit, Rules, search_signals
+from torch_iista.kernels.threads import Span, share
+from torch_iista.search.batch import MARGIN, Batch, Codes
+
+#: The most multiply-adds between two looks for Ctrl-C, and the most signals.
+_WORK, _SIGNALS = 2**28, 256
+
+
+def search(
+    batch: Batch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
+) -> Codes:
+    """The fused `torch_iista.search.moves.search`."""
+    (count, m), n, atoms = batch.y.shape, batch.b.shape[1], batch.atoms
+    capacity = int(limit.max())
+    if start is not None:
+        capacity = max(capacity, int(start.sum(1).max()))
+    capacity = max(1, min(capacity, m, n))
+    favours = start if start is not None else favour if favour is not None else torch.ones(1, n)
+    tensors = atoms.rows, atoms.gram, batch.owners, batch.y, batch.b, favours.double()
+    given = _arrays(*tensors, limit.clamp(max=capacity), penalty)
+    real, dtype, stop = np.dtype(float), given[0].dtype, np.zeros(1, bool)
+    flags = batch.nonnegative, favour is not None, start is not None
+    rules = Rules(*flags, batch.floor, batch.rounding, MARGIN, batch.max_iter, stop)
+    codes = Codes.empty(batch.y, n)
+    found = _arrays(*codes)
+
+    def fit() -> Fit:
+        layout = (n, dtype), (n, real), (capacity, real), (n, real), (n, dtype)
+        return Fit(*[aligned_zeros(*each) for each in layout])
+
+    def work(spans: Iterator[Span]) -> None:
+        room = _basis(capacity, dtype), fit(), _basis(capacity, dtype), fit(), np.zeros(m, dtype)
+        for span in spans:
+            search_signals(*span, given, rules, room, found)
+
+    _run(work, count, capacity**2 * n, stop)
+    return codes
+
+
+def lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
+    """The Lasso's codes, with a λ for each signal and atom, or the first with `limit` atoms."""
+    (count, m), n = batch.y.shape, batch.b.shape[1]
+    capacity, real = max(1, min(int(limit.max()), m, n)), np.dtype(float)
+    given = _arrays(batch.atoms.gram, batch.owners, batch.b, lam.expand(count, n), limit)
+    codes, stop = torch.zeros_like(batch.b), np.zeros(1, bool)
+    rules = batch.nonnegative, batch.max_iter, stop
+
+    def work(spans: Iterator[Span]) -> None:
+        room = _basis(capacity, real), aligned_zeros(n, real)
+        for span in spans:
+            lasso_signals(*span, given, rules, room, codes.numpy())
+
+    _run(work, count, capacity**2 * n, stop)
+    return codes
+
+
+def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
+    return tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)
+
+
+def _basis(capacity: int, dtype: np.dtype) -> Basis:
+    members, in_order = np.zeros(capacity, np.int64), np.arange(capacity, dtype=np.int64)
+    coefficients, vector, coordinates = np.zeros((3, capacity), dtype)
+    weights = np.empty((capacity, capacity), dtype)
+    return Basis(members, coefficients, weights, vector, coordinates, in_order)
+
+
+def _run(work: Callable[[Iterator[Span]], None], count: int, cost: int, stop: np.ndarray) -> None:
+    """Shares out the signals, each of which takes up to about `cost` multiply-adds."""
+    if cost < _WORK:
+        even_share = count if (threads := torch.get_num_threads()) == 1 else count // (4 * threads)
+        return share(count, max(1, min(_WORK // cost, _SIGNALS, even_share)), work)
+    # Python sees Ctrl-C only between kernels, so this thread waits while others run them.
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(share, count, 1, work).result()
+        finally:
+            stop[0] = True

@@ -1,0 +1,1 @@
+"""What `sparse_encode` is made of. docs/encoding.md says which stage does what."""

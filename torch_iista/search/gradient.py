@@ -1,0 +1,68 @@
+"""Gradients of codes, with each support held fixed.
+
+On its support a code satisfies F = Aᴴ(y − Ax) − λ·sign(x) = 0, with λ = 0 but for the Lasso. So a
+loss with gradient c in x has gradient (∂F/∂θ)ᵀv in θ, where v solves −(∂F/∂x)·v = c.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_iista.search.linear import conjugate_gradients
+from torch_iista.search.measured import Measured
+from torch_iista.tensors import full_precision, nonzero, norm
+
+
+def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None) -> Tensor:
+    """The flat codes x, connected to A, y and λ."""
+    support, phase = x != 0, x.sgn()
+    unit = operator.normalized
+    norms = unit.norms = operator.atom_norms.detach()
+    condition = unit.adjoint(y - operator(x))
+    bend = torch.zeros_like(x.real)
+    if lam is not None:
+        condition = condition - lam * phase / norms
+        bend = lam.detach() / nonzero(x.abs()) / norms**2
+    is_dense = support.sum(1) > operator.m
+
+    def curvature(v: Tensor) -> Tensor:
+        turn = v - phase * (phase.conj() * v).real  # which is 0 for real codes
+        return (unit.adjoint(unit(v)) + bend * turn) * support
+
+    def solve(cotangent: Tensor) -> Tensor:
+        target = cotangent * support / norms
+        size = nonzero(norm(target, (1,)))
+        rtol = torch.finfo(operator.precision).eps ** 0.75
+        steps = 200 + 20 * min(int(support.sum(1).max()), 200)
+        v, solved = conjugate_gradients(curvature, target / size, rtol, steps)
+        # A loss that has overflowed is the caller's to handle, as loss scaling does.
+        is_finite = size[:, 0].isfinite() & target.isfinite().all(1)
+        failed = ~solved | (is_dense & target.any(1) & (not x.is_complex()))
+        if count := int((failed & is_finite).sum()):
+            raise RuntimeError(
+                f"{count} codes have no gradient, because their atoms are linearly dependent, so "
+                "that each is one of many equally good fits"
+            )
+        return (v * size).where(is_finite[:, None], target)
+
+    return _OnSupport.apply(solve, x, condition)
+
+
+class _OnSupport(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, solve: Callable[[Tensor], Tensor], x: Tensor, condition: Tensor
+    ) -> Tensor:
+        ctx.solve = solve
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[None, None, Tensor]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "sparse_encode has no second derivatives (create_graph): use UnrolledNet"
+            )
+        with full_precision(cotangent.device):
+            return None, None, ctx.solve(cotangent)

@@ -1,0 +1,126 @@
+"""The arguments of `sparse_encode`, checked and flattened."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_iista.operators import Operator, as_operator
+from torch_iista.tensors import as_tensor, require_finite, widened
+
+
+@dataclass(frozen=True)
+class Request:
+    """Each tensor has one row for each signal, but a mask that all signals share has one row.
+
+    Attributes:
+        y: in the operator's dtype, and 0 where it is not measured.
+        given: the dtype that y came in, whose rounding a fit cannot undo.
+    """
+
+    operator: Operator
+    y: Tensor
+    batch_shape: tuple[int, ...]
+    given: torch.dtype
+    mask: Tensor | None
+    nonzeros: Tensor | None
+    noise: Tensor | None
+    lam: Tensor | None
+    start: Tensor | None
+    nonnegative: bool
+
+    @classmethod
+    def of(
+        cls,
+        A: Any,
+        y: Any,
+        mask: Any,
+        nonzeros: Any,
+        noise: Any,
+        lam: Any,
+        start: Any,
+        nonnegative: bool,
+    ) -> "Request":
+        if lam is not None and (nonzeros is not None or noise is not None):
+            other = "noise" if nonzeros is None else "nonzeros"
+            raise ValueError(f"lam asks for the Lasso, which cannot also take {other}")
+        present = ~np.ma.getmaskarray(y) if np.ma.is_masked(y) else None
+        y = as_tensor(y if present is None else y.filled(0), "y")
+        operator = as_operator(A).bind(y)
+        if nonnegative and operator.dtype.is_complex:
+            raise ValueError("nonnegative needs real codes, but A or y is complex")
+        batch, signal = y.shape[: -operator.signal_ndim], y.shape[-operator.signal_ndim :]
+        count, given = math.prod(batch), y.dtype if y.dtype.to_real() == torch.float32 else None
+
+        masks = [_mask(each, y, len(signal)) for each in (mask, present) if each is not None]
+        seen = masks[0] & masks[-1] if masks else None
+        y = (y if seen is None else y.where(seen, 0)).to(operator.dtype)
+        try:
+            require_finite(y, "y")
+        except ValueError as error:
+            raise ValueError(f"{error}. If it was not measured, say so with mask") from None
+        if seen is not None:
+            seen = seen.expand(y.shape).reshape(count, math.prod(signal))
+            seen = seen[:1] if (seen == seen[:1]).all() else seen
+            seen = None if seen.all() else widened(seen) != 0
+
+        code = operator.code_shape
+        values = {"nonzeros": nonzeros, "noise": noise, "lam": lam}
+        told = {name: _for_each_signal(value, name, batch, y) for name, value in values.items()}
+        if (counts := told["nonzeros"]) is not None:
+            if (counts != counts.round()).any():
+                raise ValueError("nonzeros must be a whole number, or one for each signal")
+            told["nonzeros"] = counts.clamp(max=math.prod(code)).long()
+        if start is not None:
+            start = as_tensor(start, "start").detach()
+            if start.shape != batch + code:
+                raise ValueError(
+                    f"start must have shape {(*batch, *code)}, not {tuple(start.shape)}"
+                )
+            if start.is_complex() and not y.is_complex():
+                raise ValueError("start is complex, but A and y are real")
+            require_finite(start, "start")
+            start = widened(start.to(y)).reshape(count, math.prod(code))
+        y = y.reshape(count, *signal)
+        return cls(
+            operator, y, batch, given or y.dtype, seen, **told, start=start, nonnegative=nonnegative
+        )
+
+
+def _mask(mask: Any, y: Tensor, signal_ndim: int) -> Tensor:
+    mask = as_tensor(mask, "mask").to(y.device)
+    if mask.dtype != torch.bool and not ((mask == 0) | (mask == 1)).all():
+        raise ValueError("mask must hold only True and False, or 1 and 0")
+    pairs = zip(reversed(mask.shape), reversed(y.shape), strict=False)
+    fits = 1 <= mask.ndim <= y.ndim and all(own in (1, size) for own, size in pairs)
+    if not fits or mask.shape[-1] != y.shape[-1]:
+        raise ValueError(
+            f"mask must have y's shape {tuple(y.shape)}, or that of one signal "
+            f"{tuple(y.shape[-signal_ndim:])}, not {tuple(mask.shape)}"
+        )
+    return mask != 0
+
+
+def _for_each_signal(value: Any, name: str, batch: tuple[int, ...], y: Tensor) -> Tensor | None:
+    """One number, or (..., 1), as a flat tensor. The last 1 keeps it from being read as a code."""
+    if value is None:
+        return None
+    values = as_tensor(value, name)
+    if values.is_complex() or values.dtype == torch.bool:
+        raise TypeError(f"{name} must be a real number, not {values.dtype}")
+    leading, trailing = values.shape[: len(batch)], values.shape[len(batch) :]
+    is_column = math.prod(trailing) == 1 and len(trailing) > 0
+    if values.numel() != 1 and not (
+        is_column and all(own in (1, size) for own, size in zip(leading, batch, strict=True))
+    ):
+        raise ValueError(
+            f"{name} must be one number, or have shape {(*batch, 1)} with one for each signal, "
+            f"not {tuple(values.shape)}"
+        )
+    values = widened(values).to(widened(y.new_empty(0)).device)
+    if (is_bad := ~(values.isfinite() & (values >= 0))).any():
+        raise ValueError(f"{name} must be finite and at least 0, not {values[is_bad][0].item():g}")
+    return values.reshape(() if values.numel() == 1 else leading).expand(batch).reshape(-1)

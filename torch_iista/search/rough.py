@@ -1,0 +1,87 @@
+"""The quick first stage: codes from the adaptive layer, with no training."""
+
+import math
+from functools import partial
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torch_iista.backends import Backend
+from torch_iista.layers import AdaptiveIISTALayer, Relative
+from torch_iista.problems import Problem
+from torch_iista.search.batch import Codes, where
+from torch_iista.search.goal import Goal
+from torch_iista.solver import solve
+from torch_iista.stopping import default_rtol
+from torch_iista.tensors import nonzero, norm, widened
+
+_EXPLORING_STEPS = 60
+#: A tolerance at which the support has settled, which is all that a start needs.
+_ROUGH = 1e-3
+
+
+class LayerStage:
+    """Runs the layer on flat batches. Its codes are for unit atoms and signals of norm 1."""
+
+    def __init__(self, nonnegative: bool, max_iter: int, backend: Backend) -> None:
+        self.nonnegative, self.max_iter = nonnegative, max_iter
+        self.solve = partial(solve, max_iter=max_iter, backend=backend, warn=False)
+        self.settle = AdaptiveIISTALayer(learn=False, nonnegative=nonnegative)
+
+    def first(self, problem: Problem, dtype: torch.dtype) -> tuple[Codes, Tensor]:
+        """The codes at the layer's default gains, and which of them fit exactly."""
+        rtol = default_rtol(dtype) / 2
+        codes = self._settled(problem, None, rtol)
+        return codes, codes.finished & (codes.misfit <= (20 * rtol) ** 2)
+
+    def second(self, problem: Problem, goal: Goal, first: Codes) -> Codes:
+        """The better of the first codes and those of another try.
+
+        The default threshold is high, so the layer can take many coefficients of one size for
+        noise, and stall. The second try starts from a rough code that a low threshold finds.
+        """
+        m, n = int(goal.m.max()), goal.n
+        steps = min(_EXPLORING_STEPS, self.max_iter)
+        x = self.solve(problem, self._explorer(min(m, n), n), max_iter=steps).x
+        # Only the m/2 largest coefficients are kept, so that the residual still shows the noise.
+        sizes = (x * problem.operator.atom_norms).abs().flatten(1).nan_to_num(0, 0)
+        smallest = sizes.topk(min(math.ceil(m / 2), n), sorted=False).values.amin(1, keepdim=True)
+        start = x.where(((sizes >= smallest) & (sizes > 0)).view(x.shape), 0)
+        codes = self._settled(problem, start, _ROUGH)
+        worse = where(~(goal.cost(codes) < goal.cost(first)))
+        codes.put(worse, first.select(worse))
+        return codes
+
+    def _explorer(self, rank: int, n: int) -> AdaptiveIISTALayer:
+        """A layer whose threshold is so low that noise alone would pass rank/3 of the n atoms.
+
+        With so many atoms, the code would soon fit y exactly. The threshold follows the residual,
+        so it would then fall to 0 and stop choosing. A large momentum makes x overshoot back and
+        forth, which keeps the residual and the threshold up while the true atoms emerge.
+        """
+        low = min(NormalDist().inv_cdf(1 - rank / n / 6), 0.5 * math.sqrt(rank))
+        return AdaptiveIISTALayer(
+            k_i=0.025,
+            alpha=0.5,
+            tau=Relative(2.5),
+            mu=0.93,
+            rho=low,
+            gamma=Relative(0.01),
+            learn=False,
+            nonnegative=self.nonnegative,
+        )
+
+    def _settled(self, problem: Problem, start: Tensor | None, rtol: float) -> Codes:
+        solution = self.solve(problem, self.settle, start=start, rtol=rtol)
+        y = problem.y.flatten(1)
+        size = nonzero(norm(y, (1,)))
+        residual = (problem.operator(solution.x).flatten(1) - y) / size
+        x = (solution.x * problem.operator.atom_norms).flatten(1) / size
+        energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        x = x.where(x.abs() > min(rtol, 1e-6) * energy, 0)  # which clears a diverged code too
+        misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
+        energy = energy[:, 0].nan_to_num(0, 0) ** 2
+        x = widened(x)
+        count, finished = x.count_nonzero(1), solution.converged.to(x.device)
+        return Codes(x, count, widened(misfit), widened(energy), finished)

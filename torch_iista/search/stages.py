@@ -1,0 +1,199 @@
+"""Which stages encode a request, and in what order."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_iista import backends
+from torch_iista.backends import Backend
+from torch_iista.operators import Matrix
+from torch_iista.problems import LeastSquares
+from torch_iista.search.batch import Atoms, Batch, Codes, where
+from torch_iista.search.goal import Goal
+from torch_iista.search.lasso import lasso, least_squares
+from torch_iista.search.measured import Measured
+from torch_iista.search.request import Request
+from torch_iista.search.rough import LayerStage
+from torch_iista.search.shortlist import Signals, search_large
+from torch_iista.search.starts import Search
+from torch_iista.tensors import narrowed, nonzero, norm, widened
+
+#: The most atoms whose whole G is formed: once for all signals, or for each signal anew.
+_SHARED_ATOMS, _OWN_ATOMS = 4096, 768
+#: An operator with at most this many atoms and entries is read into a matrix.
+_READ_ATOMS, _READ_ENTRIES = 1024, 2**22
+#: The coefficients in a chunk of signals, and the entries of their own dictionaries.
+_CHUNK, _OWN_ENTRIES = 2**19, 2**24
+#: The most steps of a layer whose code the search will finish.
+_LAYER_STEPS = 300
+
+
+class Stages:
+    """Encodes the signals of a request, a chunk at a time."""
+
+    def __init__(self, request: Request, max_iter: int, backend: Backend) -> None:
+        self.request, self.max_iter = request, max_iter
+        self.y, self.operator, self.mask = (
+            request.y.detach(),
+            request.operator.detach(),
+            request.mask,
+        )
+        self._simplify()
+        self.measured = Measured(self.operator, self.y, self.mask)
+        self.m, self.n = self.measured.m, self.measured.n
+        self.matrix = self.operator.as_matrix()
+        self.is_shared = self.measured.is_shared and (self.mask is None or len(self.mask) == 1)
+        most = _SHARED_ATOMS if self.is_shared else _OWN_ATOMS
+        self.has_gram = self.matrix is not None and self.n <= most
+
+        is_single = request.given.to_real() == torch.float32
+        self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-13)
+        self.kernels = None
+        if backend != "torch" and self.y.device.type in ("cpu", "mps"):
+            self.kernels = backends.kernel_module("search.launch")
+        if backend == "fused" and self.kernels is None:
+            raise ValueError(
+                'backend="fused" needs numba, and data on the CPU; backend="auto" runs this in '
+                "PyTorch"
+            )
+        steps = min(max_iter, _LAYER_STEPS) if self.has_gram else max_iter
+        self.layer = LayerStage(
+            request.nonnegative, steps, "torch" if backend == "torch" else "auto"
+        )
+
+    def _simplify(self) -> None:
+        """Turns a small operator into a matrix, and a mask for all signals into rows of zeros."""
+        whole = Measured(self.operator, self.y, None)
+        is_small = whole.n <= _READ_ATOMS and whole.m * whole.n <= _READ_ENTRIES
+        if self.operator.as_matrix() is None and is_small and whole.is_shared:
+            every = torch.arange(whole.n, device=widened(self.y[:0]).device)
+            self.operator = Matrix(narrowed(whole.atoms(every[None])[0].T, self.y))
+        if (matrix := self.operator.as_matrix()) is not None:
+            self.operator, self.y = matrix, self.y.flatten(1)
+            if self.mask is not None and len(self.mask) == 1:
+                self.operator, self.mask = Matrix(matrix.A * self.mask.T.to(self.y.device)), None
+
+    def chunks(self) -> tuple[Tensor, ...]:
+        size = _CHUNK // max(self.m, self.n)
+        if self.has_gram and not self.is_shared:
+            size = min(size, _OWN_ENTRIES // (self.n * (self.m + self.n)))
+        elif not self.has_gram:
+            size *= 4  # a product reads all of A, however few the signals
+        return torch.arange(len(self.y), device=widened(self.y[:0]).device).split(max(1, size))
+
+    def __call__(self, rows: Tensor) -> tuple[Codes, Goal, Tensor]:
+        """The codes, whose x is in the caller's units, and the goal and the norms of the signals."""
+        request, measured = self.request, self.measured.select(rows)
+        y = widened(self.y[rows.to(self.y.device)]).flatten(1)
+        seen = self._live_outputs(measured, len(rows))
+        seen = seen if measured.mask is None else seen & measured.mask
+        y = y if seen.all() else y * seen
+        size = nonzero(norm(y, (1,)))
+        y, m = y / size, seen.sum(1).expand(len(rows))
+        nonzeros = None if request.nonzeros is None else request.nonzeros[rows]
+        noise = None if request.noise is None else request.noise.detach()[rows] / size[:, 0]
+        goal = Goal(m, self.n, nonzeros, noise, self.rounding)
+
+        signals: Batch | Signals
+        if self.has_gram:
+            signals = self._batch(self._atoms(measured, len(rows)), y)
+            norms = nonzero(signals.norms)
+        else:
+            signals = Signals(
+                self._precise(measured).normalized, y, request.nonnegative, self.max_iter
+            )
+            norms = measured.atom_norms
+        starts = [] if request.start is None else [request.start[rows] * norms / size]
+        if request.lam is not None:
+            codes = self._lasso(signals, request.lam.detach()[rows, None] / size, norms)
+        elif isinstance(signals, Batch):
+            codes = self._search(signals, goal, starts, measured)
+        else:
+            codes = self._search_large(signals, goal, starts, measured)
+        codes.x.mul_(size).div_(norms)
+        return codes, goal, size[:, 0]
+
+    def _live_outputs(self, measured: Measured, count: int) -> Tensor:
+        """The outputs that are not always 0, (signals or 1, m). The others measure nothing."""
+        if (matrix := measured.operator.as_matrix()) is not None:
+            live = matrix.derive("live rows", lambda: (matrix.A != 0).any(-1))
+            return widened(live).reshape(-1, self.m) != 0
+        generator, count = torch.Generator().manual_seed(0), 1 if self.is_shared else count
+        probes = torch.randn(3, 1, self.n, generator=generator, dtype=measured.dtype)
+        probes = probes.to(widened(self.y[:0]).device).expand(-1, count, -1)
+        return torch.stack([measured(probe) != 0 for probe in probes]).any(0)
+
+    def _atoms(self, measured: Measured, count: int) -> Atoms:
+        matrix = self.matrix
+        if self.is_shared and matrix is not None:
+            return matrix.derive("unit atoms", lambda: Atoms(widened(matrix.A).T))
+        every = torch.arange(self.n, device=widened(self.y[:0]).device)
+        return Atoms(measured.atoms(every.expand(count, -1)))
+
+    def _batch(self, atoms: Atoms, y: Tensor) -> Batch:
+        owners = torch.arange(len(y), device=y.device) * (not atoms.is_shared)
+        rules = self.request.nonnegative, self.rounding, self.floor, self.max_iter, self.kernels
+        return Batch(atoms, owners, y, *rules)
+
+    def _precise(self, measured: Measured) -> Measured:
+        """The same map, with a matrix's products in double precision."""
+        matrix = measured.operator.as_matrix()
+        if matrix is None:
+            return measured
+        wide = matrix.derive("wide", lambda: Matrix(widened(matrix.A)))
+        return Measured(wide, widened(self.y[:0]), measured.mask)
+
+    def _problem(self, measured: Measured, y: Tensor) -> LeastSquares:
+        """The layer's problem, on the operator itself if it can be: that may be fused."""
+        if measured.mask is not None:
+            return LeastSquares(measured, y)
+        return LeastSquares(measured.operator, narrowed(y, self.y).view(-1, *self.y.shape[1:]))
+
+    def _rough(self, measured: Measured, y: Tensor, goal: Goal) -> tuple[Codes, Tensor]:
+        """The layer's codes, and which of them are sparse and fit exactly."""
+        problem = self._problem(measured, y)
+        codes, is_exact = self.layer.first(problem, self.y.dtype)
+        is_exact &= (2 * codes.size <= goal.m) & (codes.size <= goal.limit)
+        if len(rows := where(~is_exact)):
+            part = problem.select(rows.to(problem.y.device))
+            untold = replace(goal.select(rows), nonzeros=None, noise=None)
+            codes.put(rows, self.layer.second(part, untold, codes.select(rows)))
+        return codes, is_exact
+
+    def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], measured: Measured) -> Codes:
+        atoms = batch.atoms
+        if not atoms.is_shared or atoms.has_twins or min(self.m, self.n) < 32:
+            return Search(batch, goal).run(starts)
+        if goal.is_told:
+
+            def rough(rows: Tensor) -> Tensor:
+                return self._rough(measured, batch.y[rows], goal.select(rows))[0].x
+
+            return Search(batch, goal).run(starts, rough)
+        codes, is_exact = self._rough(measured, batch.y, goal)
+        if len(rows := where(~(is_exact & atoms.is_incoherent))):
+            search, x = Search(batch.select(rows), goal.select(rows)), codes.x[rows]
+            codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
+        return codes
+
+    def _search_large(
+        self, signals: Signals, goal: Goal, starts: list[Tensor], measured: Measured
+    ) -> Codes:
+        rough, _ = self._rough(measured, signals.y, goal)
+        return search_large(signals, goal, [rough.x, *starts], self._batch)
+
+    def _lasso(self, signals: Batch | Signals, lam: Tensor, norms: Tensor) -> Codes:
+        is_coarse = self.matrix is None and self.y.dtype.to_real() == torch.float32
+        tolerance, weights = 1e-6 if is_coarse else 1e-10, (lam / norms).clamp(max=1e6)
+        if not isinstance(signals, Batch):
+            return lasso(signals, weights, tolerance)
+        codes, is_free = (
+            Codes.empty(signals.y, self.n),
+            (lam[:, 0] == 0) & (not signals.nonnegative),
+        )
+        if len(rows := where(~is_free)):
+            codes.put(rows, lasso(signals.select(rows), weights[rows], tolerance))
+        if len(rows := where(is_free)):
+            codes.put(rows, least_squares(signals.select(rows)))
+        return codes
