@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test bench
+.PHONY: run test test-saelens test-oldest bench
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
@@ -14,6 +14,16 @@ test: .venv/.dev
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
+# SAELens is a large install, so its tests have a target of their own.
+test-saelens: .venv/.dev .venv/.saelens
+	$(BIN)/pytest --quiet tests/test_saelens.py
+
+# The tests again, on the oldest PyTorch that pyproject.toml admits.
+test-oldest:
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --quiet "torch==2.7.*" --editable ".[dev]"
+	OMP_NUM_THREADS=1 .venv/oldest/bin/pytest --quiet --numprocesses 2 --dist worksteal
+
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
 
@@ -24,6 +34,6 @@ $(BIN)/pip:
 	$(INSTALL) .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.dev .venv/.bench .venv/.saelens: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[$*]"
 	touch $@

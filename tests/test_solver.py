@@ -15,6 +15,7 @@ from torch_iista import (
     ISTALayer,
     LeastSquares,
 )
+from torch_iista.stopping import Reason
 
 solve = partial(torch_iista.solve, backend="torch")
 each_layer = pytest.mark.parametrize(
@@ -133,3 +134,18 @@ def test_every_part_of_a_starting_state_must_fit(layer, name, backend):
 def test_max_iter_may_come_from_numpy():
     problem = LeastSquares(torch.randn(4, 7), torch.randn(4))
     assert solve(problem, IISTALayer(), max_iter=np.int64(3), warn=False).iterations == 3
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_each_signal_says_why_it_stopped(backend):
+    A, x = torch.randn(20, 40) / 20**0.5, torch.zeros(3, 40)
+    x[0, 5], x[1, :15] = 1.0, 1 + torch.rand(15)
+    problem, options = LeastSquares(A, x @ A.T), {"backend": backend, "warn": False}
+    with pytest.warns(ConvergenceWarning, match="1 of 3 signals settled on a dense fit"):
+        solution = solve(problem, IISTALayer(), backend=backend)
+    assert solution.reason.tolist() == [Reason.CONVERGED, Reason.DENSE_FIT, Reason.CONVERGED]
+    assert solution.converged.all()
+    hurried = solve(problem, IISTALayer(), max_iter=3, **options)
+    assert hurried.reason.tolist() == [Reason.OUT_OF_STEPS] * 2 + [Reason.CONVERGED]
+    wild = solve(problem, IISTALayer(tau=50.0, constrained=False), **options)
+    assert wild.reason.tolist() == [Reason.DIVERGED] * 2 + [Reason.CONVERGED]

@@ -4,13 +4,15 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numba.core.caching
+import numba.core.cpu
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torch_iista import AdaptiveIISTALayer, UnrolledNet
+from torch_iista import AdaptiveIISTALayer, UnrolledNet, backends, kernels, torch_internals
 from torch_iista.kernels import compiler, threads
 
 
@@ -102,3 +104,33 @@ def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
         return 2 * value
 
     assert compiler.kernel(double)(21) == 42
+
+
+def test_the_cache_key_holds_the_width_of_a_vector(monkeypatch):
+    def name_under(width):
+        monkeypatch.setattr(compiler, "VECTOR_BYTES", width)
+        compiler._fingerprint.cache_clear()
+        return compiler.kernel(lambda: 0).py_func.__qualname__
+
+    assert name_under(64) != name_under(256)
+    compiler._fingerprint.cache_clear()
+
+
+@pytest.mark.parametrize("fault", ["NUMBA_DISABLE_JIT", "numba differs", "PyTorch differs"])
+def test_without_what_the_kernels_need_the_plain_path_runs_and_says_so_once(fault, monkeypatch):
+    if fault == "PyTorch differs":
+        monkeypatch.setattr(torch_internals, "missing", set())
+        monkeypatch.delattr(torch.autograd.forward_ad, "_current_level")
+    elif fault == "numba differs":
+        monkeypatch.setattr(numba.core.cpu, "CPUTargetOptions", object)
+    else:
+        monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    monkeypatch.delitem(sys.modules, compiler.__name__)
+    monkeypatch.setattr(kernels, "kernel_module", cache(backends.kernel_module.__wrapped__))
+    A, y, layer = torch.randn(30, 50), torch.randn(30), AdaptiveIISTALayer(rho=1.5)
+    with pytest.warns(RuntimeWarning, match=fault) as said:
+        found = [UnrolledNet(A, layer)(y) for _ in range(2)]
+    assert len(said) == 1
+    assert torch.equal(found[1], UnrolledNet(A, layer, backend="torch")(y))
+    with pytest.raises(ValueError, match='backend="fused" needs'):
+        UnrolledNet(A, layer, backend="fused")(y)

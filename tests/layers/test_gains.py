@@ -1,9 +1,12 @@
+from math import inf
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_iista import AdaptiveIISTALayer, IISTALayer, LeastSquares, Relative, UnrolledNet
+from torch_iista.layers.gains import Interval
 
 NAMES = ["k_i", "alpha", "tau", "lambda0"]
 
@@ -78,3 +81,16 @@ def test_gains_for_each_coefficient_must_fit_the_codes():
     net = UnrolledNet(torch.randn(3, 5), IISTALayer(alpha=[0.1] * 4))
     with pytest.raises(ValueError, match=r"alpha has shape \(4,\), but codes have shape \(5,\)"):
         net(torch.randn(3))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "ends", [(0, inf), (1, inf), (-3, inf), (-inf, 0), (-inf, 2), (0, 1), (-1, 1), (8, 9)]
+)
+def test_a_learned_gain_stays_inside_open_ends(ends, dtype):
+    interval = Interval(*map(float, ends))
+    values = interval.constrain(torch.tensor([-1e4, -30, -1, 0, 1, 30, 1e4], dtype=dtype))
+    assert ((ends[0] < values) & (values < ends[1])).all()
+    assert (values.diff() >= 0).all()
+    raw = torch.tensor([-2.0, 0.5], dtype=torch.float64)
+    torch.testing.assert_close(interval.unconstrain(interval.constrain(raw)), raw)

@@ -1,9 +1,8 @@
 """A linear map given as two functions."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -87,26 +86,24 @@ class MatrixFree(Operator):
             return self
         return copy_with(self, _rows=rows if self._rows is None else self._rows[rows])
 
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """This map for another dtype or device, given as to `Tensor.to`.
+    def to(
+        self,
+        device: torch.device | str | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Self:
+        """This map for another device or precision. A complex map stays complex.
 
         Tensors that the functions close over are yours to move. The next problem checks them.
         """
-        old = self._probe
-        like = old.code.new_empty(0).to(*args, **kwargs)
-        dtype = working_dtype(like.dtype, like.dtype)
-        dtype = dtype.to_complex() if self.dtype.is_complex else dtype
-        if (dtype, like.device) == (self.dtype, self.device):
-            return self
-        probe = copy.copy(old)
-        vars(probe).update(
-            vars(Probe(self.code_shape, dtype, like.device, old.known_norm, len(old.code)))
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        least = torch.complex64 if self.dtype.is_complex else torch.float32
+        like = torch.empty(
+            0, dtype=working_dtype(dtype or self.dtype, least), device=device or self.device
         )
-        for name in ("squared_norm", "typical_norm"):
-            norms = getattr(old, name)
-            norms = torch.ones(norms.shape) if norms.is_meta else norms
-            setattr(probe, name, norms.to(dtype.to_real()).to(like.device))
-        return copy_with(self, _probe=probe)
+        if (like.dtype, like.device) == (self.dtype, self.device):
+            return self
+        return copy_with(self, _probe=self._probe.moved(like))
 
     @property
     def dtype(self) -> torch.dtype:

@@ -7,7 +7,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import full_precision, is_on_host, narrowed, nonzero, norm, widened
+from torch_iista.tensors import (
+    copy_with,
+    full_precision,
+    is_on_host,
+    narrowed,
+    nonzero,
+    norm,
+    widened,
+)
 
 Product = Callable[[Tensor], Tensor]
 
@@ -44,6 +52,15 @@ class Probe:
                     self._measure(forward, adjoint, response)
                 self.response = response.detach().clone()
         return self
+
+    def moved(self, like: Tensor) -> "Probe":
+        """A probe of this dtype and device. It keeps the old norms until it is refreshed."""
+        shape = self.code.shape
+        fresh = Probe(shape[1:], like.dtype, like.device, self.known_norm, shape[0])
+        for name in ("squared_norm", "typical_norm"):
+            old = getattr(self, name)
+            setattr(fresh, name, narrowed(torch.ones(old.shape) if old.is_meta else old, like))
+        return copy_with(self, **vars(fresh))
 
     def _measure(self, forward: Product, adjoint: Product, response: Tensor) -> None:
         x, signals = self.code, len(response) if response.ndim > 1 else 0
