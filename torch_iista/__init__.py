@@ -2,7 +2,7 @@
 
 from torch_iista.autoencoder import SparseAutoencoder
 from torch_iista.calibration import calibrate
-from torch_iista.encoder import sparse_encode
+from torch_iista.encoder import Encoding, Outcome, sparse_encode
 from torch_iista.files.models import load, save
 from torch_iista.layers import (
     AdaptiveIISTALayer,
@@ -35,6 +35,7 @@ __all__ = [
     "BudgetIISTALayer",
     "ConvergenceWarning",
     "Convolution",
+    "Encoding",
     "FISTALayer",
     "GradientDescentLayer",
     "GroupSparsity",
@@ -45,6 +46,7 @@ __all__ = [
     "LeastSquares",
     "Logistic",
     "MatrixFree",
+    "Outcome",
     "Reason",
     "Relative",
     "SmoothLoss",

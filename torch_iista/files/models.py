@@ -29,7 +29,7 @@ _HOLDS_NO_CODE = "{}, and a model file holds no code: keep this network's state_
 
 
 def save(net: UnrolledNet | SparseAutoencoder, path: str | PathLike[str]) -> None:
-    """Writes a network or an autoencoder to one safetensors file, replacing any earlier one atomically.
+    """Writes a network or an autoencoder to one safetensors file. It replaces a file atomically.
 
     >>> import tempfile
     >>> from torch_iista import IISTALayer

@@ -57,8 +57,8 @@ class BudgetIISTALayer(Layer):
         per_signal: whether each signal takes its own (k + 1)-th largest |z| as θ. No code then
             has more than `nonzeros` entries, and there is no θ to train or to calibrate.
         nonnegative: whether to keep x ≥ 0.
-        refit: whether each layer ends with a gradient step on its support, of the length that fits
-            best. On a CPU with a matrix that adds about a third to the time; otherwise it doubles it.
+        refit: whether each layer ends with a gradient step on its support, of the length that
+            fits best. It is cheap on the fused path, and doubles a layer's cost on the plain one.
         overshoot: a factor on the goals of all layers but the last, which then prunes the support.
         tau: the step, for atoms of unit norm. Atoms that overlap much want a smaller one.
         mu: the momentum, in (−1, 1).
@@ -161,13 +161,10 @@ class BudgetIISTALayer(Layer):
         theta = self.threshold.to(sizes, copy=True).expand(*sizes.shape[:-1], 1)
         if is_on_host(self.threshold) and self.threshold > 0:
             return theta
-        own = self.batch_threshold(sizes) if self.training else _next_largest(sizes, int(self.goal))
-        return theta.where(theta > 0, own)
-
-    def batch_threshold(self, sizes: Tensor) -> Tensor:
-        """The θ above which a whole batch has its share of coefficients."""
-        kept = round(self.goal * math.prod(sizes.shape[:-1]))
-        return _next_largest(sizes.detach().flatten(), kept)
+        if self.training:
+            kept = round(self.goal * theta.numel())
+            return theta.where(theta > 0, _next_largest(sizes.detach().flatten(), kept))
+        return theta.where(theta > 0, _next_largest(sizes, int(self.goal)))
 
     def observe(self, problem: Problem, state: BudgetState) -> Tensor | None:
         """Totals over the batch: of signals, non-zeros, thresholds and largest coefficients."""

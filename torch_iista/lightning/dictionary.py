@@ -23,7 +23,7 @@ from torch_iista.lightning.stepped import SteppedModule
 from torch_iista.stopping import ConvergenceWarning
 
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
-_SAMPLE = 16384
+_SAMPLE = 8192
 #: The steps between searches for wasted atoms, and the share of training in which they are made.
 _REVIVAL_STEPS, _REVIVAL_SHARE = 100, 0.8
 #: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
@@ -150,11 +150,11 @@ class DictionaryModule(SteppedModule):
         if not self.coder.per_signal:
             self.coder.calibrate(sample)
         self._validate()
-        sample = sample[:: math.ceil(len(sample) / 2048)] if self.coder.per_signal else sample
-        found = sum(int(self.coder.encode(y).count_nonzero()) for y in sample.split(1024)) / len(
-            sample
-        )
-        if abs(found / self.coder.nonzeros - 1) > _TOLERANCE:
+        found = self.history["nonzeros"][-1]
+        if self._misses(found):  # perhaps only by chance, on so few signals
+            counts = [int(self.coder.encode(y).count_nonzero()) for y in sample.split(1024)]
+            found = sum(counts) / len(sample)
+        if self._misses(found):
             warnings.warn(
                 f"the codes have a mean of {found:.3g} non-zeros (L0), not the "
                 f"{self.coder.nonzeros} asked for: the signals need fewer atoms, or are too few "
@@ -172,6 +172,9 @@ class DictionaryModule(SteppedModule):
             state = checkpoint["state_dict"].items()
             tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
             self.coder = rebuild(json.loads(checkpoint[_KEY]["coder"]), tensors)
+
+    def _misses(self, found: float) -> bool:
+        return abs(found / self.coder.nonzeros - 1) > _TOLERANCE
 
     def _prepared(self, batch: Tensor) -> Tensor:
         return tamed(self.coder.standardise(batch)).to(self.coder.scale.dtype)

@@ -31,7 +31,7 @@ from torch_iista.kernels.budget.tape import (
 )
 from torch_iista.kernels.compiler import jit, kernel
 from torch_iista.kernels.products import fill
-from torch_iista.kernels.vectors import add_scaled, lanes_of, load, store, zeros
+from torch_iista.kernels.vectors import add_scaled, lanes_of, load, lowest_bit, store, zeros
 
 
 @kernel
@@ -62,10 +62,10 @@ def propose(
     tape: Tape, layer: int, panels: ndarray, prediction: ndarray, z: ndarray, first: int, last: int
 ) -> None:
     """z = x + τ·Aᵀ(y − Ax) + μ·(x − x⁻), for every atom."""
-    tau, mu, steps = tape.gains[layer, TAU], tape.gains[layer, MU], tape.vectors[:, layer, STEP]
+    tau, mu = tape.gains[layer, TAU], tape.gains[layer, MU]
     for i in range(first, last):
         mix(tau, tape.y[i], -tau, prediction[i], tape.vectors[i, layer, STEP])
-    _product(steps[first:last], panels, z[first:last])
+    _product(tape.vectors[first:last], layer, panels, z[first:last])
     for i in range(first, last):
         for slot in range(tape.counts[i, layer - 1] if layer else 0):
             x = tape.slots[i, layer - 1, X, slot]
@@ -86,11 +86,13 @@ def select(tape: Tape, layer: int, z: ndarray, best: ndarray, first: int, last: 
         for slot in range(held):
             values[slot], row[atoms[slot]] = row[atoms[slot]], 0
         theta = max(z.dtype.type(tape.scalars[i, layer, THETA]), np.finfo(z.dtype).tiny)
-        for atom in range(len(row)):
-            if not size_of(row[atom], tape.nonnegative) < theta:  # NaN too, so that it shows
+        for start in range(0, len(row), lanes_of(row)):
+            bits = _reaching(row[start:], theta, tape.nonnegative)
+            while bits:
+                atom = min(start + lowest_bit(bits), len(tape.rows) - 1)  # 0·∞ is NaN in padding
                 if count < len(atoms):
-                    atoms[count], values[count] = min(atom, len(tape.rows) - 1), row[atom]
-                count += 1
+                    atoms[count], values[count] = atom, row[atom]
+                count, bits = count + 1, bits & (bits - 1)
         tape.counts[i, layer] = count
         for slot in range(held):
             row[atoms[slot]] = values[slot]
@@ -153,29 +155,40 @@ def scatter(tape: Tape, layer: int, codes: ndarray, totals: ndarray) -> None:
 
 
 @jit
-def _product(vectors: ndarray, panels: ndarray, out: ndarray) -> None:
-    """out = vectors·A. Six sums share each load of A, which fills the registers."""
+def _product(vectors: ndarray, layer: int, panels: ndarray, out: ndarray) -> None:
+    """out = STEP·A. Six sums share each load of A, which fills the registers."""
     lanes, width, last = lanes_of(out), out.shape[1], len(out) - 1
     for p in range(len(panels)):
         panel = panels[p]
         for a in range(0, len(out), 6):
             b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
             e, f = min(a + 4, last), min(a + 5, last)
+            ra, rb, rc = vectors[a, layer, STEP], vectors[b, layer, STEP], vectors[c, layer, STEP]
+            rd, re, rf = vectors[d, layer, STEP], vectors[e, layer, STEP], vectors[f, layer, STEP]
             sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = zeros(out)
             for j in range(len(panel)):
                 row = load(panel, j * lanes)
-                sum_a = add_scaled(sum_a, vectors[a, j], row)
-                sum_b = add_scaled(sum_b, vectors[b, j], row)
-                sum_c = add_scaled(sum_c, vectors[c, j], row)
-                sum_d = add_scaled(sum_d, vectors[d, j], row)
-                sum_e = add_scaled(sum_e, vectors[e, j], row)
-                sum_f = add_scaled(sum_f, vectors[f, j], row)
+                sum_a = add_scaled(sum_a, ra[j], row)
+                sum_b = add_scaled(sum_b, rb[j], row)
+                sum_c = add_scaled(sum_c, rc[j], row)
+                sum_d = add_scaled(sum_d, rd[j], row)
+                sum_e = add_scaled(sum_e, re[j], row)
+                sum_f = add_scaled(sum_f, rf[j], row)
             store(out, a * width + p * lanes, sum_a)
             store(out, b * width + p * lanes, sum_b)
             store(out, c * width + p * lanes, sum_c)
             store(out, d * width + p * lanes, sum_d)
             store(out, e * width + p * lanes, sum_e)
             store(out, f * width + p * lanes, sum_f)
+
+
+@jit
+def _reaching(z: ndarray, theta: float, nonnegative: bool) -> int:
+    """A bit for each of the first vector of numbers that reaches θ, or is NaN and must show."""
+    lowest, bits = z.dtype.type(-np.inf if nonnegative else -theta), 0
+    for j in range(lanes_of(z)):
+        bits |= np.int64(not ((z[j] < theta) & (z[j] > lowest))) << j
+    return bits
 
 
 @jit

@@ -16,8 +16,8 @@ from torch_iista.kernels.threads import Span, share
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.tensors import needs_gradient
 
-#: The signals that a thread takes at a time, and that are taped at a time if no gradient is due.
-_BLOCK, _CHUNK = 66, 528
+#: The most and the fewest rows that a thread takes at a time. A block's steps stay in the cache.
+_LARGEST_BLOCK, _SMALLEST_BLOCK = 258, 24
 
 
 def explain(
@@ -36,7 +36,8 @@ def explain(
         codes, prediction = _Differentiable.apply(stack, A, flat, gains)
     else:
         is_coupled = any(_ranks_the_batch(layer) for layer in steps)
-        codes, prediction, _ = stack.run(flat, gains, len(flat) + 1 if is_coupled else _CHUNK)
+        chunk = len(flat) + 1 if is_coupled else _LARGEST_BLOCK * torch.get_num_threads()
+        codes, prediction, _ = stack.run(flat, gains, chunk)
     # A layer that runs at several depths adapts once, to the last of them.
     for layer, totals in dict(zip(steps, stack.totals, strict=True)).items():
         if layer.training and not layer.per_signal:
@@ -82,7 +83,7 @@ class _Stack:
 
     def _blank_tape(self, y: Tensor, gains: Tensor) -> Tape:
         first, count, depth = self.steps[0], len(y), len(self.steps)
-        room = min(self.n, 4 * math.ceil(first.nonzeros) + 16)
+        room = min(self.n, 8 * math.ceil(first.nonzeros) + 24)
         return Tape(
             rows=self.rows,
             y=self.padded_rows(y, count),
@@ -101,18 +102,20 @@ class _Stack:
         count = len(tape.y)
         z = self.empty(count, padded(self.n, tape.y.dtype))
         for index, layer in enumerate(self.steps):
-            _spread(count, _BLOCK, forward.propose, tape, index, self.panels, prediction, z)
+            _spread(count, forward.propose, tape, index, self.panels, prediction, z)
             if _ranks_the_batch(layer) and count:
-                theta = layer.batch_threshold(layer.sizes(torch.from_numpy(z[:, : self.n])))
+                theta = _batch_threshold(
+                    z[:, : self.n], round(layer.goal * count), tape.nonnegative
+                )
             else:
-                theta = layer.threshold
-            tape.scalars[:, index, THETA] = theta.to(self.dtype).item()
+                theta = layer.threshold.to(self.dtype).item()
+            tape.scalars[:, index, THETA] = theta
             best = self.empty(count, int(layer.goal) + 1)
-            _spread(count, _BLOCK, forward.select, tape, index, z, best)
+            _spread(count, forward.select, tape, index, z, best)
             if (needed := tape.counts[:, index].max(initial=0)) > tape.atoms.shape[1]:
                 tape = _with_room(tape, max(needed, min(2 * needed, self.n)))
-                _spread(count, _BLOCK, forward.select, tape, index, z, best)
-            _spread(count, _BLOCK, forward.settle, tape, index, prediction)
+                _spread(count, forward.select, tape, index, z, best)
+            _spread(count, forward.settle, tape, index, prediction)
         return tape
 
 
@@ -137,12 +140,11 @@ class _Differentiable(torch.autograd.Function):
             scratch, spare = stack.empty(4, tape.atoms.shape[1]), stack.empty(stack.width)
             backward.retrace(tape, given, d_ax, d_y, d_gains, scratch, spare, first, last)
 
-        _spread(count, _BLOCK, retrace)
+        _spread(count, retrace)
         d_A = None
         if ctx.needs_input_grad[1]:
             d_A, sums = stack.empty(stack.m, stack.n), stack.empty(stack.n, stack.width)
-            share_of_atoms = math.ceil(stack.n / torch.get_num_threads())
-            _spread(stack.n, share_of_atoms, backward.gather, tape, stack.norms, sums, d_A)
+            _spread(stack.n, backward.gather, tape, stack.norms, sums, d_A, largest=stack.n)
         found = (d_A, d_y[:, : stack.m], d_gains.sum(0).astype(d_y.dtype))
         return None, *[None if each is None else torch.from_numpy(each) for each in found]
 
@@ -155,6 +157,15 @@ def _ranks_each_signal(layer: BudgetIISTALayer) -> bool:
     return layer.per_signal or not (layer.training or layer.threshold.item() > 0)
 
 
+def _batch_threshold(z: ndarray, kept: int, nonnegative: bool) -> float:
+    """The largest size after the `kept` largest. NumPy finds it three times as fast as PyTorch."""
+    sizes = (z.copy() if nonnegative else np.abs(z)).ravel()
+    if kept >= len(sizes):
+        return 0.0
+    sizes.partition(-kept - 1)
+    return max(float(sizes[-kept - 1]), 0.0)
+
+
 def _with_room(tape: Tape, room: int) -> Tape:
     atoms = np.empty((len(tape.y), room), np.intp)
     slots = np.empty((*tape.slots.shape[:-1], room), tape.slots.dtype)
@@ -163,14 +174,17 @@ def _with_room(tape: Tape, room: int) -> Tape:
     return tape._replace(atoms=atoms, slots=slots)
 
 
-def _spread(count: int, block: int, kernel: Callable[..., None], *arguments: Any) -> None:
+def _spread(
+    count: int, kernel: Callable[..., None], *arguments: Any, largest: int = _LARGEST_BLOCK
+) -> None:
     """Calls `kernel(*arguments, first, last)` for each block, on all threads."""
 
     def work(spans: Iterator[Span]) -> None:
         for first, last in spans:
             kernel(*arguments, first, last)
 
-    share(count, block, work)
+    block = min(math.ceil(count / torch.get_num_threads()), largest)
+    share(count, max(block, _SMALLEST_BLOCK), work)
 
 
 def _array(tensor: Tensor) -> ndarray:
