@@ -2,14 +2,16 @@ import math
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 
-from torch_iista import FISTALayer, UnrolledNet
+from torch_iista import BudgetIISTALayer, FISTALayer, LeastSquares, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, TrainingFailed, UnrolledModule, fit
 from torch_iista.lightning.keeper import has_collapsed
 from torch_iista.lightning.losses import log_nmse, mean_log_nmse, mean_norm
 from torch_iista.lightning.networks import RECIPES
 from torch_iista.lightning.schedule import depth_at, grown, rate_factor
+from torch_iista.operators import Operator
 
 
 def tiny(**options):
@@ -28,7 +30,8 @@ def test_every_network_learns_and_nothing_is_printed_or_written(capsys, tmp_path
     data, model = tiny(), built(*RECIPES, progressive={"alista": 0.5})
     before = {name: nmse_db(net(data.test.y), data.test.target) for name, net in model.nets.items()}
     for name, net in fit(model, data, 30).items():
-        assert nmse_db(net(data.test.y), data.test.target) < before[name] - 0.5, name
+        gain = 0 if name == "vamp" else 0.5  # VAMP starts from the prior that these codes have
+        assert nmse_db(net(data.test.y), data.test.target) < before[name] - gain, name
     assert capsys.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
 
@@ -64,11 +67,60 @@ def test_options_reach_the_layers():
     assert nets.adaptive(-data.test.y).min() == 0
 
 
-def test_a_network_of_ones_own():
-    data, model = tiny(), UnrolledModule([])
-    model.nets["mine"] = UnrolledNet(data.A, FISTALayer(), depth=2)
-    fit(model, data, 5)
+def test_a_network_with_a_layer_problem_and_operator_of_ones_own():
+    class MyLayer(FISTALayer):
+        pass
+
+    class MyProblem(LeastSquares):
+        def loss_gradient(self, prediction):
+            return (prediction - self.y).clamp(-1, 1)
+
+    class MyOperator(Operator, torch.nn.Module):
+        dtype, code_shape, requires_grad = torch.float32, (30,), True
+
+        def __init__(self):
+            super().__init__()
+            self.volume = torch.nn.Parameter(torch.tensor(2.0))
+
+        def __call__(self, x):
+            return self.volume * x @ data.A.T
+
+        def adjoint(self, y):
+            return self.volume * y @ data.A
+
+        def bind(self, y):
+            return self
+
+    data, model = tiny(), UnrolledModule([], dictionary_learning_rate=0.1)
+    model.nets["mine"] = UnrolledNet(MyOperator(), MyLayer(), depth=2, problem=MyProblem)
+    [volume] = fit(model, data, 5)["mine"].dictionary.parameters()
     assert model.keeper.scores["mine"][1] < model.keeper.scores["mine"][0]
+    assert volume < 1.9
+
+
+def thresholds(net):
+    return [layer.threshold.item() for layer in net.steps]
+
+
+def test_validation_moves_no_threshold_and_the_best_ones_are_kept():
+    class Witness(Callback):
+        def on_train_batch_end(self, trainer, model, *_):
+            seen[trainer.global_step] = thresholds(net)
+
+        def on_validation_end(self, trainer, model):
+            assert thresholds(net) == seen[trainer.global_step]
+            if trainer.global_step == 10:  # spoil it a little, so that the last is not the best
+                net.steps[-1].threshold *= 4
+
+    data, seen = tiny(), {}
+    net = UnrolledNet(data.A, BudgetIISTALayer(4), depth=3, backend="torch")
+    model = UnrolledModule([], nets={"budget": net})
+    fit(model, data, 11, callbacks=Witness())
+    best = model.keeper.best_step("budget")
+    assert 0 < best < 11
+    error = nmse_db(net(data.validation.y), data.validation.target)
+    assert error == pytest.approx(min(model.keeper.scores["budget"]), abs=1e-3)
+    assert thresholds(net) == seen[best] != seen[11]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder
@@ -126,8 +126,9 @@ def dictionary_curves(history: Mapping[str, Sequence[float]], nonzeros: float) -
     variance.plot(steps, [1 - each for each in history["unexplained"]], **style)
     variance.set(title="explained variance")
     dead.plot(steps, history["dead"], clip_on=False, **style)
-    dead.set(title="atoms that do not fire", ylim=(0, max(0.01, 1.1 * max(history["dead"]))))
-    dead.yaxis.set_major_formatter(PercentFormatter(1))
+    dead.set(title="dead atoms", ylim=(0, max(0.01, 1.1 * max(history["dead"]))))
+    for axes in (variance, dead):
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     for axes in (sparsity, variance, dead):
         axes.set(xlabel="training step")
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -141,7 +142,7 @@ def _coding(coder: SparseAutoencoder) -> Method:
             codes = coder.encode(chunk)
             decoded.append(coder.decode(codes))
             nonzeros += int(codes.count_nonzero())
-        return Estimate(torch.cat(decoded), coder.depth, nonzeros=nonzeros / len(y))
+        return Estimate(torch.cat(decoded), nonzeros=nonzeros / len(y))
 
     return Method(_NAME, f"{coder.atoms.shape[1]:,} learned atoms", run)
 

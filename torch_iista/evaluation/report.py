@@ -94,7 +94,8 @@ class Report:
             temporary.write_text(page, "utf-8")
 
     def _cells(self) -> list[list[str]]:
-        keys = [key for key in _COLUMNS if any(key in row for row in self.methods.values())]
+        rows = self.methods.values()
+        keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
         return [["method", *(_COLUMNS[key][0] for key in keys)]] + [
             [name, *(_number(row.get(key), _COLUMNS[key][1]) for key in keys)]
             for name, row in self.methods.items()

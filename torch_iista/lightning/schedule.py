@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_iista.network import UnrolledNet
-from torch_iista.problems import LeastSquares
 
 
 def rate_factor(steps: int, warmup: float, hold: float, step: int) -> float:
@@ -29,10 +28,4 @@ def grown(net: UnrolledNet, y: Tensor, step: int, growth: float) -> Tensor:
     with torch.no_grad():
         for index in range(depth_at(step - 1, growth, net.depth), depth):
             layers[index].load_state_dict(layers[index - 1].state_dict())
-    if depth == net.depth:
-        return net(y)
-    problem = LeastSquares(net.dictionary.operator(), y)
-    state = layers[0](problem)
-    for layer in layers[1:depth]:
-        state = layer(problem, state)
-    return state.x
+    return net(y, depth=depth)
