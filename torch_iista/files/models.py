@@ -105,10 +105,12 @@ def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
 
 
 def _describe_layer(layer: Layer) -> dict[str, Any]:
+    optional = [name for name in layer.optional if name in layer.declared]
     return {
         "class": _name_in(layers, type(layer)),
         "learn": layer.learned,
         "relative": layer.relative,
+        **({"optional": optional} if optional else {}),
         "options": {name: getattr(layer, name) for name in layer.options},
         "prox": {"class": _name_in(prox, type(layer.prox)), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
     }
@@ -206,10 +208,13 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
     """
     kind = _class_in(layers, description["class"], Layer)
     shrinkage = _class_in(prox, description["prox"].pop("class"), prox.Prox)(**description["prox"])
+    declared = kind.declared | {
+        name: kind.optional[name] for name in description.get("optional", ())
+    }
 
     def build(shapes: dict[str, Any]) -> Layer:
         gains: dict[str, Any] = {}
-        for name, gain in kind.declared.items():
+        for name, gain in declared.items():
             value = gain.interval.constrain(torch.zeros(shapes.get(name, ()), device="cpu"))
             gains[name] = Relative(value) if name in description["relative"] else value
         return kind(**gains, **description["options"], learn=description["learn"], prox=shrinkage)

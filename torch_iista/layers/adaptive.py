@@ -1,6 +1,7 @@
 """Integral control that holds under noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,16 @@ class AdaptiveState(State):
     u: Tensor
 
 
+@dataclass(frozen=True)
+class ExtendedState(AdaptiveState):
+    """The state of a layer that has any of the gains `omega`, `ramp` and `kappa`."""
+
+    #: The last step's g, in the units of x.
+    gradient: Tensor
+    #: Each coefficient's part of the load.
+    slope: Tensor
+
+
 class AdaptiveIISTALayer(Layer):
     """An I-ISTA step whose threshold follows the noise level, and falls where x is active.
 
@@ -38,6 +49,20 @@ class AdaptiveIISTALayer(Layer):
 
     The integrator also tells how full the support is: ℓ = Σ(1 − u)/r, with r = min(m, n). A fuller
     support is worse conditioned, so the step above is τ·(1 + ν·ℓ) and the momentum μ + ν·ℓ.
+
+    Three more gains are left out unless they are given. Together they make the rule as accurate
+    as VAMP on random matrices. In the lines below, z is the point that S shrinks, t = τ·σ, and g⁻
+    is the g of the step before.
+
+        omega   g  = Wᴴ(Ax − y) + ω·ℓ·g⁻
+        ramp    x⁺ = z·h²·(3 − 2h),   h = clip((|z|/t − u)/ramp, 0, 1),   ℓ = Σ(∂x⁺/∂z)/r
+        kappa   σ  = ρ·rms(g)·√(1 + κ·ln(1 + ‖x‖²/(r·rms(g)²)))
+
+    Most of these parts come from earlier work. The preconditioner W and a threshold at the
+    estimated noise level are the ideas of OAMP (Ma and Ping, 2017) and VAMP (Rangan, Schniter and
+    Fletcher, 2017), and TISTA (Ito, Takabe and Wadayama, 2019) unrolls them with learned steps. A
+    threshold that falls as its coefficient grows is close to that of the MCP penalty (Zhang,
+    2010). The terms in ℓ are, to first order, the Onsager correction of VAMP.
 
     W needs least squares with a matrix. On any other problem W = A, and γ has no effect.
     The defaults are analytic gains that converge untrained.
@@ -55,6 +80,11 @@ class AdaptiveIISTALayer(Layer):
         learn: the gains to learn: names, True for all or False for none.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
+        omega: how much of the last g is carried into this one, for each unit of load. For a
+            random matrix, about 1 − 2r/n is right, with ν near r/n.
+        ramp: the width, in multiples of t, over which a coefficient fades in above its threshold.
+            Beyond that it is not shrunk at all. None is the soft threshold.
+        kappa: how much the threshold rises above the noise level as a signal's error falls.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 
@@ -71,6 +101,9 @@ class AdaptiveIISTALayer(Layer):
     rho = Gain(POSITIVE, unit="·ρ₀", default=1.0)
     gamma = Gain(POSITIVE, unit="·mean(s²)", default=0.15, scalar=True)
     nu = Gain(REAL, scalar=True)
+    omega = Gain(REAL, scalar=True, optional=True)
+    ramp = Gain(POSITIVE, scalar=True, optional=True)
+    kappa = Gain(NON_NEGATIVE, scalar=True, optional=True)
 
     fixed_point = FixedPoint.SUPPORT_IF_EXACT  # its threshold follows the misfit
     # The backward kernel reads A once for each signal, which is quick only from the cache.
@@ -92,6 +125,9 @@ class AdaptiveIISTALayer(Layer):
         *,
         nonnegative: bool = False,
         prox: Prox | None = None,
+        omega: GainValue | None = None,
+        ramp: GainValue | None = None,
+        kappa: GainValue | None = None,
     ) -> None:
         super().__init__(
             learn,
@@ -104,29 +140,53 @@ class AdaptiveIISTALayer(Layer):
             rho=rho,
             gamma=gamma,
             nu=nu,
+            omega=omega,
+            ramp=ramp,
+            kappa=kappa,
         )
 
-    def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
-        ones = torch.ones_like(x.real)
-        return AdaptiveState(x, torch.zeros_like(ones), x, ones)
+    @property
+    def is_extended(self) -> bool:
+        """Whether the layer has any of the gains `omega`, `ramp` and `kappa`."""
+        return any(name in self.declared for name in self.optional)
 
-    def step(self, problem: Problem, state: AdaptiveState, gains: Gains) -> AdaptiveState:
+    def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
+        ones, zeros = torch.ones_like(x.real), torch.zeros_like(x.real)
+        if self.is_extended:
+            return ExtendedState(x, zeros, x, ones, torch.zeros_like(x), zeros)
+        return AdaptiveState(x, zeros, x, ones)
+
+    def step(self, problem: Problem, state: Any, gains: Gains) -> AdaptiveState:
         alpha, k_i, standard = gains["alpha"], gains["k_i"], problem.standardized
-        load = (1 - state.u).sum(problem.code_dims, keepdim=True) / standard.rank
+        slope = state.slope if self.is_extended else 1 - state.u
+        load = slope.sum(problem.code_dims, keepdim=True) / standard.rank
         tau, mu = gains["tau"] * (1 + gains["nu"] * load), gains["mu"] + gains["nu"] * load
         x, previous = state.x / standard.units, state.previous / standard.units
 
         g = standard.gradient(x, gains["gamma"])
-        sigma = gains["rho"] * self.noise_level(problem, g)
-        x = self.prox.shrink(x - tau * g + mu * (x - previous), tau * sigma * state.u)
+        if "omega" in self.declared:
+            g = g + gains["omega"] * load * (state.gradient / standard.units)
+        noise = self.noise_level(problem, g)
+        sigma = gains["rho"] * noise
+        if "kappa" in self.declared:
+            sigma = sigma * (1 + gains["kappa"] * _log_snr(problem, x, noise)).sqrt()
+
+        z = x - tau * g + mu * (x - previous)
+        if "ramp" in self.declared:
+            x, slope = _fade_in(self.prox, z, tau * sigma * state.u, tau * sigma * gains["ramp"])
+        else:
+            x = self.prox.shrink(z, tau * sigma * state.u)
         u = (alpha + (1 - alpha) * state.u - k_i / sigma * self.prox.magnitude(x)).relu()
 
-        return AdaptiveState(x * standard.units, sigma * standard.size * u, state.x, u)
+        common = x * standard.units, sigma * standard.size * u, state.x, u
+        if not self.is_extended:
+            return AdaptiveState(*common)
+        slope = slope if "ramp" in self.declared else 1 - u
+        return ExtendedState(*common, g * standard.units, slope)
 
     def noise_level(self, problem: Problem, g: Tensor) -> Tensor:
         """rms(g), for each signal."""
-        energy = (g * g.conj()).real.sum(problem.code_dims, keepdim=True)
-        return (energy / problem.standardized.atoms + power_floor(g.dtype)).sqrt()
+        return (_energy(problem, g) / problem.standardized.atoms + power_floor(g.dtype)).sqrt()
 
     def gains(self, problem: Problem) -> Gains:
         return self.resolve(problem, super().gains(problem))
@@ -150,3 +210,21 @@ class AdaptiveIISTALayer(Layer):
         # With momentum, x rests for a step wherever it turns round.
         earlier = norm(old.x - old.previous, problem.code_dims)
         return super().movement(problem, old, new, gains).maximum(earlier)
+
+
+def _energy(problem: Problem, x: Tensor) -> Tensor:
+    return (x * x.conj()).real.sum(problem.code_dims, keepdim=True)
+
+
+def _log_snr(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:
+    """ln(1 + ‖x‖²/(r·noise²)), as a difference, because the ratio's gradient can overflow."""
+    return (noise**2 + _energy(problem, x) / problem.standardized.rank).log() - 2 * noise.log()
+
+
+def _fade_in(prox: Prox, z: Tensor, threshold: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """A smooth step from 0 at the threshold to z at `width` above it, and its slope in |z|."""
+    z = prox.shrink(z, threshold.new_zeros(()))  # this leaves only a constraint, such as x ≥ 0
+    size = prox.magnitude(z) / width
+    h = (size - prox.pool(threshold) / width).clamp(0, 1)
+    share = h * h * (3 - 2 * h)
+    return z * share, share + 6 * size * h * (1 - h)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
 from torch_iista.operators import Matrix
-from torch_iista.problems import LeastSquares, Problem
+from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
 from torch_iista.tensors import nonzero, norm
 
@@ -70,6 +70,7 @@ class VAMPLayer(Layer):
     noise = Gain(NON_NEGATIVE, unit="·rms(y)", default=0.01, scalar=True)
     damping = Gain(Interval(-1.0, 1.0), scalar=True)
     options = ("measure_error",)
+    seeks_sparsity = False
 
     def __init__(
         self,
@@ -148,12 +149,12 @@ class VAMPLayer(Layer):
         return active * mean, active * (spread + (1 - active) * (mean * mean.conj()).real)
 
     def _matrix(self, problem: Problem) -> Matrix:
-        if not (isinstance(problem, LeastSquares) and isinstance(problem.operator, Matrix)):
+        if (matrix := problem.least_squares_matrix()) is None:
             raise TypeError(
                 f"VAMPLayer needs LeastSquares with a matrix, not {type(problem).__name__} "
                 f"with a {type(problem.operator).__name__}"
             )
-        return problem.operator
+        return matrix
 
 
 def _positive_part(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

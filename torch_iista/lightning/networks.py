@@ -7,13 +7,14 @@ from typing import Any
 from torch_iista.layers import (
     AdaptiveIISTALayer,
     ALISTALayer,
+    BudgetIISTALayer,
     IISTALayer,
     Layer,
     LISTACPLayer,
     LISTALayer,
     Relative,
+    VAMPLayer,
 )
-from torch_iista.layers.vamp import VAMPLayer
 
 
 @dataclass(frozen=True)
@@ -49,4 +50,5 @@ RECIPES = {
     "lista_cp": Recipe(LISTACPLayer),
     "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True, "smoothing": 0.1}),
     "vamp": Recipe(VAMPLayer),
+    "budget": Recipe(BudgetIISTALayer, {"nonzeros": 16}),
 }

@@ -1,6 +1,7 @@
 """What the adaptive rule's two kernels need of a matrix, of layers and of their state."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -13,14 +14,16 @@ from torch_iista.kernels.products import aligned_rows
 from torch_iista.kernels.stack.adaptive_backward import Cotangents, Record, Scratch, backpropagate
 from torch_iista.kernels.stack.adaptive_rule import GAIN_NAMES, GAMMA, AdaptiveRule
 from torch_iista.kernels.stack.plan import BLOCK, Plan
-from torch_iista.layers.adaptive import AdaptiveState, power_floor
+from torch_iista.layers import State
+from torch_iista.layers.adaptive import AdaptiveState, ExtendedState, power_floor
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
+from torch_iista.stopping import Stopping
 
 
 class AdaptivePlan(Plan):
-    gain_names, own_vectors, typical_steps = GAIN_NAMES, 1, 50
+    gain_names, own_vectors, typical_steps = GAIN_NAMES, 3, 50
 
     def __init__(self, matrix: Matrix) -> None:
         self.whitening = cast(SpectralWhitening, matrix.normalized.whitening)  # as A is constant
@@ -33,7 +36,12 @@ class AdaptivePlan(Plan):
         for name, key in first.keys.items():
             stored = torch.stack([getattr(layer, key) for layer in steps])[:, None]
             gains[name] = first.value_of(name, stored).to(problem.y)
-        return first.resolve(problem, gains)
+        absent = dict.fromkeys(first.optional, torch.zeros_like(gains["nu"]))
+        return absent | first.resolve(problem, gains)
+
+    def rule(self, table: Tensor, layer: Any) -> AdaptiveRule:
+        rule = cast(AdaptiveRule, super().rule(table, layer))
+        return rule._replace(is_extended=layer.is_extended)
 
     def make_rule(self, table: Tensor, nonnegative: bool) -> AdaptiveRule:
         whitening = self.whitening
@@ -52,13 +60,31 @@ class AdaptivePlan(Plan):
         return steps >= 4 * n or (is_reused and n <= 2.5 * rank)
 
     def pack(self, state: AdaptiveState, size: Tensor, units: Tensor) -> list[Tensor]:
-        return [state.x / units, state.previous / units, torch.zeros_like(state.x), state.u]
+        zeros = torch.zeros_like(state.x)
+        extension = [zeros, zeros]
+        if isinstance(state, ExtendedState):
+            extension = [state.gradient / units, state.slope]
+        return [state.x / units, state.previous / units, zeros, state.u, *extension]
 
     def unpack(
         self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
-    ) -> AdaptiveState:
-        x, previous, _, u = vectors
-        return AdaptiveState(x * units, level * size * u, previous * units, u.contiguous())
+    ) -> ExtendedState:
+        x, previous, _, u, carried, slope = vectors
+        common = x * units, level * size * u, previous * units, u.contiguous()
+        return ExtendedState(*common, carried * units, slope.contiguous())
+
+    def converge(
+        self, problem: Problem, matrix: Matrix, layer: Any, state: State, stopping: Stopping
+    ) -> tuple[State, Tensor, Tensor]:
+        found, steps, reason = super().converge(problem, matrix, layer, state, stopping)
+        found = cast(ExtendedState, found)
+        if not layer.is_extended:
+            return AdaptiveState(found.x, found.lam, found.previous, found.u), steps, reason
+        return (
+            found if "ramp" in layer.declared else replace(found, slope=1 - found.u),
+            steps,
+            reason,
+        )
 
     @cached_property
     def atoms(self) -> ndarray:
