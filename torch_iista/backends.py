@@ -3,8 +3,10 @@
 import gc
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from operator import attrgetter
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal, get_args
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from torch_iista.layers import Layer, State
 
 Backend = Literal["auto", "torch", "fused"]
+_KERNEL_OF = attrgetter("fused_kernel")
 
 
 class Kernel(ABC):
@@ -35,6 +38,15 @@ class Kernel(ABC):
     @abstractmethod
     def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
         """The codes after the last step, or after each. It calls `adapt` where a layer needs it."""
+
+    def freeze(
+        self, problem: Problem, steps: list["Layer"]
+    ) -> Callable[[Tensor], Tensor | None] | None:
+        """A quicker function from y to codes, for an operator and layers that will never change.
+
+        That function gives None for a y that it cannot take. Without one, `unroll` is used.
+        """
+        return None
 
     def converge(
         self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping
@@ -56,7 +68,7 @@ def kernel_for(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kern
     kernel, need = steps[0].fused_kernel, None
     if kernel is None:
         need = f"a layer with a fused kernel, such as IISTALayer, not {type(steps[0]).__name__}"
-    elif any(layer.fused_kernel is not kernel for layer in steps):
+    elif [*map(_KERNEL_OF, steps)].count(kernel) < len(steps):
         need = "the same kind of layer at every depth"
     elif torch_internals.have_hooks(steps):
         need = "layers without hooks"

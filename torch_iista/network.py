@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.dictionary import MatrixDictionary, dictionary_of
+from torch_iista.frozen import FrozenNet
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
 from torch_iista.operators import Matrix, Operator
@@ -179,13 +180,27 @@ class UnrolledNet(nn.Module):
             y: the measurements, for gains that follow the data. None is all ones.
         """
         with full_precision(self.dictionary.weight.device):
-            operator = self.dictionary.operator()
-            if y is None:
-                x = self.dictionary.weight.new_ones(operator.code_shape, dtype=operator.dtype)
-                y = torch.ones_like(operator(x))
-            problem = self.problem(operator, y)
+            problem = self.example_problem(y)
             each = [layer.gains(problem) for layer in self.steps]
         return {name: torch.stack([gains[name].squeeze() for gains in each]) for name in each[0]}
+
+    def example_problem(self, y: Array | None = None) -> Problem:
+        """The problem that the layers meet for y, or for one signal that is all ones."""
+        operator = self.dictionary.operator()
+        if y is None:
+            x = self.dictionary.weight.new_ones(operator.code_shape, dtype=operator.dtype)
+            y = torch.ones_like(operator(x))
+        return self.problem(operator, y)
+
+    def frozen(self) -> FrozenNet:
+        """A copy for deployment, which is quicker on a few signals since it cannot be changed.
+
+        >>> from torch_iista import AdaptiveIISTALayer
+        >>> net, y = UnrolledNet(torch.randn(20, 40), AdaptiveIISTALayer()), torch.randn(20)
+        >>> torch.allclose(net.frozen()(y), net(y), atol=1e-5)
+        True
+        """
+        return FrozenNet(self)
 
     def extra_repr(self) -> str:
         parts = [f"depth={self.depth}", f"tied={self.tied}"]

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def is_traced() -> bool:
     """Whether a compiler, an exporter or a `torch.func` transform is running this code."""
-    return torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or is_transformed()
 
 
 def is_concrete(tensor: Tensor) -> bool:
@@ -94,8 +94,8 @@ def is_finite(tensor: Tensor) -> bool:
     return abs(tensor.sum().item()) < float("inf") or bool(tensor.isfinite().all())
 
 
-def require_finite(tensor: Tensor, name: str) -> None:
-    if is_concrete(tensor) and not is_finite(tensor):
+def require_finite(tensor: Tensor, name: str, *, on_any_device: bool = True) -> None:
+    if (on_any_device or tensor.is_cpu) and is_concrete(tensor) and not is_finite(tensor):
         place = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if tensor[place].isnan() else "an infinite value"
         raise ValueError(f"{name} must be finite, but has {kind} at index {place}")

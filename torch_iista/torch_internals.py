@@ -12,15 +12,16 @@ missing: set[str] = set()
 
 
 def is_transformed() -> bool:
-    """Whether a `torch.func` transform or forward-mode differentiation is running this code."""
+    """Whether a `torch.func` transform, forward-mode differentiation or TorchScript is tracing."""
     try:
         return (
             torch._C._are_functorch_transforms_active()
             or torch.autograd.forward_ad._current_level >= 0
+            or torch._C._is_tracing()
         )
     except AttributeError as error:
         missing.add(str(error))
-        return False
+        return torch.jit.is_tracing()
 
 
 def is_batched(gradient: Tensor) -> bool:

@@ -4,6 +4,7 @@ This module decides where the I-ISTA kernels apply. Importing any other one here
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +74,12 @@ class FusedKernel(Kernel):
         plan, matrix = self._plan(problem)
         run = plan.unroll_with_gradients if _is_differentiated(problem, steps) else plan.unroll
         return run(problem, matrix, steps, all_layers)
+
+    def freeze(
+        self, problem: Problem, steps: list["Layer"]
+    ) -> Callable[[Tensor], Tensor | None] | None:
+        plan, matrix = self._plan(problem)
+        return plan.frozen(problem, matrix, steps)
 
     def converge(
         self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping

@@ -2,7 +2,8 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from math import isfinite
 from typing import Any, ClassVar
 
 import numpy as np
@@ -166,6 +167,33 @@ class Plan(ABC):
         table, lam = self.gain_table(matrix, steps), self.first_lam(problem, steps[0])
         return Unrolled.apply(problem.y, table, lam, self, matrix, steps[0], all_layers)
 
+    def frozen(
+        self, problem: Problem, matrix: Matrix, steps: list[Layer]
+    ) -> Callable[[Tensor], Tensor | None] | None:
+        """`unroll` for one signal, with all that does not depend on y done now."""
+        if self.first_lam(problem, steps[0]) is not None:
+            return None
+        rule, (m, n), dtype = self.remembered_rule(matrix, steps), matrix.A.shape, matrix.dtype
+        matrices, limits = (
+            self.matrices(rule, len(steps), True, True),
+            Limits(len(steps), -1.0, 0.0),
+        )
+        _, _, state, _, tape, taped = self._batch(problem.y, [], taped_steps=0)
+
+        def encode(y: Tensor) -> Tensor | None:
+            if y.dtype != dtype or y.shape[-1:] != (m,) or y.numel() != m or not y.is_cpu:
+                return None
+            signal = np.ascontiguousarray(y.numpy(force=True)).reshape(1, m)
+            x = np.empty((1, n), signal.dtype)
+            batch = Batch(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape, taped)
+            run_signals(
+                matrices, rule, limits, batch, 0, 1, *self._scratch_of_thread(max(m, n), x.dtype)
+            )
+            # A y that is not finite makes x so too.
+            return torch.from_numpy(x.reshape(*y.shape[:-1], n)) if isfinite(x.sum()) else None
+
+        return encode
+
     def take_steps(
         self, rule: Rule, y: Tensor, lam: Tensor | None, keep_tape: bool, is_reused: bool
     ) -> Batch:
@@ -224,10 +252,7 @@ class Plan(ABC):
             for first, stop in spans:
                 run_signals(matrices, rule, limits, batch, first, stop, work, indices)
 
-        # Long spans save calls, but the threads must still end together, and Ctrl-C be heard.
-        is_quick = limits.tol < 0 and length <= 1024
-        blocks = min(4, len(batch.y) // (4 * BLOCK * torch.get_num_threads())) if is_quick else 1
-        threads.share(len(batch.y), BLOCK * max(1, blocks), worker)
+        threads.share(len(batch.y), BLOCK, worker)
 
     def _scratch_of_thread(self, length: int, dtype: np.dtype) -> tuple[ndarray, ndarray]:
         """Kept, because making them costs a quarter of a signal's time."""
