@@ -77,6 +77,7 @@ def test_a_network_with_a_layer_problem_and_operator_of_ones_own():
 
     class MyOperator(Operator, torch.nn.Module):
         dtype, code_shape, requires_grad = torch.float32, (30,), True
+        squared_norm = property(lambda self: (self.volume * torch.linalg.norm(data.A, 2)) ** 2)
 
         def __init__(self):
             super().__init__()
