@@ -16,6 +16,11 @@ _OUTLIER = 10.0
 _LONGEST = 10.0
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
 _LARGEST_OFFSET = 1e4
+#: The squared sine between twins, as a share of that between an atom and its nearest, on median.
+_TWIN_GAP = 0.4
+#: The atoms that are compared with all others at a time.
+_BLOCK = 512
+_NOISE = 0.1
 
 
 def first_coder(
@@ -34,7 +39,7 @@ def first_coder(
         chosen = sample[np.resize(random.permutation(len(sample)), len(weight))]
         # Noise parts atoms that start from equal signals.
         noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
-        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + 0.1 * noise))
+        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + _NOISE * noise))
     return coder
 
 
@@ -44,9 +49,21 @@ def tamed(y: Tensor) -> Tensor:
 
 
 def redundant(weight: Tensor, uses: Tensor, nonnegative: bool) -> Tensor:
-    """The numbers of the atoms that are not worth their place, the least used first."""
+    """The numbers of the atoms that are unused or are twins of a more used one, least used first.
+
+    Two atoms are twins if they are far closer than an atom usually is to its nearest neighbour.
+    """
     order = uses.argsort(stable=True)
-    return order[uses[order] == 0]
+    atoms, nearest, nearest_more_used = normalize(weight.T[order]), [], []
+    for first in range(0, len(atoms), _BLOCK):
+        cosines = atoms[first : first + _BLOCK] @ atoms.T
+        cosines = cosines.relu_() if nonnegative else cosines.abs_()
+        cosines.diagonal(first).zero_()
+        nearest.append(cosines.amax(1))
+        nearest_more_used.append(cosines.triu_(first).amax(1))
+    usual_gap = 1 - torch.cat(nearest).median().square()
+    is_twin = 1 - torch.cat(nearest_more_used).square() < _TWIN_GAP * usual_gap
+    return order[is_twin | (uses[order] == 0)]
 
 
 def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:

@@ -23,12 +23,13 @@ from torch_iista.lightning.stepped import SteppedModule
 from torch_iista.stopping import ConvergenceWarning
 
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
-_SAMPLE = 8192
+_FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
 #: The steps between searches for wasted atoms, and the share of training in which they are made.
 _REVIVAL_STEPS, _REVIVAL_SHARE = 100, 0.8
 #: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
 _TOLERANCE = 0.05
-_WARMUP = 0.1
+_WARMUP, _TURNING_RATE = 0.1, 0.17
+_HOLD = 0.0
 _KEY = "torch_iista_dictionary"
 
 
@@ -46,7 +47,8 @@ class DictionaryModule(SteppedModule):
         nonnegative: Whether to keep the codes non-negative.
         per_signal: Whether nonzeros is a limit for each code, not a mean.
         bias: Whether to learn an offset that is added to every signal.
-        learning_rate: The peak of Adam's rate for the atoms and the offset.
+        learning_rate: The peak of Adam's rate for the atoms and the offset. By default it is
+            0.17/√features, which turns an atom at the same speed whatever its length.
         gain_learning_rate: The same for the layers' gains.
     """
 
@@ -62,7 +64,7 @@ class DictionaryModule(SteppedModule):
         nonnegative: bool = True,
         per_signal: bool = False,
         bias: bool = True,
-        learning_rate: float = 0.006,
+        learning_rate: float | None = None,
         gain_learning_rate: float = 0.02,
     ) -> None:
         super().__init__()
@@ -72,7 +74,7 @@ class DictionaryModule(SteppedModule):
         check_sizes(nonzeros, atoms, depth=depth)
         check_depth(depth, "depth")
         for name in ("learning_rate", "gain_learning_rate"):
-            if not 0 < self.hparams[name] < math.inf:
+            if self.hparams[name] is not None and not 0 < self.hparams[name] < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
         self.register_buffer("uses", torch.zeros(2, atoms))
         self.history: dict[str, list[float]] = {}
@@ -82,7 +84,8 @@ class DictionaryModule(SteppedModule):
         self.data = data
         if not hasattr(self, "coder"):
             options = {name: value for name, value in self.hparams.items() if "rate" not in name}
-            self.coder = first_coder(data.sample(_SAMPLE), data.random(Stream.DICTIONARY), options)
+            sample = data.sample(max(_FIRST_SAMPLE, self.hparams["atoms"]))
+            self.coder = first_coder(sample, data.random(Stream.DICTIONARY), options)
         self.coder.standardise(data.validation.to(self.coder.centre.device))
 
     def forward(self, y: Tensor) -> Tensor:
@@ -96,12 +99,13 @@ class DictionaryModule(SteppedModule):
         self.total_steps = self.planned_steps()
         gains = list(self.coder.net.layers.parameters())
         others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
+        rate = self.hparams["learning_rate"] or _TURNING_RATE / math.sqrt(self.coder.features)
         groups = [
-            {"params": others, "lr": self.hparams["learning_rate"]},
+            {"params": others, "lr": rate},
             {"params": gains, "lr": self.hparams["gain_learning_rate"]},
         ]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.scaler is None)
-        factor = partial(rate_factor, self.total_steps, _WARMUP, 0.0)
+        factor = partial(rate_factor, self.total_steps, _WARMUP, _HOLD)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {
             "optimizer": optimizer,
@@ -146,7 +150,7 @@ class DictionaryModule(SteppedModule):
 
     @torch.no_grad()
     def _finish(self) -> None:
-        sample = self.data.sample(_SAMPLE).to(self.device)
+        sample = self.data.sample(_LAST_SAMPLE).to(self.device)
         if not self.coder.per_signal:
             self.coder.calibrate(sample)
         self._validate()

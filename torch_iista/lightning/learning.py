@@ -23,7 +23,7 @@ def learn_dictionary(
     seed: int = 0,
     depth: int = 4,
     bias: bool = True,
-    learning_rate: float = 0.006,
+    learning_rate: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     **trainer: Any,
 ) -> SparseAutoencoder:
@@ -44,7 +44,7 @@ def learn_dictionary(
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
         bias: Whether to learn an offset that is added to every signal.
-        learning_rate: The peak of Adam's rate for the atoms.
+        learning_rate: The peak of Adam's rate for the atoms. None is 0.17/√features.
         checkpoint: A file in which to keep the state of training, every 100 steps. If it exists,
             training goes on from it.
         **trainer: Further arguments for Lightning's `Trainer`, such as `accelerator="gpu"`.

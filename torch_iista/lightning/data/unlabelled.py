@@ -26,9 +26,9 @@ class SignalData(SteppedData[Tensor]):
     """What `DictionaryModule` trains on. A subclass defines `draw` and sets `validation`."""
 
     def sample(self, count: int) -> Tensor:
-        """Up to `count` training signals as rows: the same at each call, and on every rank."""
+        """Up to `count` training signals as rows. Each count has its own draw, on every rank."""
         steps = range(math.ceil(count / self.batch_size))
-        return torch.cat([self.draw(self.random(Stream.SETUP, step)) for step in steps])[:count]
+        return torch.cat([self.draw(self.random(Stream.SETUP, step, count)) for step in steps])[:count]
 
 
 def signal_data(
@@ -90,7 +90,7 @@ class ArrayData(SignalData):
         return self._choose(random, self.batch_size)
 
     def sample(self, count: int) -> Tensor:
-        return self._choose(self.random(Stream.SETUP), count)
+        return self._choose(self.random(Stream.SETUP, count), count)
 
     def batch(self, step: int, rank: int = 0) -> Tensor:
         # Strides of a random length visit every row once, and need no table of all the rows.
@@ -140,7 +140,7 @@ class StreamData(SignalData):
 
     def sample(self, count: int) -> Tensor:
         """Up to `count` of the signals that are in the pool now."""
-        return self.pool[self._places(self.random(Stream.SETUP), count)]
+        return self.pool[self._places(self.random(Stream.SETUP, count), count)]
 
     def batch(self, step: int, rank: int = 0) -> Tensor:
         for earlier in range(self.step, step):  # a resumed run reads past what it has seen
