@@ -17,10 +17,10 @@ HEADER = [
     "threads",
     "fused",
     "eager",
-    "plain",
     "compiled",
+    "plain",
     "eager / fused",
-    "plain / fused",
+    "compiled / fused",
 ]
 
 
@@ -35,8 +35,11 @@ def compare(work: str, jobs: dict[str, Job], per: int) -> list[list[object]]:
     for count in (1, 2):
         with threads(count):
             micro = {name: 1e6 * value / per for name, value in interleaved(jobs).items()}
-        ratios = [micro[name] / micro["fused"] for name in ("eager", "plain")]
-        rows.append([work, count, *[micro.get(name, "") for name in HEADER[2:6]], *ratios])
+        for ours, label in (("fused", work), ("frozen", f"{work}, frozen")):
+            if ours in micro:
+                others = [micro.get(name, "") for name in HEADER[3:6]]
+                ratios = [time and time / micro[ours] for time in others[:2]]
+                rows.append([label, count, micro[ours], *others, *ratios])
     return rows
 
 
@@ -47,6 +50,8 @@ def inference(work: str, net: UnrolledNet, y: Tensor, with_compile: bool) -> lis
         "eager": EagerNetwork(net.A, net),
         "plain": on_backend(net, "torch"),
     }
+    if len(y) == 1:
+        models["frozen"] = models["fused"].frozen()
     if with_compile:
         models["compiled"] = torch.compile(models["eager"], fullgraph=True, dynamic=False)
         print(f"torch.compile took {seconds(partial(models['compiled'], y)):.1f} s for {work}")
@@ -111,7 +116,6 @@ def main() -> None:
         *inference("trained, batch 1,024", net, y, with_compile=True),
         *inference("trained, one signal", net, y[:1], with_compile=True),
         *inference("untrained, batch 1,024", untrained, y, with_compile=False),
-        *inference("untrained, one signal", untrained, y[:1], with_compile=False),
         *inference("a γ for each layer, batch 1,024", untied, y, with_compile=False),
         *training(net, y[:64], x[:64]),
         *paper_solver(1),

@@ -20,6 +20,8 @@ FIGURE = Path(__file__).parents[1] / "docs" / "images" / "speed.png"
 #: The SNR in dB, and the NMSE to reach at it.
 TARGETS = {None: -60.0, 40.0: -43.0}
 DEPTHS = (6, 8, 9, 10, 11, 12, 16)
+#: The validation signals on which every setting of every method is scored.
+SWEPT = 256
 Sweep = dict[str, tuple[float, float]]
 
 
@@ -36,12 +38,15 @@ def ours(A: Tensor, snr_db: float | None) -> list[Family]:
 
 def sweep(family: Family, y: Tensor, x: Tensor) -> Sweep:
     """The microseconds a signal and the NMSE of each setting."""
-    y, x, results = y[: family.count], x[: family.count], {}
+    few, results = y[: family.count], {}
     first = seconds(partial(next(iter(family.settings.values())), y[:2]))
     print(f"{family.name}: its first call, on two signals, took {first:.3f} s")
     for setting, coder in family.settings.items():
-        error = nmse_db(coder(y), x)
-        results[setting] = 1e6 * min(seconds(partial(coder, y)) for _ in range(2)) / len(y), error
+        error = nmse_db(coder(y[:SWEPT]), x[:SWEPT])
+        results[setting] = (
+            1e6 * min(seconds(partial(coder, few)) for _ in range(2)) / len(few),
+            error,
+        )
     return results
 
 
@@ -54,6 +59,7 @@ def choose(results: Sweep, target: float) -> str:
 
 
 def race(chosen: dict[str, tuple[str, Coder, int]], y: Tensor, x: Tensor) -> None:
+    """Every method is scored on all the signals. A slow one is timed on fewer."""
     jobs = {name: partial(coder, y[:count]) for name, (_, coder, count) in chosen.items()}
     times = []
     for count in (1, 2):
@@ -64,12 +70,14 @@ def race(chosen: dict[str, tuple[str, Coder, int]], y: Tensor, x: Tensor) -> Non
             name,
             setting,
             count,
-            nmse_db(jobs[name](), x[:count]),
+            nmse_db(coder(y), x),
             *[1e6 * t[name] / count for t in times],
         ]
-        for name, (setting, _, count) in chosen.items()
+        for name, (setting, coder, count) in chosen.items()
     ]
-    print_table(["method", "setting", "signals", "NMSE, dB", "µs, 1 thread", "µs, 2 threads"], rows)
+    print_table(
+        ["method", "setting", "timed on", "NMSE, dB", "µs, 1 thread", "µs, 2 threads"], rows
+    )
 
 
 def plot_frontier(axes: Axes, name: str, results: Sweep) -> None:

@@ -18,7 +18,7 @@ Coder = Callable[[Tensor], Tensor]
 class Family:
     name: str
     settings: dict[str, Coder]
-    #: How many signals to run: a peer that takes them one by one needs fewer.
+    #: How many signals to time: a peer that takes them one by one needs fewer.
     count: int
 
 

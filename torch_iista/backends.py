@@ -75,7 +75,8 @@ def kernel_for(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kern
     elif torch_internals.missing:
         _say_once(f"this version of PyTorch differs ({min(torch_internals.missing)})")
         need = "private parts of PyTorch that this version lacks"
-    need = need or (kernel and kernel.lacks(problem, steps))
+    else:
+        need = kernel.lacks(problem, steps)
     if need and checked(backend) == "fused":
         raise ValueError(f'backend="fused" needs {need}; backend="auto" runs this in PyTorch')
     return None if need else kernel

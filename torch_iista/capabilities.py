@@ -12,21 +12,24 @@ class Declares:
     """
 
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _resting_on: ClassVar[dict[str, list[str]]]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        cls._resting_on = {}
         for name, methods in cls.assumes.items():
+            for method in methods:
+                cls._resting_on.setdefault(method, []).append(name)
             nearest = next(each for each in cls.__mro__ if name in vars(each))
             if any(_is_replaced(method, nearest, cls) for method in methods):
                 setattr(cls, name, _most_general(cls, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        for declared, methods in self.assumes.items():
-            if name in methods:
-                general = _most_general(type(self), declared)
-                if not hasattr(general, "__get__"):
-                    super().__setattr__(declared, general)
+        for declared in self._resting_on.get(name, ()):
+            general = _most_general(type(self), declared)
+            if not hasattr(general, "__get__"):
+                super().__setattr__(declared, general)
 
 
 def _is_replaced(method: str, declarer: type, heir: type) -> bool:

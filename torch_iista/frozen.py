@@ -34,9 +34,10 @@ class FrozenNet:
 
     def __call__(self, y: Array) -> Tensor:
         """The codes (..., n) of measurements y (..., m)."""
-        is_plain = type(y) is Tensor and not (needs_gradient(y) or is_traced())
-        if is_plain and self._shortcut and (x := self._shortcut(y)) is not None:
-            return x
+        if self._shortcut and type(y) is Tensor and not (needs_gradient(y) or is_traced()):
+            x = self._shortcut(y)
+            if x is not None:
+                return x
         return self._net(y)  # which also names what is wrong with y
 
     def __reduce__(self) -> tuple[type, tuple["UnrolledNet"]]:

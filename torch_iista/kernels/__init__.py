@@ -6,6 +6,7 @@ This module decides where the I-ISTA kernels apply. Importing any other one here
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 #: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
 _LARGEST_BATCH_OF_SHORT_CODES = 512
+_KIND_OF = attrgetter("prox.fused_as", "signature")
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,12 @@ class FusedKernel(Kernel):
             return "real data on the CPU"
         if matrix.requires_grad and torch.is_grad_enabled():
             return "a matrix that takes no gradient"
-        if not (shrinkage := first.prox.fused_as):
+        if not first.prox.fused_as:
             return f"plain or non-negative sparsity, not {first.prox}"
         if any(first.shapes.values()) or not own_tensors(steps[:1])[0].is_cpu:
             return "gains that are single numbers on the CPU"
-        for layer in steps:
-            if layer.prox.fused_as != shrinkage or layer.signature != first.signature:
-                return "the same kind of layer at every depth"
+        if len(set(map(_KIND_OF, steps))) > 1:
+            return "the same kind of layer at every depth"
         return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"
 
     def pays(self, problem: Problem, steps: list["Layer"]) -> bool:

@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
     # Kernels allocate nothing, so their array views need no atomic reference counts.
     "_nrt": False,
 }
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: Any = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -68,8 +68,11 @@ def method(name: str) -> Any:
 def _fingerprint(folder: Path) -> str:
     """All that a kernel depends on, but that numba's cache would miss: callees and globals.
 
-    A kernel may read no constant from outside its own folder and this one.
+    A kernel may read no constant from outside its own folder and the shared modules.
     """
-    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    shared = (
+        Path(__file__).with_name(f"{name}.py") for name in ("compiler", "products", "vectors")
+    )
+    paths = sorted({*folder.glob("*.py"), *shared})
     sources = b"".join(path.read_bytes() for path in paths)
     return f"{hashlib.sha256(sources).hexdigest()[:12]}_{VECTOR_BYTES}"

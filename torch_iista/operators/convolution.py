@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.operators.snapshots import snapshot
-from torch_iista.tensors import Array, as_tensor, is_on_host, require_finite, working_dtype
+from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
 
 
 class Convolution(Operator):
@@ -46,8 +46,7 @@ class Convolution(Operator):
                 "filters must have shape (atoms, channels, width) or (atoms, channels, height, "
                 f"width), not {shape}"
             )
-        if is_on_host(self.filters):
-            require_finite(self.filters, "filters")
+        require_finite(self.filters, "filters", on_any_device=False)
         dims = len(shape) - 2
         self.stride = tuple(stride) if isinstance(stride, Sequence) else (stride,) * dims
         if len(self.stride) != dims or not all(

@@ -21,7 +21,6 @@ from torch_iista.tensors import (
     as_tensor,
     copy_with,
     derived,
-    is_on_host,
     is_traced,
     nonzero,
     norm,
@@ -39,8 +38,7 @@ class Matrix(Operator):
             raise ValueError(
                 f"A must have shape (m, n) or (B, m, n) with m, n ≥ 1, not {tuple(A.shape)}"
             )
-        if is_on_host(A):
-            require_finite(A, "A")
+        require_finite(A, "A", on_any_device=False)
         self.A = A.to(working_dtype(A.dtype, A.dtype))
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -62,6 +62,7 @@ def snapshot(
 class _Copy:
     def __init__(self, source: Tensor, is_watched: bool = False) -> None:
         self.watcher = object() if is_watched else None
+        self.kind = source.shape, source.dtype, source.device
         self.memory: bytearray | None = None
         if source.is_cpu and source.numel() and source.dtype != torch.bfloat16:
             # Comparing bytes is many times quicker than `torch.equal`.
@@ -73,13 +74,12 @@ class _Copy:
         self._watch(source)
 
     def matches(self, other: Tensor) -> bool:
-        own = self.tensor
-        if (other.shape, other.dtype, other.device) != (own.shape, own.dtype, own.device):
+        if (other.shape, other.dtype, other.device) != self.kind:
             return False
         if self.watcher and is_unwritten(other, self.watcher):
             return True
         if self.memory is None:
-            is_equal = torch.equal(other, own)
+            is_equal = torch.equal(other, self.tensor)
         else:
             is_equal = self.memory == other.contiguous().numpy(force=True).data
         if is_equal:

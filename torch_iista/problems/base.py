@@ -15,7 +15,6 @@ from torch_iista.tensors import (
     copy_as,
     copy_with,
     derived,
-    is_on_host,
     nonzero,
     require_finite,
 )
@@ -49,8 +48,7 @@ class Problem(Declares, ABC):
         y = as_tensor(y, "y")
         self.operator = as_operator(A).bind(y)
         self.y = copy_as(y, self.operator.dtype)
-        if is_on_host(self.y):
-            require_finite(self.y, "y")
+        require_finite(self.y, "y", on_any_device=False)
 
     @abstractmethod
     def loss_gradient(self, prediction: Tensor) -> Tensor:
