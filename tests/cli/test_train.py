@@ -148,6 +148,14 @@ def test_configs_as_editors_save_them(cli, encoding):
     assert (data["matrix"], data["m"], data["n"]) == ("café.npy", 7, 24)
 
 
+def test_a_guessed_encoding_is_told_and_spoils_no_other_line(cli):
+    Path("own.yaml").write_bytes("# é\n".encode("cp1252") + "data: {matrix: é.npy}".encode())
+    _, out, err = cli("train -c own.yaml --print_config")
+    assert (yaml.safe_load(out)["data"]["matrix"], err) == ("é.npy", "")
+    Path("own.yaml").write_bytes("data: {matrix: é.npy}".encode("gbk"))
+    assert "not in UTF-8" in cli("train -c own.yaml --print_config")[2]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -155,12 +163,14 @@ def test_configs_as_editors_save_them(cli, encoding):
         ("modle: {depth: 4}", "modle"),
         ("data: {m: 4}\ndata: {n: 8}", "'data' is repeated"),
         ("data: [1", "not valid YAML"),
+        ("seed:\xa01\ndata: {m: 4}", "Line 1 has a no-break space"),
+        ("data: {1: 2, a b: 3}", "own.yaml"),
         ("- 1", "must hold options"),
         ("seed: !!python/object/apply:os.getpid []", "not valid YAML"),
     ],
 )
 def test_bad_configs(cli, text, cause):
-    Path("own.yaml").write_text(text)
+    Path("own.yaml").write_text(text, "utf-8")
     status, _, err = cli("train --config own.yaml --print_config")
     assert status != 0
     assert cause in err

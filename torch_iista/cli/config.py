@@ -1,12 +1,18 @@
 """Config files, however an editor saved them."""
 
 import codecs
+import re
+import sys
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from torch_iista.files.options import printable
+
 _LARGEST_BYTES = 2**22
+#: What "surrogateescape" makes of a byte that it cannot decode.
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,11 +38,12 @@ def read_config(path: str | Path) -> tuple[str, dict[str, Any]]:
         raw = file.read(_LARGEST_BYTES + 1)
     if len(raw) > _LARGEST_BYTES:
         raise ValueError(f"{path} is over {_LARGEST_BYTES:,} bytes, so it is not a config file")
+    text = ""
     try:
-        text = _decode(raw)
+        text = _decode(raw, path)
         content = yaml.load(text, _UniqueKeyLoader)
     except (UnicodeError, yaml.YAMLError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from error
+        raise ValueError(f"{path} is not valid YAML: {error}{_hidden_space(text)}") from error
     if content is None:
         return "{}", {}
     if not isinstance(content, dict):
@@ -44,13 +51,23 @@ def read_config(path: str | Path) -> tuple[str, dict[str, Any]]:
     return text, content
 
 
-def _decode(raw: bytes) -> str:
+def _hidden_space(text: str) -> str:
+    """YAML takes a no-break space for a letter, and then often blames a later line."""
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if "\xa0" in line]
+    return f"\nLine {lines[0]} has a no-break space: type a plain one." if lines else ""
+
+
+def _decode(raw: bytes, path: str | Path) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding)
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+    # Only the bytes that are not UTF-8 are guessed at, since a file may have had two editors.
+    text = raw.decode("utf-8-sig", "surrogateescape")
+    guessed = _NOT_UTF_8.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
+    for line, read_as in zip(text.split("\n"), guessed.split("\n"), strict=True):
+        if _NOT_UTF_8.search(re.split(r"(?:^|\s)#", line)[0]):
+            notice = f"{path} is not in UTF-8, so {read_as.strip()!r} was read as Windows-1252."
+            print(printable(notice), file=sys.stderr)
+    return guessed
