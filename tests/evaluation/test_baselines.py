@@ -9,6 +9,8 @@ from torch_iista import ISTALayer, Relative, UnrolledNet
 from torch_iista.evaluation.baselines import Baselines
 from torch_iista.evaluation.metrics import nmse_db, oracle, precision_recall
 from torch_iista.evaluation.patches import dct_dictionary
+from torch_iista.evaluation.recovery import compare_recovery
+from torch_iista.evaluation.refit import refit
 from torch_iista.evaluation.restoration import linear_estimator
 
 
@@ -20,10 +22,7 @@ def problem():
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(
-    problem, nonnegative, monkeypatch
-):
-    monkeypatch.setattr("torch_iista.evaluation.baselines._LASSO_MAX_ITER", 150)
+def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(problem, nonnegative):
     A, y, x = problem
     if nonnegative:
         y, x = y + (x.abs() - x) @ A.T, x.abs()
@@ -31,10 +30,44 @@ def test_the_tuned_lasso_is_as_good_as_a_search_with_scikit_learn(
         Lasso(lam / 20, fit_intercept=False, positive=nonnegative)
         for lam in np.geomspace(0.01, 0.3, 15)
     ]
-    best = min(nmse_db(torch.tensor(lasso.fit(A, y.T).coef_), x) for lasso in fits)
-    assert nmse_db(Baselines(A, y, x, nonnegative).lasso().run(y).x, x) == pytest.approx(
-        best, abs=0.2
-    )
+    codes = [torch.tensor(lasso.fit(A, y.T).coef_) for lasso in fits]
+    baselines = Baselines(A, y, x, nonnegative)
+    best = min(nmse_db(each, x) for each in codes)
+    assert nmse_db(baselines.lasso().run(y).x, x) == pytest.approx(best, abs=0.2)
+    refitted = min(nmse_db(least_squares(A, y, each != 0), x) for each in codes)
+    assert refitted < best - 1
+    assert nmse_db(baselines.refitted_lasso().run(y).x, x) < refitted + 0.5
+
+
+def least_squares(A, y, supports):
+    fits = [np.linalg.pinv((A * support).double().numpy(), rcond=1e-10) for support in supports]
+    return torch.tensor(np.einsum("bnm,bm->bn", fits, y.numpy())).float()
+
+
+def test_a_refit_matches_numpy_on_empty_dependent_and_overfull_supports(problem):
+    A, y, _ = problem
+    A[:, 1], A[:, 2] = A[:, 0], 0.0
+    supports = torch.rand(24, 30) < torch.linspace(0, 1, 24)[:, None]
+    expected = least_squares(A, y, supports)
+    torch.testing.assert_close(refit(A, y, supports), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_vamp_is_told_the_truth_and_beats_the_lasso(problem):
+    A, y, x = problem
+    baselines = Baselines(A, y, x)
+    vamp = baselines.vamp(8)
+    assert "noise 0.03" in vamp.setting or "noise 0.029" in vamp.setting
+    assert nmse_db(vamp.run(y).x, x) < nmse_db(baselines.lasso().run(y).x, x) - 2
+    assert torch.equal(vamp.iterates(y)[-1], vamp.run(y).x)
+
+
+def test_the_report_counts_the_nonzeros_of_every_method(problem, monkeypatch):
+    monkeypatch.setattr("torch_iista.evaluation.baselines._IISTA_MAX_ITER", 3)
+    A, y, x = problem
+    rows = compare_recovery([], Baselines(A, y, x), 2, y, x).methods
+    assert {"VAMP", "Lasso, refitted"} < set(rows)
+    assert all(0 < row["nonzeros"] <= 30 for row in rows.values())
+    assert rows["oracle"]["nonzeros"] == (x != 0).sum().item() / len(x)
 
 
 def test_tuned_ista_is_the_best_of_its_depth(problem):

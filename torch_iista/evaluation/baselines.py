@@ -2,31 +2,39 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
 
-import torch
 from torch import Tensor
 
+from torch_iista import unrolling
 from torch_iista.encoder import sparse_encode
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.metrics import nmse_db
-from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative
+from torch_iista.evaluation.refit import refit
+from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative, VAMPLayer
 from torch_iista.network import UnrolledNet
 from torch_iista.problems import LeastSquares
-from torch_iista.solver import Solution, solve
+from torch_iista.solver import solve
 from torch_iista.stopping import ConvergenceWarning
 
-#: λ is sought among these multiples of ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
+#: A number, or a multiple of each signal's ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
+Lambda = float | Relative
+
+#: λ is sought among these multiples of ‖Aᵀy‖∞.
 _FIXED_DEPTH_SHARES = [10 ** (-k / 8) for k in range(1, 29)]
 _LASSO_SHARES = [10 ** (-k / 4) for k in range(1, 21)]
 #: The paper's two leaks, and slower ones for harder problems. k_i keeps the first one's ratio.
 _LEAKS = (0.05, 0.02, 0.01, 0.005)
-#: The Lasso's search ends after this many λ in a row that gain less than `_GAIN_DB`.
-_PATIENCE, _GAIN_DB = 3, 0.02
+_DAMPINGS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7)
+#: What a setting that slows a method must gain.
+_WORTHWHILE_DB = 0.1
+#: Errors below this are rounding, and say nothing about which setting is the better.
+_EXACT_DB = -120.0
 #: Without noise, smaller is always better and only takes longer. A reader should know.
 _EDGE = ", the smallest tried"
-_LASSO_MAX_ITER, _IISTA_MAX_ITER = 1000, 4000
+_IISTA_MAX_ITER = 4000
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,8 @@ class Baselines:
     target: Tensor
     nonnegative: bool = False
     decode: Callable[[Tensor], Tensor] = lambda x: x
+    #: The Lasso's codes of the validation signals, for each λ that has been tried.
+    _tried: dict[Lambda, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def classical(self, depth: int) -> Method:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
@@ -63,8 +73,11 @@ class Baselines:
             layer = IISTALayer(alpha / 50, alpha, learn=False, nonnegative=self.nonnegative)
 
             def run(y: Tensor) -> Estimate:
-                problem = LeastSquares(self.A, y)
-                return _estimate([solve(problem, layer, max_iter=_IISTA_MAX_ITER, warn=False)])
+                found = solve(LeastSquares(self.A, y), layer, max_iter=_IISTA_MAX_ITER, warn=False)
+                left = int((~found.converged).sum())
+                remark = f"{left} of {len(y)} signals stopped at the iteration limit"
+                steps = found.iterations.double().mean().item()
+                return Estimate(found.x, steps, remark if left else "")
 
             if tuned:
                 edge = _EDGE if alpha == _LEAKS[-1] else ""
@@ -76,91 +89,146 @@ class Baselines:
         best, lowest = method(_LEAKS[0]), math.inf
         for candidate in map(method, _LEAKS):
             error = self._error(candidate.run(self.y).x)
-            if not error < lowest - 0.1:  # a slower leak costs iterations, so it has to gain
+            if not error < lowest - _WORTHWHILE_DB:
                 break
             best, lowest = candidate, error
         return best
 
     def ista(self, depth: int) -> Method:
+        """ISTA stopped after `depth` steps, with the λ that is best at that depth."""
         return self._fixed_depth("ISTA", ISTALayer, depth)
 
     def fista(self, depth: int) -> Method:
+        """FISTA stopped after `depth` steps, with the λ that is best at that depth."""
         return self._fixed_depth("FISTA", FISTALayer, depth)
 
+    def vamp(self, depth: int, measure_error: Sequence[bool] = (True, False)) -> Method:
+        """VAMP, told the density and size of the true codes and the level of their noise.
+
+        These are measured on the validation signals, whose targets must be codes. The damping,
+        and which of the values of `VAMPLayer`'s `measure_error` to use, are chosen there too.
+        """
+        entries = self.target[self.target != 0].double()
+        # A prior must leave room for both zeros and non-zeros.
+        density = (len(entries) + 0.5) / (self.target.numel() + 1)
+        scale = entries.square().mean().sqrt().item() if len(entries) else 1.0
+        noise = (self.y - self.target @ self.A.T).double().square().mean().sqrt().item()
+        told = f"told density {density:.2g}, size {scale:.2g} and noise {noise:.2g}"
+        informed = partial(VAMPLayer, density, scale, noise, nonnegative=self.nonnegative)
+
+        def method(damping: float, measured: bool) -> Method:
+            setting = (
+                f"{told}; damping {damping:g}, {'measured' if measured else 'predicted'} error"
+            )
+            layer = informed(damping, learn=False, measure_error=measured)
+            return self._repeated("VAMP", setting, layer, depth)
+
+        candidates = [method(each, measured) for measured in measure_error for each in _DAMPINGS]
+        errors = [max(self._error(each.run(self.y).x), _EXACT_DB) for each in candidates]
+        # Damping slows the rare hard signals, which a small set may lack, so it has to gain.
+        good_enough = min(errors) + _WORTHWHILE_DB
+        return next(each for each, e in zip(candidates, errors, strict=True) if e <= good_enough)
+
     def lasso(self) -> Method:
-        """The Lasso's solution, which FISTA reaches through a falling sequence of λ."""
-        errors: dict[tuple[int, bool], float] = {}
-        for each_signal in (True, False):
-            lams = [self._lam(share, each_signal) for share in _LASSO_SHARES]
-            lowest, last_gain = math.inf, 0
-            for index, solution in enumerate(self._path(self.y, lams)):
-                error = errors[index, each_signal] = self._error(solution.x)
-                if error < lowest - _GAIN_DB:
-                    lowest, last_gain = error, index
-                if index - last_gain >= _PATIENCE:
-                    break
-        index, each_signal = min(errors, key=errors.__getitem__)
-        lams = [self._lam(share, each_signal) for share in _LASSO_SHARES[index::-4][::-1]]
-        setting = _describe(lams[-1]) + (_EDGE if index == len(_LASSO_SHARES) - 1 else "")
-        return Method("Lasso, converged", setting, lambda y: _estimate([*self._path(y, lams)]))
+        """The Lasso's exact solution, at the best λ."""
+        return self._lasso("Lasso, converged", lambda y, x: x)
+
+    def refitted_lasso(self) -> Method:
+        """Least squares on the Lasso's support, which is the usual cure for the Lasso's bias."""
+
+        def finish(y: Tensor, x: Tensor) -> Tensor:
+            fitted = refit(self.A, y, x != 0)
+            return fitted.relu() if self.nonnegative else fitted
+
+        return self._lasso("Lasso, refitted", finish)
 
     def untrained(self) -> Method:
         """`sparse_encode`, which has nothing to tune."""
-
-        def run(y: Tensor) -> Estimate:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", ConvergenceWarning)
-                x = torch.as_tensor(sparse_encode(self.A, y, nonnegative=self.nonnegative))
-            return Estimate(x, remark="; ".join(str(warning.message) for warning in caught))
-
-        return Method("sparse_encode", "no training or tuning", run)
+        return Method("sparse_encode", "no training or tuning", self._encode)
 
     def _fixed_depth(self, name: str, kind: type[ISTALayer], depth: int) -> Method:
-        def method(lam: float | Relative) -> Method:
+        def method(lam: Lambda) -> Method:
             layer = kind(lam, learn=False, nonnegative=self.nonnegative)
-            return Method(
-                name,
-                _describe(lam),
-                lambda y: Estimate(_iterates(self.A, y, layer, depth)[-1], depth),
-                lambda y: torch.stack(_iterates(self.A, y, layer, depth)),
-            )
+            return self._repeated(name, _describe(lam), layer, depth)
 
-        lams = [self._lam(share, each) for each in (True, False) for share in _FIXED_DEPTH_SHARES]
-        return min(map(method, lams), key=lambda candidate: self._error(candidate.run(self.y).x))
+        lam, _ = self._best_lam(_FIXED_DEPTH_SHARES, lambda lam: method(lam).run(self.y).x)
+        return method(lam)
 
-    def _path(self, y: Tensor, lams: list[float | Relative]) -> Iterator[Solution]:
-        problem, x = LeastSquares(self.A, y), None
-        for lam in lams:
-            layer = FISTALayer(lam, learn=False, nonnegative=self.nonnegative)
-            solution = solve(problem, layer, max_iter=_LASSO_MAX_ITER, start=x, warn=False)
-            x = solution.x
-            yield solution
+    def _repeated(self, name: str, setting: str, layer: Layer, depth: int) -> Method:
+        """One layer run `depth` times. Unlike a network, it may diverge without raising."""
 
-    def _lam(self, share: float, each_signal: bool) -> float | Relative:
-        """A λ that follows each signal's size, or one for all. Either can be the better."""
-        if each_signal:
-            return Relative(share)
-        return share * (self.y @ self.A).abs().amax(-1).mean().item()
+        def run(y: Tensor, all_layers: bool = False) -> Tensor:
+            problem = LeastSquares(self.A, y)
+            steps = [unrolling.with_gains(layer, layer.gains(problem))] * depth
+            start = layer.start(problem, problem.zeros())
+            return unrolling.run(problem, steps, start, all_layers).codes
+
+        return Method(name, setting, lambda y: Estimate(run(y), depth), lambda y: run(y, True))
+
+    def _lasso(self, name: str, finish: Callable[[Tensor, Tensor], Tensor]) -> Method:
+        """The Lasso, followed by `finish(y, codes)`, at the λ that is best for the two together."""
+
+        def validate(lam: Lambda) -> Tensor:
+            if lam not in self._tried:
+                self._tried[lam] = self._encode(self.y, lam).x
+            return finish(self.y, self._tried[lam])
+
+        def run(y: Tensor) -> Estimate:
+            found = self._encode(y, lam)
+            return Estimate(finish(y, found.x), remark=found.remark)
+
+        lam, is_smallest = self._best_lam(_LASSO_SHARES, validate)
+        return Method(name, _describe(lam) + (_EDGE if is_smallest else ""), run)
+
+    def _encode(self, y: Tensor, lam: Lambda | None = None) -> Estimate:
+        weight = lam.factor * self._largest_lam(y) if isinstance(lam, Relative) else lam
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            x = sparse_encode(self.A, y, lam=weight, nonnegative=self.nonnegative)
+        return Estimate(x, remark="; ".join(str(warning.message) for warning in caught))
+
+    def _best_lam(
+        self, shares: Sequence[float], validate: Callable[[Lambda], Tensor]
+    ) -> tuple[Lambda, bool]:
+        """The λ whose validation codes are best, and whether it is the smallest on offer.
+
+        It tries a λ that follows each signal's size, and one for all. Either can be the better.
+        """
+        typical = self._largest_lam(self.y).mean().item()
+        relative: list[Lambda] = [Relative(share) for share in shares]
+        common: list[Lambda] = [share * typical for share in shares]
+        error = cache(lambda lam: max(self._error(validate(lam)), _EXACT_DB))
+        best = min(_descend(relative, error), _descend(common, error), key=error)
+        return best, best in (relative[-1], common[-1])
+
+    def _largest_lam(self, y: Tensor) -> Tensor:
+        return (y @ self.A).abs().amax(-1, keepdim=True)
 
     def _error(self, x: Tensor) -> float:
-        return nmse_db(self.decode(x), self.target)
+        error = nmse_db(self.decode(x), self.target)
+        return math.inf if math.isnan(error) else error
 
 
-def _iterates(A: Tensor, y: Tensor, layer: Layer, depth: int) -> list[Tensor]:
-    """As a tied network would give them, without paying for a relative λ at every depth."""
-    problem = LeastSquares(A, y)
-    gains, states = layer.gains(problem), [layer.start(problem, problem.zeros())]
-    for _ in range(depth):
-        states.append(layer.step(problem, states[-1], gains))
-    return [state.x for state in states[1:]]
+def _descend(lams: list[Lambda], error: Callable[[Lambda], float]) -> Lambda:
+    """The best of a falling list of λ, if the error falls and then rises along it.
+
+    It tries every fourth λ until the error has clearly risen, and then the neighbours of the best.
+    A tie goes to the smaller λ, which misses fewer weak entries in other signals.
+    """
+
+    def rank(index: int) -> tuple[float, int]:
+        return error(lams[index]), -index
+
+    best = (len(lams) - 1) % 4
+    for index in range(best, len(lams), 4):
+        best = min(best, index, key=rank)
+        if error(lams[index]) > error(lams[best]) + 0.5:
+            break
+    for stride in (2, 1):
+        near = [index for index in (best - stride, best, best + stride) if 0 <= index < len(lams)]
+        best = min(near, key=rank)
+    return lams[best]
 
 
-def _estimate(stages: list[Solution]) -> Estimate:
-    last = stages[-1]
-    left = int((~last.converged).sum())
-    remark = f"{left} of {len(last.x)} signals stopped at the iteration limit" if left else ""
-    return Estimate(last.x, sum(each.iterations.double().mean().item() for each in stages), remark)
-
-
-def _describe(lam: float | Relative) -> str:
+def _describe(lam: Lambda) -> str:
     return f"λ = {lam.factor:.2g}·‖Aᵀy‖∞" if isinstance(lam, Relative) else f"λ = {lam:.2g}"

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torch_iista.evaluation.baselines import Baselines
 from torch_iista.evaluation.methods import Estimate, Method
-from torch_iista.evaluation.metrics import SUPPORT_THRESHOLD, nmse_db, oracle, precision_recall
+from torch_iista.evaluation.metrics import SUPPORT_THRESHOLD, nmse_db, precision_recall
 from torch_iista.evaluation.plots import nmse_by_layer
+from torch_iista.evaluation.refit import refit
 from torch_iista.evaluation.report import Report
 
 #: Signals whose iterates are held at once.
 _CHUNK = 256
+#: The methods without layers that the plot shows.
+_LEVELS = ("Lasso, converged", "Lasso, refitted", "sparse_encode", "oracle")
 
 
 @torch.no_grad()
@@ -23,19 +26,21 @@ def compare_recovery(
     report = Report("Sparse recovery on held-out signals")
     for method in (
         *learned,
+        baselines.vamp(depth),
         baselines.classical(depth),
         baselines.ista(depth),
         baselines.fista(depth),
         baselines.converged(tuned=False),
         baselines.converged(tuned=True),
         baselines.lasso(),
+        baselines.refitted_lasso(),
         baselines.untrained(),
     ):
         estimate, microseconds = method.timed(y)
         report.add(method, estimate, **_scores(estimate.x, x), microseconds=microseconds)
         if method.iterates:
             report.methods[method.name]["nmse_db_by_layer"] = _by_layer(method, y, x)
-    best = Estimate(oracle(baselines.A, y, x))
+    best = Estimate(refit(baselines.A, y, x != 0))
     told = Method("oracle", "least squares on the true support", lambda _: best)
     report.add(told, best, **_scores(best.x, x))
 
@@ -43,25 +48,33 @@ def compare_recovery(
     curves = {
         name: row["nmse_db_by_layer"] for name, row in rows.items() if "nmse_db_by_layer" in row
     }
-    levels = {
-        name: rows[name]["nmse_db"] for name in ("Lasso, converged", "sparse_encode", "oracle")
-    }
+    levels = {name: rows[name]["nmse_db"] for name in _LEVELS}
     report.figures["NMSE after each layer"] = nmse_by_layer(curves, levels)
     report.notes += [
         "NMSE is the summed squared error over the summed squared codes, so a few hard signals "
         "can decide it.",
-        f"An entry counts towards a support if it exceeds {SUPPORT_THRESHOLD:.1%} of its signal's "
-        "largest true entry.",
-        f"Each λ and the tuned α gave the lowest NMSE on {len(baselines.y)} validation signals.",
-        "Times are for the whole test set as one batch on the CPU. The two I-ISTA layers can use "
-        "the fused kernels; all other methods run in plain PyTorch.",
+        f"For precision and recall, an entry counts as found if it exceeds {SUPPORT_THRESHOLD:.1%} "
+        "of its signal's largest true entry. The column of non-zeros (L0) counts every entry that "
+        "is not exactly 0.",
+        "VAMP is told the density and size of the true codes and the level of the noise. It "
+        "returns an average over all possible codes, so few of its entries are exactly 0.",
+        "The refitted Lasso is least squares on the entries that the Lasso selects.",
+        f"Each λ, the tuned α and VAMP's damping gave the lowest NMSE on {len(baselines.y)} "
+        "validation signals.",
+        "Times are for the whole test set as one batch on the CPU. ISTA, FISTA, VAMP and the "
+        "LISTA family run in plain PyTorch. The other methods can use compiled kernels.",
     ]
     return report
 
 
 def _scores(estimate: Tensor, x: Tensor) -> dict[str, float]:
     precision, recall = precision_recall(estimate, x)
-    return {"nmse_db": nmse_db(estimate, x), "precision": precision, "recall": recall}
+    return {
+        "nmse_db": nmse_db(estimate, x),
+        "precision": precision,
+        "recall": recall,
+        "nonzeros": estimate.count_nonzero().item() / len(estimate),
+    }
 
 
 def _by_layer(method: Method, y: Tensor, x: Tensor) -> list[float]:

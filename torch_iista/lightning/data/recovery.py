@@ -18,8 +18,8 @@ _TUNING_SIZE = 128
 class Recovery(Experiment):
     """Finding x from y = Ax + noise, for a fixed A.
 
-    The metrics are the codes' NMSE and support. The baselines are classical I-ISTA, ISTA, FISTA,
-    the Lasso, `sparse_encode` and the oracle.
+    The metrics are the codes' NMSE and support. The baselines are VAMP, classical I-ISTA, ISTA,
+    FISTA, the Lasso with and without a least-squares refit, `sparse_encode` and the oracle.
     """
 
     A: Tensor
