@@ -19,7 +19,7 @@ class Case:
         matrix = torch.randn(6, 4, dtype=dtype)
         self.A = {
             "matrix": matrix,
-            "one a signal": torch.randn(2, 2, 6, 4, dtype=dtype),
+            "a matrix for each signal": torch.randn(2, 2, 6, 4, dtype=dtype),
             "`Convolution`": ti.Convolution(torch.randn(2, 2, 3, dtype=dtype), 3),
             "`MatrixFree`": ti.MatrixFree(
                 lambda x: x @ matrix.T, lambda y: y @ matrix.conj(), 4, dtype=dtype
@@ -32,7 +32,7 @@ class Case:
 
     def run(self, kind=ti.IISTALayer, **options):
         y = self.y.clone().requires_grad_()
-        if self.column == "one a signal":
+        if self.column == "a matrix for each signal":
             x = self.network(kind, self.A[0, 0], **options)(y, dictionary=self.A)
         else:
             x = self.network(kind, **options)(y)
