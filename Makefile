@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-saelens test-oldest bench
+.PHONY: run test test-saelens test-oldest bench docs
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
@@ -27,6 +27,9 @@ test-oldest:
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -34,6 +37,6 @@ $(BIN)/pip:
 	$(INSTALL) .
 	touch $@
 
-.venv/.dev .venv/.bench .venv/.saelens: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.dev .venv/.bench .venv/.saelens .venv/.docs: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[$*]"
 	touch $@

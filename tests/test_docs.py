@@ -6,6 +6,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+#: Every other page must have an example, so that a broken fence cannot pass for a working one.
+WITHOUT_CODE = {
+    "api.md",
+    "index.md",
+    "results.md",
+    "rivals.md",
+    "speed.md",
+    "study.md",
+    "examples.md",
+}
 each_page = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
@@ -15,6 +25,7 @@ each_page = pytest.mark.parametrize(
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    assert bool(blocks) == (page.name not in WITHOUT_CODE)
     exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
 
 

@@ -125,7 +125,7 @@ def test_a_solution_that_is_not_unique_has_no_gradient():
     start = x + 1e-3 * torch.randn_like(x).sign()
     exact = LeastSquares(A, (start @ A.T).requires_grad_())
     with pytest.raises(RuntimeError, match="dense exact fits"):
-        solve(exact, IISTALayer(), start=start, backend="torch").x[0].sum().backward()
+        solve(exact, IISTALayer(), start=start, backend="torch", warn=False).x[0].sum().backward()
     twins = LeastSquares(torch.ones(1, 2), torch.ones(1, requires_grad=True))
     with pytest.raises(RuntimeError, match="not unique"):
         solve(twins, ISTALayer()).x[0].backward()

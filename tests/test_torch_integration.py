@@ -197,7 +197,9 @@ def test_export_takes_the_weights_of_now_and_any_batch(y):
     model = SideBySide("adaptive", "lista")
     model.load_state_dict(train(SideBySide("adaptive", "lista"), y).state_dict(), assign=True)
     train(model.double(), y := y.double())
-    program = torch.export.export(model, (y,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    program = torch.export.export(
+        model, (y,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}], strict=False
+    )
     assert not re.search("linalg_(eig|inv|pinv|svd|matrix_norm)|fft", program.graph_module.code)
     more = torch.randn(7, 2, 6).double()
     assert_same(program.module()(more), model(more))
@@ -213,7 +215,7 @@ def test_export_follows_weights_that_are_lent(y):
             return torch.func.functional_call(self.net, {"dictionary.weight": A}, y)
 
     model, A = Lender(), torch.randn(6, 10)
-    program = torch.export.export(model, (torch.randn(6, 10), y))
+    program = torch.export.export(model, (torch.randn(6, 10), y), strict=False)
     assert_same(program.module()(A, y), model(A, y))
 
 
@@ -221,7 +223,9 @@ def test_export_follows_weights_that_are_lent(y):
 def test_onnx_runs_a_trained_network(y, tmp_path):
     net = train(SideBySide("learned", "convolution"), y).eval()
     path = tmp_path / "net.onnx"
-    torch.onnx.export(net, (y,), path, dynamic_shapes=[{0: "batch"}], optimize=False, verbose=False)
+    torch.onnx.export(
+        net, (y,), path, dynamic_shapes=[{0: "batch"}], dynamo=True, optimize=False, verbose=False
+    )
     more = torch.randn(7, 2, 6)
     (x,) = onnxruntime.InferenceSession(path).run(None, {"y": more.numpy()})
     assert_same(torch.from_numpy(x), net(more))

@@ -128,6 +128,7 @@ class UnrolledNet(nn.Module):
         """The codes of y.
 
         Args:
+            y: the measurements, (..., m).
             dictionary: a D or filters for this call alone, such as another network's output. D
                 may be (B, m, n), one for each signal.
             all_layers: whether to return every layer's codes, as (depth, ..., n).
@@ -167,6 +168,7 @@ class UnrolledNet(nn.Module):
         """The signals D·x of codes x.
 
         Args:
+            x: the codes, (..., n).
             size: the input's shape, for a `Convolution` whose stride does not divide it.
             dictionary: a D or filters to use in place of the network's own.
         """

@@ -83,9 +83,9 @@ def solve(
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
         warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge or
             settle on a dense fit.
-        differentiable: whether `Solution.x` has gradients, in y, A and the gains. None is whether
-            y or A requires one. They come from the fixed point, so their memory does not grow
-            with the iterations, and `backward` raises for a signal that has none.
+        differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
+            them if y or A requires one. They come from the fixed point, so their memory does not
+            grow with the iterations, and `backward` raises for a signal that has none.
 
     >>> from torch_iista import IISTALayer, LeastSquares
     >>> problem = LeastSquares(torch.eye(2), torch.tensor([[4.0, 0.0], [0.0, 0.0]]))

@@ -68,4 +68,4 @@ def test_export_is_refused():
     problem = partial(SmoothLoss, loss=CROSS_ENTROPY, curvature=0.25)
     net = UnrolledNet(torch.eye(2), ISTALayer(), 1, problem=problem)
     with pytest.raises(RuntimeError, match="cannot be exported"):
-        torch.export.export(net, (torch.ones(2),))
+        torch.export.export(net, (torch.ones(2),), strict=False)

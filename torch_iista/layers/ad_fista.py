@@ -13,8 +13,13 @@ class ADFISTALayer(ADISTALayer, FISTALayer):  # type: ignore[misc]
         v⁺ = x⁺ + (t − 1)/t⁺ · (x⁺ − x)
 
     Args:
-        lam, epsilon, tau, learn, nonnegative, prox: as for `ADISTALayer`.
+        lam: λ. The default suits codes whose entries are about 1 in size.
+        epsilon: ε, the size below which a coefficient bears the full threshold τλ/ε.
+        tau: the step, in (0, 2/β). None is 1/β, where β = ‖A‖² for least squares.
+        learn: the gains to learn: names, True for all or False for none.
         momentum: a constant in [0, 1) to use in place of (t − 1)/t⁺.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 

@@ -17,8 +17,12 @@ class ADISTALayer(ISTALayer):
         x⁺ = S_{τλ/(ε + |x|)}(x − τ·∇f(x))
 
     Args:
-        lam, epsilon: λ and ε. The defaults suit codes whose entries are about 1 in size.
-        tau, learn, nonnegative, prox: as for `IISTALayer`.
+        lam: λ. The default suits codes whose entries are about 1 in size.
+        epsilon: ε, the size below which a coefficient bears the full threshold τλ/ε.
+        tau: the step, in (0, 2/β). None is 1/β, where β = ‖A‖² for least squares.
+        learn: the gains to learn: names, True for all or False for none.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` = λ/(ε + |x|) are (..., n) for y of shape (..., m).
 

@@ -185,7 +185,8 @@ class Layer(Declares, nn.Module, ABC):
         """`stored_gain`, cast for the problem and checked against the shape of its codes."""
         value, shape = self.stored_gain(name), problem.operator.code_shape
         sizes = zip(reversed(value.shape), reversed(shape), strict=False)
-        if value.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        misfits = [size for size, wanted in sizes if size not in (1, wanted)]
+        if value.ndim > len(shape) or misfits:
             raise ValueError(f"{name} has shape {tuple(value.shape)}, but codes have shape {shape}")
         return value.to(problem.y.device, problem.y.real.dtype)
 

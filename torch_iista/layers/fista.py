@@ -26,8 +26,12 @@ class FISTALayer(ISTALayer):
         v⁺ = x⁺ + (t − 1)/t⁺ · (x⁺ − x)        t⁺ = (1 + √(1 + 4t²))/2,  t = 1 at the start
 
     Args:
-        lam, tau, learn, nonnegative, prox: as for `ISTALayer`. Convergence needs τ ≤ 1/β.
+        lam: λ. None is ‖∇f(0)‖∞/10, for each signal.
+        tau: the step. None is 1/β, where β = ‖A‖² for least squares. Convergence needs τ ≤ 1/β.
+        learn: the gains to learn: names, True for all or False for none.
         momentum: a constant in [0, 1) to use in place of (t − 1)/t⁺.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 

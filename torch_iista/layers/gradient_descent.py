@@ -16,8 +16,10 @@ class GradientDescentLayer(GradientStepLayer):
         x⁺ = x − τ·∇f(x)
 
     Args:
-        tau, learn: as for `IISTALayer`.
-        nonnegative, prox: applied with a threshold of 0, which leaves only their constraints.
+        tau: the step, in (0, 2/β). None is 1/β, where β = ‖A‖² for least squares.
+        learn: the gains to learn: names, True for all or False for none.
+        nonnegative: whether to keep x ≥ 0.
+        prox: a kind of sparsity. Its threshold is 0, which leaves only its constraints.
 
     Shapes: `state.x` and `state.lam` = 0 are (..., n) for y of shape (..., m).
 

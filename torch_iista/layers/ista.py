@@ -16,7 +16,10 @@ class ISTALayer(GradientStepLayer):
 
     Args:
         lam: λ. None is ‖∇f(0)‖∞/10, for each signal.
-        tau, learn, nonnegative, prox: as for `IISTALayer`.
+        tau: the step, in (0, 2/β). None is 1/β, where β = ‖A‖² for least squares.
+        learn: the gains to learn: names, True for all or False for none.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 

@@ -13,7 +13,7 @@ from torch_iista.operators.whitening import apply
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 
-#: As `W_UNIT`, for `raw_Q`, in shares of 1/√n.
+#: A unit of `raw_Q` moves an entry of Q by this share of 1/√n, so one learning rate serves all.
 Q_UNIT = 0.001
 
 
@@ -27,8 +27,16 @@ class LISTALayer(LISTACPLayer):
     Only `UnrolledNet` can size the two matrices.
 
     Args:
-        boost: where it is learned, its start decays with depth as θ's does.
-        gamma, theta, learn, decay, analytic, nonnegative, prox: as for `LISTACPLayer`.
+        gamma: the step. None is 1.8/‖WA‖.
+        theta: the threshold. None is 0.6·γ, which suits codes whose entries are about 1 in size.
+        boost: a multiple of x that is added before the threshold. If it is learned, its start
+            decays with depth as θ's does.
+        learn: the gains to learn: names, True for all, or False, which freezes the matrices too.
+        decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
+        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the untrained
+            layer an ISTA step.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 

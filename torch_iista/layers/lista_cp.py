@@ -25,11 +25,19 @@ class LISTACPLayer(LISTAFamilyLayer):
     Only `UnrolledNet` knows W's size, so the layer does not run before a network has copied it.
 
     Args:
-        gamma, theta, decay, nonnegative, prox, support_selection, percent, max_percent, smoothing:
-            as for `ALISTALayer`.
-        learn: the gains to learn. False freezes the matrices too.
-        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the
-            untrained layer an ISTA step.
+        gamma: the step. None is 1.8/‖WA‖.
+        theta: the threshold. None is 0.6·γ, which suits codes whose entries are about 1 in size.
+        learn: the gains to learn: names, True for all, or False, which freezes the matrices too.
+        decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
+        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the untrained
+            layer an ISTA step.
+        support_selection: whether the largest entries that pass the threshold are left unshrunk.
+        percent: the share of the entries, in percent, that each step adds to that selection.
+        max_percent: the most that is selected. The defaults suit codes that are 10% dense.
+        smoothing: a selected entry jumps to 0 at θ, and the exact gradient is blind to the jump, so
+            training drifts. 0.1 differentiates it as a sigmoid of width 0.1·θ. x is unchanged.
+        nonnegative: whether to keep x ≥ 0.
+        prox: another kind of sparsity, such as `GroupSparsity`.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 

@@ -21,9 +21,11 @@ class MatrixFree(Operator):
     the next problem measures ‖A‖ again; compiled or exported code keeps the last measurement.
 
     Args:
-        forward, adjoint: x ↦ Ax and y ↦ Aᴴy.
+        forward: x ↦ Ax.
+        adjoint: y ↦ Aᴴy.
         code_shape: the shape of one x.
-        dtype, device: those of x and y.
+        dtype: that of x and y.
+        device: where x and y are.
         squared_norm: ‖A‖₂² or more, if known. Otherwise a bound 2% over it is found.
         signals: the size of the batch, if the functions differ by signal and cannot broadcast a
             batch of one.

@@ -1,6 +1,9 @@
 """Keeping what is costly to derive from a tensor, for as long as its values stay the same."""
 
+import os
+import threading
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import wraps
 from itertools import accumulate
 from typing import TypeVar
@@ -19,6 +22,13 @@ Factorise = Callable[[Tensor], list[Tensor]]
 RECALLED_BYTES = 2**28
 
 _snapshots = WeakIdKeyDictionary()
+_watching = threading.Lock()
+if hasattr(os, "register_at_fork"):  # so that a child never inherits it locked
+    os.register_at_fork(
+        before=_watching.acquire,
+        after_in_parent=_watching.release,
+        after_in_child=_watching.release,
+    )
 _factorisations: dict[str, Factorise] = {}
 _recent: list[tuple[str, "_Copy", list[Tensor]]] = []
 
@@ -51,12 +61,17 @@ def snapshot(
     if needs_gradient(*tensors):
         with full_precision(tensors[0].device):
             return build(*[tensor.clone() for tensor in tensors])
-    kept = _snapshots.get(owner)
-    if kept is None or kept[0] != key or not all(map(_Copy.matches, kept[1], tensors)):
-        with torch.inference_mode(False), full_precision(tensors[0].device):
+    # Starting and ending a watch both rewrite a tensor's record of its memory.
+    with _watching if is_private else nullcontext():
+        kept = _snapshots.get(owner)
+        if kept is not None and kept[0] == key and all(map(_Copy.matches, kept[1], tensors)):
+            return kept[2]
+        with torch.inference_mode(False):
             copies = [_Copy(tensor, is_private) for tensor in tensors]
-            kept = _snapshots[owner] = key, copies, build(*[copy.tensor for copy in copies])
-    return kept[2]
+    with torch.inference_mode(False), full_precision(tensors[0].device):
+        built = build(*[copy.tensor for copy in copies])
+    _snapshots[owner] = key, copies, built
+    return built
 
 
 class _Copy:
