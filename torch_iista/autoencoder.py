@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_iista.backends import Backend, kernel_for
 from torch_iista.calibration import calibrate
+from torch_iista.encoder import sparse_encode
 from torch_iista.kernels.budget import BudgetKernel
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
@@ -82,15 +83,36 @@ class SparseAutoencoder(nn.Module):
     @property
     def offset(self) -> Tensor:
         """The signal that the zero code stands for, (features,)."""
-        return self.centre if self.bias is None else self.centre + self.scale * self.bias
+        if self.bias is None:
+            return self.centre
+        return self.centre + self.scale * self.bias.to(self.centre.dtype)
 
     def forward(self, y: Array) -> Tensor:
         """The reconstruction of y: `decode(encode(y))`, but quicker."""
-        return self.offset + self.scale * self.explain(self.standardise(y))[1]
+        y = as_tensor(y, "y")
+        return self.offset + self._in_units_of(y, self.explain(self.standardise(y))[1])
 
-    def encode(self, y: Array) -> Tensor:
-        """The codes of y, in y's own units, with exact zeros."""
-        return self.scale * self.explain(self.standardise(y))[0]
+    def encode(self, y: Array, *, exact: bool = False) -> Tensor:
+        """The codes of y, in y's own units, with exact zeros.
+
+        Args:
+            y: signals (..., features).
+            exact: whether to improve each code with the search of `sparse_encode`. It is slower,
+                and fits better with no more atoms than the layers gave that signal.
+        """
+        y = as_tensor(y, "y")
+        standardised = self.standardise(y)
+        x = self.explain(standardised)[0]
+        if exact:
+            counts = x.count_nonzero(dim=-1)[..., None]
+            x = sparse_encode(
+                self.atoms,
+                standardised,
+                nonzeros=counts,
+                nonnegative=self.nonnegative,
+                start=x.detach(),
+            )
+        return self._in_units_of(y, x)
 
     def decode(self, codes: Array) -> Tensor:
         """The signals offset + D·x of codes x."""
@@ -106,7 +128,7 @@ class SparseAutoencoder(nn.Module):
             calibrate(self.net, self.standardise(y))
 
     def standardise(self, y: Array) -> Tensor:
-        """The signals as the layers see them: (y − offset)/scale."""
+        """The signals as the layers see them: (y − offset)/scale, in the atoms' precision."""
         y = as_tensor(y, "y")
         if y.shape[-1:] != (self.features,):
             raise ValueError(
@@ -117,6 +139,7 @@ class SparseAutoencoder(nn.Module):
             raise ValueError("a SparseAutoencoder takes real signals, but y is complex")
         require_finite(y, "y")
         y = (y.to(working_dtype(y.dtype, self.centre.dtype)) - self.centre) / self.scale
+        y = y.to(working_dtype(self.net.dictionary.weight.dtype, torch.float32))
         return y if self.bias is None else y - self.bias
 
     def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,6 +155,9 @@ class SparseAutoencoder(nn.Module):
         with full_precision(weight.device):
             x = net(standardised)
             return x, net.decode(x)
+
+    def _in_units_of(self, y: Tensor, values: Tensor) -> Tensor:
+        return self.scale * values.to(working_dtype(y.dtype, self.centre.dtype))
 
     def extra_repr(self) -> str:
         atoms = self.net.dictionary.weight.shape[1]

@@ -12,12 +12,14 @@ from torch_iista.tensors import nonzero, norm
 
 #: A signal is an outlier beyond this many times the distance within which nine in ten lie.
 _OUTLIER = 10.0
-#: In training, no signal counts as longer than this many times the mean length.
+#: In training, a signal beyond this many times the mean length is shortened.
 _LONGEST = 10.0
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
 _LARGEST_OFFSET = 1e4
 #: The squared sine between twins, as a share of that between an atom and its nearest, on median.
 _TWIN_GAP = 0.4
+#: An atom explains little below this share of what the median atom explains.
+_WEAK = 0.1
 #: The atoms that are compared with all others at a time.
 _BLOCK = 512
 _NOISE = 0.1
@@ -31,10 +33,9 @@ def first_coder(
         coder = SparseAutoencoder(sample.shape[1], **options)
     centre, scale = _units(sample, centred=coder.bias is not None)
     needs_double = centre.abs().max() > _LARGEST_OFFSET * scale or not 1e-30 < scale < 1e30
-    coder.to(torch.float64 if needs_double and sample.dtype == torch.float64 else torch.float32)
+    dtype = sample.dtype if needs_double else coder.centre.dtype
+    coder.centre, coder.scale = centre.to(dtype), scale.to(dtype)
     with torch.no_grad():
-        coder.centre.copy_(centre)
-        coder.scale.copy_(scale)
         weight = coder.net.dictionary.weight.T
         chosen = sample[np.resize(random.permutation(len(sample)), len(weight))]
         # Noise parts atoms that start from equal signals.
@@ -44,26 +45,31 @@ def first_coder(
 
 
 def tamed(y: Tensor) -> Tensor:
-    """Standardised signals, with the few that would swamp a batch's gradient made shorter."""
-    return y * (_LONGEST / nonzero(norm(y.detach(), (1,)))).clamp(max=1)
+    """Standardised signals, with the outliers made shorter: the further out, the more so.
+
+    Otherwise one of them would swamp its batch's gradient, and take much of its budget of atoms.
+    """
+    lengths = nonzero(norm(y.detach(), (1,)))
+    return y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1)
 
 
-def redundant(weight: Tensor, uses: Tensor, nonnegative: bool) -> Tensor:
-    """The numbers of the atoms that are unused or are twins of a more used one, least used first.
+def redundant(weight: Tensor, energy: Tensor, nonnegative: bool) -> Tensor:
+    """The numbers of the atoms that explain little or have a stronger twin, the weakest first.
 
+    `energy` is the sum of each atom's squared coefficients.
     Two atoms are twins if they are far closer than an atom usually is to its nearest neighbour.
     """
-    order = uses.argsort(stable=True)
-    atoms, nearest, nearest_more_used = normalize(weight.T[order]), [], []
+    order = energy.argsort(stable=True)
+    atoms, nearest, nearest_stronger = normalize(weight.T[order]), [], []
     for first in range(0, len(atoms), _BLOCK):
         cosines = atoms[first : first + _BLOCK] @ atoms.T
         cosines = cosines.relu_() if nonnegative else cosines.abs_()
         cosines.diagonal(first).zero_()
         nearest.append(cosines.amax(1))
-        nearest_more_used.append(cosines.triu_(first).amax(1))
+        nearest_stronger.append(cosines.triu_(first).amax(1))
     usual_gap = 1 - torch.cat(nearest).median().square()
-    is_twin = 1 - torch.cat(nearest_more_used).square() < _TWIN_GAP * usual_gap
-    return order[is_twin | (uses[order] == 0)]
+    is_twin = 1 - torch.cat(nearest_stronger).square() < _TWIN_GAP * usual_gap
+    return order[is_twin | (energy[order] <= _WEAK * energy.median())]
 
 
 def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:

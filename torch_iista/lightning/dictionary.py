@@ -12,6 +12,7 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
+from torch_iista.calibration import calibrate
 from torch_iista.files.limits import check_depth
 from torch_iista.files.models import describe, rebuild
 from torch_iista.lightning.atoms import first_coder, redundant, tamed
@@ -24,8 +25,10 @@ from torch_iista.stopping import ConvergenceWarning
 
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
 _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
-#: The steps between searches for wasted atoms, and the share of training in which they are made.
-_REVIVAL_STEPS, _REVIVAL_SHARE = 100, 0.8
+#: Between searches for wasted atoms: the fewest steps, and the fewest uses of a mean atom.
+_REVIVAL_STEPS, _REVIVAL_USES = 50, 100
+#: The share of training in which those searches are made.
+_REVIVAL_SHARE = 0.7
 #: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
 _TOLERANCE = 0.05
 _WARMUP, _TURNING_RATE = 0.1, 0.17
@@ -53,8 +56,8 @@ class DictionaryModule(SteppedModule):
     """
 
     coder: SparseAutoencoder
-    #: How often each atom has been used since the last search for wasted ones, and before that.
-    uses: Tensor
+    #: Each atom's squared coefficients, summed since the last search for wasted atoms, and before.
+    energy: Tensor
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class DictionaryModule(SteppedModule):
         for name in ("learning_rate", "gain_learning_rate"):
             if self.hparams[name] is not None and not 0 < self.hparams[name] < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
-        self.register_buffer("uses", torch.zeros(2, atoms))
+        self.register_buffer("energy", torch.zeros(2, atoms))
         self.history: dict[str, list[float]] = {}
 
     def build(self, data: SignalData) -> None:
@@ -122,18 +125,19 @@ class DictionaryModule(SteppedModule):
         x, prediction = self.coder.explain(y)
         residual = y - prediction
         self._residual = residual.detach()
-        self.uses[0] += self.trainer.strategy.reduce(
-            x.detach().sign().abs_().sum(0), reduce_op="sum"
-        )
+        self.energy[0] += self.trainer.strategy.reduce(x.detach().square().sum(0), reduce_op="sum")
         return residual.square().sum() / len(y)
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         weight = self.coder.net.dictionary.weight
-        if (self.trainer.fit_loop.total_batch_idx + 1) % _REVIVAL_STEPS == 0:
+        # Long enough for a mean atom to be used, so that a rare one is not taken for a dead one.
+        uses = self.coder.nonzeros * len(self._residual) * self.trainer.world_size / weight.shape[1]
+        period = max(_REVIVAL_STEPS, math.ceil(_REVIVAL_USES / uses))
+        if (self.trainer.fit_loop.total_batch_idx + 1) % period == 0:
             if self.global_step < _REVIVAL_SHARE * self.total_steps:
                 self._revive(weight)
-            self.uses.copy_(torch.stack([0 * self.uses[0], self.uses[0]]))
+            self.energy.copy_(torch.stack([0 * self.energy[0], self.energy[0]]))
         # Steps lengthen the atoms, which would slow their turning more and more.
         weight /= weight.square().sum(0).sqrt().clamp(min=1e-12)
 
@@ -150,13 +154,13 @@ class DictionaryModule(SteppedModule):
 
     @torch.no_grad()
     def _finish(self) -> None:
-        sample = self.data.sample(_LAST_SAMPLE).to(self.device)
+        sample = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
         if not self.coder.per_signal:
-            self.coder.calibrate(sample)
+            calibrate(self.coder.net, sample)
         self._validate()
         found = self.history["nonzeros"][-1]
         if self._misses(found):  # perhaps only by chance, on so few signals
-            counts = [int(self.coder.encode(y).count_nonzero()) for y in sample.split(1024)]
+            counts = [int(self.coder.explain(y)[0].count_nonzero()) for y in sample.split(1024)]
             found = sum(counts) / len(sample)
         if self._misses(found):
             warnings.warn(
@@ -181,13 +185,13 @@ class DictionaryModule(SteppedModule):
         return abs(found / self.coder.nonzeros - 1) > _TOLERANCE
 
     def _prepared(self, batch: Tensor) -> Tensor:
-        return tamed(self.coder.standardise(batch)).to(self.coder.scale.dtype)
+        return tamed(self.coder.standardise(batch))
 
     def _revive(self, weight: Tensor) -> None:
         """Points wasted atoms at the largest residuals of the last batch."""
         sizes, rows = self._residual.norm(dim=1).sort(descending=True)
         rows = rows[sizes > 0][: math.ceil(len(rows) / 2)]
-        wasted = redundant(weight, self.uses[0], self.coder.nonnegative)[: len(rows)]
+        wasted = redundant(weight, self.energy[0], self.coder.nonnegative)[: len(rows)]
         weight[:, wasted] = self._residual[rows[: len(wasted)]].T / sizes[: len(wasted)]
         if self.trainer.world_size > 1:
             torch.distributed.broadcast(weight, 0)
@@ -207,7 +211,7 @@ class DictionaryModule(SteppedModule):
         scores = {
             "nonzeros": float(uses.sum() / len(y)),
             "unexplained": float((y - prediction).square().sum() / (y - y.mean(0)).square().sum()),
-            "dead": float((uses + self.uses.sum(0) == 0).float().mean()),
+            "dead": float((uses + self.energy.sum(0) == 0).float().mean()),
         }
         is_repeat = self.history.get("steps", [])[-1:] == [self.global_step]
         for name, value in ({"steps": self.global_step} | scores).items():

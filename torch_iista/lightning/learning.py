@@ -1,5 +1,6 @@
 """From signals to a trained sparse autoencoder in one call."""
 
+import math
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary import DictionaryModule
 from torch_iista.lightning.trainers import fit_quietly
 
+#: By default: the fewest steps, the uses of a mean atom, and the most passes over few signals.
+_STEPS, _USES, _EPOCHS = 1500, 5000, 300
+
 
 def learn_dictionary(
     signals: Any,
@@ -18,7 +22,7 @@ def learn_dictionary(
     *,
     nonnegative: bool = True,
     per_signal: bool = False,
-    steps: int = 1500,
+    steps: int | None = None,
     batch_size: int = 256,
     seed: int = 0,
     depth: int = 4,
@@ -39,7 +43,8 @@ def learn_dictionary(
         nonzeros: The mean number of atoms in a code.
         nonnegative: Whether to keep the codes non-negative.
         per_signal: Whether `nonzeros` is a limit for each code, not a mean.
-        steps: The number of batches to train on.
+        steps: The number of batches to train on. None is 1,500, or more if each atom would then
+            be used under 5,000 times, or fewer for a few hundred signals.
         batch_size: The signals in a batch, for each process.
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
@@ -57,10 +62,11 @@ def learn_dictionary(
     >>> coder.atoms.shape
     torch.Size([8, 16])
     """
-    check_sizes(nonzeros, atoms, steps=steps, batch_size=batch_size)
+    check_sizes(nonzeros, atoms, steps=1 if steps is None else steps, batch_size=batch_size)
     module = DictionaryModule(atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate)
     data = signal_data(signals, batch_size, seed=seed)
     module.build(data)
+    steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size)
     if checkpoint is not None:
         callbacks = trainer.get("callbacks") or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
@@ -73,3 +79,9 @@ def learn_dictionary(
             trainer["ckpt_path"] = checkpoint
     fit_quietly(module, data, steps, **trainer)
     return module.coder.cpu().eval()
+
+
+def usual_steps(signals: int | None, atoms: int, nonzeros: float, batch_size: int) -> int:
+    """The default length of training, for this many signals or for a stream of them."""
+    steps = max(_STEPS, math.ceil(_USES * atoms / (nonzeros * batch_size)))
+    return steps if signals is None else min(steps, _EPOCHS * math.ceil(signals / batch_size))

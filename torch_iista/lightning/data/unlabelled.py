@@ -1,9 +1,9 @@
 """Signals to learn a dictionary from: rows of an array of any size, or a stream of batches."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,10 +25,15 @@ _POOL_SIGNALS, _POOL_NUMBERS = 2**16, 2**27
 class SignalData(SteppedData[Tensor]):
     """What `DictionaryModule` trains on. A subclass defines `draw` and sets `validation`."""
 
+    #: How many training signals there are, if that is known.
+    count: int | None = None
+
     def sample(self, count: int) -> Tensor:
         """Up to `count` training signals as rows. Each count has its own draw, on every rank."""
         steps = range(math.ceil(count / self.batch_size))
-        return torch.cat([self.draw(self.random(Stream.SETUP, step, count)) for step in steps])[:count]
+        return torch.cat([self.draw(self.random(Stream.SETUP, step, count)) for step in steps])[
+            :count
+        ]
 
 
 def signal_data(
@@ -67,6 +72,8 @@ def signal_data(
 class ArrayData(SignalData):
     """The rows of an array, each once an epoch. Only a batch at a time is read into memory."""
 
+    count: int
+
     def __init__(
         self, rows: Any, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0
     ) -> None:
@@ -98,7 +105,7 @@ class ArrayData(SignalData):
         start, stride = map(
             int, self.random(Stream.TRAIN, epoch, rank).integers(self.count, size=2)
         )
-        stride = next(each for each in count(stride) if math.gcd(each, self.count) == 1)
+        stride = next(each for each in itertools.count(stride) if math.gcd(each, self.count) == 1)
         start = (start + place * self.batch_size * stride) % self.count
         return self._read(
             (start + stride * np.arange(min(self.batch_size, self.count))) % self.count
@@ -140,13 +147,21 @@ class StreamData(SignalData):
 
     def sample(self, count: int) -> Tensor:
         """Up to `count` of the signals that are in the pool now."""
+        if trainer := self.trainer:
+            self._skip_to(
+                trainer.global_step * trainer.accumulate_grad_batches, trainer.global_rank
+            )
         return self.pool[self._places(self.random(Stream.SETUP, count), count)]
 
     def batch(self, step: int, rank: int = 0) -> Tensor:
-        for earlier in range(self.step, step):  # a resumed run reads past what it has seen
-            super().batch(earlier, rank)
+        self._skip_to(step, rank)
         self.step = step + 1
         return super().batch(step, rank)
+
+    def _skip_to(self, step: int, rank: int) -> None:
+        """A resumed run reads past what it has seen."""
+        while self.step < step:
+            self.batch(self.step, rank)
 
     def _places(self, random: np.random.Generator, count: int) -> np.ndarray:
         return random.choice(len(self.pool), min(count, len(self.pool)), replace=False)
