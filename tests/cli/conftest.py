@@ -16,7 +16,6 @@ def cli(capsys, tmp_path, monkeypatch):
     """Runs a command line in an empty folder, and returns its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     # The searches have tests of their own.
-    monkeypatch.setattr(baselines, "_LASSO_MAX_ITER", 20, raising=False)
     monkeypatch.setattr(baselines, "_LASSO_SHARES", [0.1, 0.01])
     monkeypatch.setattr(baselines, "_FIXED_DEPTH_SHARES", [0.1, 0.01])
     (tmp_path / "tiny.yaml").write_text(TINY)

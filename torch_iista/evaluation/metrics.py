@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_iista.evaluation.refit import refit
 from torch_iista.tensors import nonzero
 
 #: An entry is in a signal's support if it exceeds this share of the largest true entry.
@@ -57,9 +58,4 @@ def oracle(A: Tensor, y: Tensor, truth: Tensor) -> Tensor:
     >>> oracle(torch.eye(2), torch.tensor([[3.0, 0.5]]), torch.tensor([[1.0, 0.0]]))
     tensor([[3., 0.]])
     """
-    atoms, x = A.mT.double().contiguous(), torch.zeros_like(truth)
-    for row, measured, support in zip(x, y.double(), truth != 0, strict=True):
-        if support.any():
-            fit = torch.linalg.lstsq(atoms[support].mT, measured[:, None], driver="gelsd")
-            row[support] = fit.solution[:, 0].to(x.dtype)
-    return x
+    return refit(A, y, truth != 0)
