@@ -1,22 +1,25 @@
 """Signals and their atoms, in the units and the precision that the search works in."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_iista.operators.whitening import apply
-from torch_iista.tensors import nonzero, norm
+from torch_iista.tensors import copy_with, nonzero, norm
 
 #: A move must beat what it replaces by this share, so that rounding cannot make moves cycle.
 MARGIN = 1e-9
+_LONGEST_VECTOR = 32
 
 
 def squares(tensor: Tensor) -> Tensor:
-    return (tensor * tensor.conj()).real
+    return tensor.real**2 + tensor.imag**2 if tensor.is_complex() else tensor * tensor
 
 
 def where(flags: Tensor) -> Tensor:
@@ -31,6 +34,29 @@ def largest(scores: Tensor, count: Tensor) -> Tensor:
     return torch.zeros_like(is_early).scatter(1, order, is_early) & (scores > 0)
 
 
+class Kind(Enum):
+    """What a dictionary is like, which decides the starts that are worth their time."""
+
+    #: Many atoms, all far apart, as in a random matrix. The layer is enough to find the support.
+    INCOHERENT = auto()
+    #: Atoms in all directions, none nearly alike.
+    ORDINARY = auto()
+    #: Atoms in all directions, some nearly alike, as in dictionaries for image patches.
+    REDUNDANT = auto()
+    #: Atoms in few directions, but none nearly alike, as in an ill-conditioned random matrix.
+    LOPSIDED = auto()
+    #: Atoms in few directions, some nearly alike, as in a library of spectra or under a blur.
+    CROWDED = auto()
+
+    @property
+    def suits_the_layer(self) -> bool:
+        return self not in (Kind.REDUNDANT, Kind.CROWDED)
+
+    @property
+    def misleads_pursuit(self) -> bool:
+        return self in (Kind.LOPSIDED, Kind.CROWDED)
+
+
 class Atoms:
     """One dictionary or several, each with atoms of norm 1 or 0.
 
@@ -43,37 +69,32 @@ class Atoms:
         norms = norm(rows, (2,))
         self.rows, self.norms = (rows / nonzero(norms)).contiguous(), norms[..., 0]
 
-    @cached_property
+    @property
     def gram(self) -> Tensor:
         """G, in which row j holds the correlations of all atoms with atom j."""
-        return self.rows @ self.rows.mH
-
-    @property
-    def is_incoherent(self) -> bool:
-        """Whether the atoms are many and far apart, as those of a random matrix are."""
-        return self.is_shared and min(self.rows.shape[1:]) >= 100 and self._coherence < 0.5
-
-    @property
-    def has_twins(self) -> bool:
-        """Whether some atoms are too alike for a threshold to choose between them."""
-        return self._coherence > 0.9
+        return self.padded_gram[..., : self.rows.shape[1]]
 
     @cached_property
-    def _coherence(self) -> float:
-        """The largest correlation between two atoms."""
-        overlaps = self.gram.abs()
-        overlaps.diagonal(dim1=1, dim2=2).zero_()
-        return float(overlaps.max())
+    def padded_gram(self) -> Tensor:
+        """G with zeros after each row, so that the kernels can read it in whole vectors."""
+        padding = -self.rows.shape[1] % _LONGEST_VECTOR
+        return self.rows @ functional.pad(self.rows, (0, 0, 0, padding)).mH
 
     @cached_property
-    def spread(self) -> float:
-        """The share of the possible directions that the atoms really cover.
-
-        It is 1 for an orthonormal basis or a tight frame, and near 0 for a library of spectra.
-        """
+    def kind(self) -> Kind:
+        """Dictionaries that differ by signal are not looked into, and count as the hardest."""
         _, n, m = self.rows.shape
-        effective_rank = n**2 / nonzero(torch.linalg.matrix_norm(self.gram) ** 2)
-        return float(effective_rank.min()) / min(m, n)
+        if not self.is_shared or n <= 64:
+            return Kind.CROWDED
+        overlaps = self.padded_gram[0].abs()
+        # n²/‖G‖² counts G's eigenvalues that are not small: the directions that the atoms cover.
+        coverage = n**2 / float(nonzero(overlaps.norm() ** 2)) / min(m, n)
+        coherence = float(overlaps.fill_diagonal_(0).max())
+        if coverage < (0.1 if n >= 2 * m and coherence > 0.5 else 0.45):
+            return Kind.CROWDED if coherence > 0.9 else Kind.LOPSIDED
+        if coherence < 0.5 and min(m, n) >= 100:
+            return Kind.INCOHERENT
+        return Kind.REDUNDANT if coherence > 0.9 else Kind.ORDINARY
 
 
 @dataclass(frozen=True)
@@ -81,6 +102,7 @@ class Batch:
     """Signals y of norm 1 or 0, and the rules of the search.
 
     Attributes:
+        kind: what the atoms are like. Under a mask for each signal, that is before the masks.
         owners: the dictionary of each signal.
         rounding: a squared residual that the precision of the caller's data cannot tell from 0.
         floor: the least squared distance of a support's atom from the span of the others.
@@ -88,6 +110,7 @@ class Batch:
     """
 
     atoms: Atoms
+    kind: Kind
     owners: Tensor
     y: Tensor
     nonnegative: bool
@@ -121,10 +144,11 @@ class Batch:
         """These signals, whose numbers must rise."""
         if len(rows) == len(self.y):
             return self
-        part = replace(self, owners=self.owners[rows], y=self.y[rows])
-        if "b" in vars(self):
-            vars(part)["b"] = self.b[rows]
-        return part
+        return copy_with(self, owners=self.owners[rows], y=self.y[rows], b=self.b[rows])
+
+    def without_moves(self) -> "Batch":
+        """A batch whose searches end once the support has grown."""
+        return copy_with(self, max_iter=0)
 
 
 class Codes(NamedTuple):

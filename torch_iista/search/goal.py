@@ -19,6 +19,7 @@ class Goal:
         nonzeros: each signal's most atoms, if told.
         noise: each signal's noise level, if told.
         rounding: a squared residual that the precision of the caller's data cannot tell from 0.
+        most: a bound on each signal's atoms that only saves time, and says nothing of the code.
     """
 
     m: Tensor
@@ -26,6 +27,7 @@ class Goal:
     nonzeros: Tensor | None
     noise: Tensor | None
     rounding: float
+    most: Tensor | None = None
 
     def select(self, rows: Tensor) -> "Goal":
         parts = {name: part[rows] for name, part in vars(self).items() if isinstance(part, Tensor)}
@@ -39,7 +41,13 @@ class Goal:
     def limit(self) -> Tensor:
         """The most atoms in a code. Told nothing, one measurement is spared to show the noise."""
         most = (self.m if self.is_told else self.m - (self.m > 1).long()).clamp(max=self.n)
-        return most if self.nonzeros is None else most.minimum(self.nonzeros)
+        bound = self.most if self.nonzeros is None else self.nonzeros
+        return most if bound is None else most.minimum(bound)
+
+    def untold(self) -> "Goal":
+        """The goal of one who knows nothing, but will not go far beyond `nonzeros`."""
+        most = self.most if self.nonzeros is None else 2 * self.nonzeros + 8
+        return replace(self, nonzeros=None, noise=None, most=most)
 
     def is_exact(self, codes: Codes) -> Tensor:
         return codes.misfit <= 16 * self.rounding

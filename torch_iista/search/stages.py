@@ -9,7 +9,7 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
-from torch_iista.search.batch import Atoms, Batch, Codes, where
+from torch_iista.search.batch import Atoms, Batch, Codes, Kind, where
 from torch_iista.search.goal import Goal
 from torch_iista.search.lasso import lasso, least_squares
 from torch_iista.search.measured import Measured
@@ -26,7 +26,7 @@ _READ_ATOMS, _READ_ENTRIES = 1024, 2**22
 #: The coefficients in a chunk of signals, and the entries of their own dictionaries.
 _CHUNK, _OWN_ENTRIES = 2**19, 2**24
 #: The most steps of a layer whose code the search will finish.
-_LAYER_STEPS = 300
+_LAYER_STEPS = 150
 
 
 class Stages:
@@ -97,7 +97,7 @@ class Stages:
 
         signals: Batch | Signals
         if self.has_gram:
-            signals = self._batch(self._atoms(measured, len(rows)), y)
+            signals = self._whole(measured, y)
             norms = nonzero(signals.norms)
         else:
             signals = Signals(
@@ -124,17 +124,20 @@ class Stages:
         probes = probes.to(widened(self.y[:0]).device).expand(-1, count, -1)
         return torch.stack([measured(probe) != 0 for probe in probes]).any(0)
 
-    def _atoms(self, measured: Measured, count: int) -> Atoms:
-        matrix = self.matrix
-        if self.is_shared and matrix is not None:
-            return matrix.derive("unit atoms", lambda: Atoms(widened(matrix.A).T))
-        every = torch.arange(self.n, device=widened(self.y[:0]).device)
-        return Atoms(measured.atoms(every.expand(count, -1)))
+    def _whole(self, measured: Measured, y: Tensor) -> Batch:
+        """The signals with all of their atoms."""
+        matrix, shared = self.matrix, None
+        if matrix is not None and self.measured.is_shared:
+            shared = matrix.derive("unit atoms", lambda: Atoms(widened(matrix.A).T))
+        if shared and measured.mask is None:
+            return self._batch(shared, y)
+        own = Atoms(measured.atoms(torch.arange(self.n, device=y.device).expand(len(y), -1)))
+        return replace(self._batch(own, y), kind=(shared or own).kind)
 
     def _batch(self, atoms: Atoms, y: Tensor) -> Batch:
         owners = torch.arange(len(y), device=y.device) * (not atoms.is_shared)
         rules = self.request.nonnegative, self.rounding, self.floor, self.max_iter, self.kernels
-        return Batch(atoms, owners, y, *rules)
+        return Batch(atoms, atoms.kind, owners, y, *rules)
 
     def _precise(self, measured: Measured) -> Measured:
         """The same map, with a matrix's products in double precision."""
@@ -150,29 +153,33 @@ class Stages:
             return LeastSquares(measured, y)
         return LeastSquares(measured.operator, narrowed(y, self.y).view(-1, *self.y.shape[1:]))
 
-    def _rough(self, measured: Measured, y: Tensor, goal: Goal) -> tuple[Codes, Tensor]:
+    def _rough(
+        self, measured: Measured, y: Tensor, goal: Goal, retry: bool = True
+    ) -> tuple[Codes, Tensor]:
         """The layer's codes, and which of them are sparse and fit exactly."""
         problem = self._problem(measured, y)
         codes, is_exact = self.layer.first(problem, self.y.dtype)
         is_exact &= (2 * codes.size <= goal.m) & (codes.size <= goal.limit)
-        if len(rows := where(~is_exact)):
+        # A layer that stalls has either found few atoms or left much of y.
+        is_credible = codes.finished & (8 * codes.size >= goal.m) & (codes.misfit < 0.02)
+        is_credible &= 3 * codes.size <= goal.m
+        if retry and len(rows := where(~(is_exact | is_credible))):
             part = problem.select(rows.to(problem.y.device))
-            untold = replace(goal.select(rows), nonzeros=None, noise=None)
-            codes.put(rows, self.layer.second(part, untold, codes.select(rows)))
+            codes.put(rows, self.layer.second(part, goal.select(rows).untold(), codes.select(rows)))
         return codes, is_exact
 
     def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], measured: Measured) -> Codes:
-        atoms = batch.atoms
-        if not atoms.is_shared or atoms.has_twins or min(self.m, self.n) < 32:
+        is_incoherent = batch.kind is Kind.INCOHERENT  # elsewhere the Lasso is the second try
+        if not (batch.atoms.is_shared and batch.kind.suits_the_layer):
             return Search(batch, goal).run(starts)
         if goal.is_told:
 
             def rough(rows: Tensor) -> Tensor:
-                return self._rough(measured, batch.y[rows], goal.select(rows))[0].x
+                return self._rough(measured, batch.y[rows], goal.select(rows), is_incoherent)[0].x
 
             return Search(batch, goal).run(starts, rough)
-        codes, is_exact = self._rough(measured, batch.y, goal)
-        if len(rows := where(~(is_exact & atoms.is_incoherent))):
+        codes, is_exact = self._rough(measured, batch.y, goal, is_incoherent)
+        if len(rows := where(~(is_exact & is_incoherent))):
             search, x = Search(batch.select(rows), goal.select(rows)), codes.x[rows]
             codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
         return codes

@@ -5,19 +5,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Batch, Codes, largest, where
+from torch_iista.search.batch import Batch, Codes, Kind, largest, squares, where
 from torch_iista.search.goal import Best, Goal
 from torch_iista.search.lasso import has_kernel, lasso
 from torch_iista.search.moves import search
+from torch_iista.search.pairs import with_a_new_pair
+from torch_iista.tensors import nonzero
 
 #: Gives the layer's codes for the signals with these numbers.
 Rough = Callable[[Tensor], Tensor]
 
-#: Atoms that cover less than this share of the directions are crowded, and mislead greedy starts.
-_CROWDED = 0.45
-#: The Lasso's λ in each of its starts, as multiples of the noise level that the best code shows.
-_LASSO_LEVELS = (1.0, 0.25, 0.03)
-_MOST_RUNGS = 60
+#: Signals of at most this length may well be patches of a picture.
+_PATCH = 150
+#: The clusters that give way to a pair: around which of the weakest atoms, and how large.
+_CLUSTERS = ((0, 3), (0, 2), (1, 2), (2, 3), (3, 2))
+_MOST_RUNGS, _MOST_PAIRED_ATOMS = 60, 64
 
 
 class Search:
@@ -30,27 +32,29 @@ class Search:
 
     def run(self, starts: list[Tensor], rough: Rough | None = None) -> Codes:
         """Tries the given codes as starts, and then those that suit the goal and the atoms."""
-        goal, rows, atoms = self.goal, self.everyone, self.batch.atoms
+        goal, rows, kind = self.goal, self.everyone, self.batch.kind
         for start in starts:
             self._settle(rows, start)
         if goal.is_told:
-            rows = where(self._greedily())
+            rows = self._open(self._greedily())
         if rough and len(rows):
-            self._settle(rows, rough(rows))
-            if atoms.is_incoherent:  # where the layer either finds the code or leaves much of y
+            self._settle(rows, rough(rows), is_fitted=True)
+            if kind is Kind.INCOHERENT:  # the layer either finds the code or leaves much of y
                 rows = rows[self.best.codes.misfit[rows] > 0.1]
+        if not len(rows := self._open(rows)):
+            return self.best.codes
         if not goal.is_told:
-            self._climb(self._open(rows), from_best=False)
-        self._from_lasso(rows)
-        if not goal.is_told:
-            self._climb(rows[~goal.is_exact(self.best.codes)[rows]], from_best=True)
+            self._climb(rows)
+            self._from_lasso(rows, (1.0, 0.0 if self.batch.nonnegative else 0.1))
+        elif kind.misleads_pursuit:
+            self._settle(
+                rows, Search(self.batch.select(rows), goal.select(rows).untold()).run([]).x
+            )
+        else:
+            self._from_lasso(rows, (2.0,))
+        if kind.misleads_pursuit or kind is Kind.REDUNDANT:
+            self._from_pairs(rows)
         return self.best.codes
-
-    def _open(self, rows: Tensor) -> Tensor:
-        """These signals, less those with an exact fit that a sparser one is unlikely to beat."""
-        codes = self.best.codes
-        is_unique = (codes.size <= 1) | ((codes.size > 32) & (2 * codes.size <= self.goal.m))
-        return rows[~(self.goal.is_exact(codes) & is_unique)[rows]]
 
     def _attempt(
         self,
@@ -59,77 +63,111 @@ class Search:
         penalty: Tensor,
         start: Tensor | None = None,
         favour: Tensor | None = None,
-    ) -> tuple[Codes, Tensor]:
+    ) -> Codes:
         codes = search(self.batch.select(rows), limit, penalty, start, favour)
-        return codes, self.best.offer(rows, codes)
+        self.best.offer(rows, codes)
+        return codes
 
-    def _greedily(self) -> Tensor:
-        """Starts from no atoms. Returns which signals deserve the costlier starts as well."""
-        goal, batch, rows = self.goal, self.batch, self.everyone
-        limit, penalty = goal.limit, goal.penalty(self.best.codes)
-        first, _ = self._attempt(rows, limit, penalty)
-        if goal.nonzeros is None and batch.atoms.is_incoherent:
-            return 3 * first.size > goal.m  # a pursuit that goes astray takes many atoms
-        # OMP is a start, so that no signal is fitted worse than by it, be its atoms scaled or not.
-        norms = batch.norms / batch.norms.amax(1, keepdim=True).clamp(min=1e-300)
-        second, _ = self._attempt(rows, limit, penalty, favour=torch.ones_like(norms[:1]))
-        if goal.nonzeros is not None and ((norms > 0) & (norms < 0.999)).any():
-            self._attempt(rows, limit, penalty, favour=norms**2)
-        if not batch.atoms.is_shared or batch.atoms.spread < _CROWDED:
-            return torch.ones_like(first.finished)
-        if batch.atoms.has_twins:  # as image patches have, where other starts gain little
-            return torch.full_like(first.finished, goal.nonzeros is None)
-        return (first.misfit - second.misfit).abs() > 1e-6 * first.misfit + goal.rounding
-
-    def _settle(self, rows: Tensor, start: Tensor) -> Tensor:
-        """Searches from these codes. Returns which signals it improved."""
+    def _settle(self, rows: Tensor, start: Tensor, is_fitted: bool = False) -> None:
+        """Searches from these codes, at the lower of the penalties that they and the best imply."""
         goal, batch = self.goal.select(rows), self.batch.select(rows)
-        penalty = goal.penalty(self.best.codes.select(rows))
+        limit, penalty = goal.limit, self.goal.penalty(self.best.codes)[rows]
         if not goal.is_told:
             own = Codes.of(start, batch.y - batch.forward(start), rows >= 0)
             penalty = penalty.where(self.best.cost[rows] < goal.cost(own), goal.penalty(own))
-        limit = goal.limit if goal.is_told else goal.limit.minimum(2 * own.size + 8)
-        return self._attempt(rows, limit, penalty, start != 0)[1]
+            limit = limit.minimum(2 * own.size + 8)
+        if batch.kind is Kind.INCOHERENT and is_fitted:  # spares adding what would be dropped
+            start = squares(start) > penalty[:, None]
+        self._attempt(rows, limit, penalty, start != 0)
 
-    def _climb(self, rows: Tensor, from_best: bool) -> None:
-        """Lowers the penalty rung by rung, until more atoms only fit noise."""
-        empty = Codes.empty(self.batch.y[rows], self.batch.b.shape[1])
-        codes = self.best.codes.select(rows) if from_best else empty
+    def _open(self, rows: Tensor) -> Tensor:
+        """These signals, less those with an exact fit that a sparser one is unlikely to beat."""
+        codes = self.best.codes
+        is_unique = (codes.size <= 1) | ((codes.size > 32) & (2 * codes.size <= self.goal.m))
+        is_final = (self.goal.is_exact(codes) & is_unique) | (self.goal.limit == 0)
+        return rows[~is_final[rows]]
+
+    def _greedily(self) -> Tensor:
+        """Starts from no atoms. Returns the signals that deserve the costlier starts as well."""
+        goal, batch, kind, rows = self.goal, self.batch, self.batch.kind, self.everyone
+        limit, penalty = goal.limit, goal.penalty(self.best.codes)
+        first = self._attempt(rows, limit, penalty)
+        if goal.nonzeros is None and kind is Kind.INCOHERENT:
+            return where(3 * first.size > goal.m)  # a pursuit that goes astray takes many atoms
+
+        evenly = torch.ones_like(batch.norms[:1])
+        if goal.nonzeros is not None:
+            self._match_omp(evenly)
+            weights = (batch.norms / nonzero(batch.norms.amax(1, keepdim=True))) ** 2
+            if ((weights > 0) & (weights < 1 - 1e-5)).any():  # OMP on the atoms as they came
+                self._match_omp(weights)
+        # The first choices shape all the others, so this start does without the two strongest.
+        sizes, favour = first.x.abs(), torch.ones_like(first.x.real)
+        for _ in range(2):
+            strongest = sizes.argmax(1, keepdim=True)
+            sizes, favour = sizes.scatter_(1, strongest, 0), favour.scatter_(1, strongest, 0)
+        second = self._attempt(rows, limit, penalty, favour=favour)
+
+        if kind.misleads_pursuit:
+            return rows
+        if kind is Kind.REDUNDANT and batch.y.shape[1] <= _PATCH:
+            # Patches come by the million, and other starts gain little unless the noise is low.
+            return rows[:0] if goal.noise is None else where(penalty < 2e-4)
+        return where((first.misfit - second.misfit).abs() > 1e-6 * first.misfit + goal.rounding)
+
+    def _match_omp(self, favour: Tensor) -> None:
+        """Sees that no signal is fitted worse than by OMP."""
+        limit, penalty = self.goal.limit, self.goal.penalty(self.best.codes)
+        omp = search(self.batch.without_moves(), limit, penalty, favour=favour)
+        if len(rows := where(self.goal.cost(omp) < self.best.cost * (1 - 1e-9))):
+            own = favour if len(favour) == 1 else favour[rows]
+            self._attempt(rows, limit[rows], penalty[rows], favour=own)
+
+    def _climb(self, rows: Tensor) -> None:
+        """Lowers the penalty rung by rung from no atoms, until more atoms only fit the noise."""
+        codes = Codes.empty(self.batch.y[rows], self.batch.b.shape[1])
         penalty = 3 * self.goal.select(rows).penalty(codes)
         for _ in range(_MOST_RUNGS):
-            if not len(rows):
-                break
             goal = self.goal.select(rows)
             penalty = (penalty / 3).minimum(goal.penalty(codes)).clamp(min=goal.rounding)
             limit = goal.limit.minimum(codes.size + codes.size // 2 + 6)
-            codes, _ = self._attempt(rows, limit, penalty, codes.x != 0)
+            codes = self._attempt(rows, limit, penalty, codes.x != 0)
             is_over = 2 * codes.size > 3 * self.best.codes.size[rows] + 10
-            is_over |= (
-                goal.is_exact(codes) | (codes.size >= goal.limit) | (penalty <= goal.rounding)
-            )
-            if len(over := where(is_over)):  # on the way down, a better support may be left
-                ended = goal.select(over)
-                price = ended.penalty(self.best.codes.select(rows[over]))
-                self._attempt(
-                    rows[over], ended.limit.minimum(limit[over]), price, codes.x[over] != 0
-                )
-            left = where(~is_over)
+            is_over |= goal.is_exact(codes) | (codes.size >= goal.limit)
+            is_over |= penalty <= goal.rounding
+            if len(over := where(is_over)):  # the way back down may end on a better support
+                self._settle(rows[over], codes.x[over])
+            if not len(left := where(~is_over)):
+                break
             rows, codes, penalty = rows[left], codes.select(left), penalty[left]
 
-    def _from_lasso(self, rows: Tensor) -> None:
-        """The Lasso weighs all atoms at once, so it is not misled as a greedy choice is."""
-        levels = (*_LASSO_LEVELS, 0.0) if self.batch.nonnegative else _LASSO_LEVELS
+    def _from_lasso(self, rows: Tensor, levels: tuple[float, ...]) -> None:
+        """Starts from the Lasso, which weighs all atoms at once and so errs in other ways.
+
+        Its λ is each of the `levels` in turn, times the noise level that the best code shows.
+        """
         for level in levels:
             if not len(rows := self._open(rows)):
                 break
-            codes = self.best.codes
-            goal, batch, codes = self.goal.select(rows), self.batch.select(rows), codes.select(rows)
-            noise = goal.variance(codes).sqrt().clamp(min=1e-6)
+            goal, batch, best = self.goal.select(rows), self.batch.select(rows), self.best.codes
+            noise = self.goal.variance(best)[rows].sqrt().clamp(min=1e-6)
             lam = (level * noise)[:, None].expand(batch.b.shape)
-            limit = (4 * codes.size + 32).minimum(goal.m)
+            limit = (3 * best.size[rows] + 32).minimum(goal.m)
             if has_kernel(batch):
                 x = batch.kernels.lasso(batch, lam, limit)
             else:
                 x = lasso(batch, lam, 1e-6).x
                 x = x * largest(x.abs(), limit)
             self._settle(rows, x)
+
+    def _from_pairs(self, rows: Tensor) -> None:
+        for rank, leaving in _CLUSTERS:
+            best = self.best.codes
+            has_cluster = (best.size >= max(leaving, rank + 1)) & (best.size <= _MOST_PAIRED_ATOMS)
+            some = self._open(rows[has_cluster[rows]])
+            for part in some.split(max(1, 2**17 // best.x.shape[1])) if len(some) else ():
+                x = best.x[part]
+                start = with_a_new_pair(self.batch.select(part), x, rank, leaving)
+                if len(new := where((start != (x != 0)).any(1))):
+                    part, limit = part[new], self.goal.limit.minimum(best.size + 2)
+                    self._attempt(part, limit[part], self.goal.penalty(best)[part], start[new])

@@ -6,12 +6,15 @@ updates lose half as many digits as updates of the inverse of G on the support w
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit
+from torch_iista.kernels.vectors import add_scaled, lanes_of, load, store, zeros
 
 #: `rank` keeps an atom's number in these low bits of a score.
 PLACE = 2**16 - 1
@@ -23,6 +26,8 @@ class Basis(NamedTuple):
     members: ndarray
     coefficients: ndarray
     weights: ndarray
+    #: The conjugate transpose of `weights`, so that products with both read along rows.
+    adjoint: ndarray
     #: Scratch space: the members' weights in one vector, and that vector in the basis.
     vector: ndarray
     coordinates: ndarray
@@ -51,19 +56,47 @@ def place(ranked: int) -> int:
 
 
 @jit
-def combine(out: ndarray, n: int, shares: ndarray, table: ndarray, rows: ndarray, k: int) -> None:
+def combine_any(
+    out: ndarray, n: int, shares: ndarray, table: ndarray, rows: ndarray, k: int
+) -> None:
     """out[:n] = Σ shares[i]·table[rows[i], :n] over i < k."""
     for j in range(n):
         out[j] = 0
-    for i in range(0, k - 3, 4):  # four rows share each load and store of `out`
-        a, b, c, d = table[rows[i]], table[rows[i + 1]], table[rows[i + 2]], table[rows[i + 3]]
-        sa, sb, sc, sd = shares[i], shares[i + 1], shares[i + 2], shares[i + 3]
+    for i in range(k):
+        row, share = table[rows[i]], shares[i]
         for j in range(n):
-            out[j] += sa * a[j] + sb * b[j] + sc * c[j] + sd * d[j]
-    for i in range(k - k % 4, k):
-        a, sa = table[rows[i]], shares[i]
-        for j in range(n):
-            out[j] += sa * a[j]
+            out[j] += share * row[j]
+
+
+@jit
+def _combine_real(
+    out: ndarray, n: int, shares: ndarray, table: ndarray, rows: ndarray, k: int
+) -> None:
+    lanes, width = lanes_of(out), table.shape[1]
+    left = 0
+    while left + lanes < n:  # two vectors at a time hide the latency of each sum
+        first = second = zeros(out)
+        for i in range(k):
+            first = add_scaled(first, shares[i], load(table, rows[i] * width + left))
+            second = add_scaled(second, shares[i], load(table, rows[i] * width + left + lanes))
+        store(out, left, first)
+        store(out, left + lanes, second)
+        left += 2 * lanes
+    if left < n:
+        first = zeros(out)
+        for i in range(k):
+            first = add_scaled(first, shares[i], load(table, rows[i] * width + left))
+        store(out, left, first)
+
+
+def combine(out: ndarray, n: int, shares: ndarray, table: ndarray, rows: ndarray, k: int) -> None:
+    """`combine_any` for rows that are padded to whole vectors, which is quicker if they are real."""
+
+
+@overload(combine, strict=False, inline="always")
+def _(out: Any, n: Any, shares: Any, table: Any, rows: Any, k: Any) -> Any:
+    chosen = _combine_real if isinstance(out.dtype, types.Float) else combine_any
+    return lambda out, n, shares, table, rows, k: chosen(out, n, shares, table, rows, k)
 
 
 @jit
@@ -72,15 +105,11 @@ def solve(basis: Basis, k: int) -> float:
 
     Returns the fit's squared norm.
     """
-    weights, vector, coordinates = basis.weights, basis.vector, basis.coordinates
+    combine(basis.coordinates, k, basis.vector, basis.adjoint, basis.in_order, k)
+    combine(basis.vector, k, basis.coordinates, basis.weights, basis.in_order, k)
     energy = 0.0
     for t in range(k):
-        total = vector[0] * 0
-        for i in range(k):
-            total += weights[t, i].conjugate() * vector[i]
-        coordinates[t] = total
-        energy += square(total)
-    combine(vector, k, coordinates, weights, basis.in_order, k)
+        energy += square(basis.coordinates[t])
     return energy
 
 
@@ -97,8 +126,11 @@ def extend(basis: Basis, k: int, j: int, distance: float) -> None:
     """Adds atom j after `project`, with a coefficient of 0."""
     weights, scale = basis.weights, 1 / math.sqrt(distance)
     for i in range(k):
-        weights[k, i], weights[i, k] = -scale * basis.vector[i], 0
-    weights[k, k], basis.members[k], basis.coefficients[k] = scale, j, 0
+        weight = -scale * basis.vector[i]
+        weights[k, i], weights[i, k] = weight, 0
+        basis.adjoint[i, k], basis.adjoint[k, i] = weight.conjugate(), 0
+    weights[k, k], basis.adjoint[k, k] = scale, scale
+    basis.members[k], basis.coefficients[k] = j, 0
 
 
 @jit
@@ -106,10 +138,10 @@ def isolate(basis: Basis, k: int, i: int) -> None:
     """Puts in `vector` the unit vector of the span that is orthogonal to all members but i."""
     weights, coordinates, energy = basis.weights, basis.coordinates, 0.0
     for t in range(k):
-        energy += square(weights[t, i])
+        energy += square(basis.adjoint[i, t])
     scale = 1 / math.sqrt(energy)
     for t in range(k):
-        coordinates[t] = weights[t, i].conjugate() * scale
+        coordinates[t] = basis.adjoint[i, t] * scale
     combine(basis.vector, k, coordinates, weights, basis.in_order, k)
 
 
@@ -127,3 +159,12 @@ def remove(basis: Basis, k: int, i: int) -> None:
             weights[t, s] -= share * vector[s]
         weights[t, i] = weights[t, last]
     basis.members[i], basis.coefficients[i] = basis.members[last], basis.coefficients[last]
+    mirror(basis, last)
+
+
+@jit
+def mirror(basis: Basis, k: int) -> None:
+    """Brings `adjoint` up to date."""
+    for t in range(k):
+        for s in range(k):
+            basis.adjoint[s, t] = basis.weights[t, s].conjugate()

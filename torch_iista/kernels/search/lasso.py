@@ -30,7 +30,7 @@ def _enter(basis: Basis, k: int, gram: ndarray, j: int, sign: float, excess: flo
     c, p, size = basis.coefficients, basis.vector, 0.0
     while True:
         distance = project(basis, k, gram, j)
-        is_apart = k < len(c)
+        is_apart = k < len(basis.members)
         for i in range(k):
             is_apart &= distance > _SPANNED * (1 + p[i] * p[i])
         step, leaver = excess / distance if is_apart else np.inf, -1
@@ -69,13 +69,13 @@ def lasso_signals(
         gram, lam, k = grams[owners[signal]], lams[signal], np.int64(0)
         for _ in range(max_moves):
             combine(r, len(r), basis.coefficients, gram, basis.members, k)
-            for j in range(len(r)):
+            for j in range(len(gram)):
                 r[j] = b[signal, j] - r[j]
             tolerance, best = _ROUNDING, np.int64(0)
             for i in range(k):
                 r[basis.members[i]] = 0
                 tolerance += _ROUNDING * abs(basis.coefficients[i])
-            for a in range(len(r)):
+            for a in range(len(gram)):
                 excess = (r[a] if nonnegative else abs(r[a])) - lam[a]
                 best = max(best, rank(excess if excess > tolerance else 0.0, a))
             j = place(best)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.kernels.products import aligned_zeros
+from torch_iista.kernels.products import aligned_rows, aligned_zeros
 from torch_iista.kernels.search.basis import Basis
 from torch_iista.kernels.search.lasso import lasso_signals
 from torch_iista.kernels.search.moves import Fit, Rules, search_signals
@@ -28,7 +28,7 @@ def search(
         capacity = max(capacity, int(start.sum(1).max()))
     capacity = max(1, min(capacity, m, n))
     favours = start if start is not None else favour if favour is not None else torch.ones(1, n)
-    tensors = atoms.rows, atoms.gram, batch.owners, batch.y, batch.b, favours.double()
+    tensors = atoms.rows, atoms.padded_gram, batch.owners, batch.y, batch.b, favours.double()
     given = _arrays(*tensors, limit.clamp(max=capacity), penalty)
     real, dtype, stop = np.dtype(float), given[0].dtype, np.zeros(1, bool)
     flags = batch.nonnegative, favour is not None, start is not None
@@ -37,7 +37,8 @@ def search(
     found = _arrays(*codes)
 
     def fit() -> Fit:
-        layout = (n, dtype), (n, real), (capacity, real), (n, real), (n, dtype)
+        wide = atoms.padded_gram.shape[2]
+        layout = (wide, dtype), (wide, real), (capacity, real), (wide, real), (wide, dtype)
         return Fit(*[aligned_zeros(*each) for each in layout])
 
     def work(spans: Iterator[Span]) -> None:
@@ -53,12 +54,12 @@ def lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
     """The Lasso's codes, with a λ for each signal and atom, or the first with `limit` atoms."""
     (count, m), n = batch.y.shape, batch.b.shape[1]
     capacity, real = max(1, min(int(limit.max()), m, n)), np.dtype(float)
-    given = _arrays(batch.atoms.gram, batch.owners, batch.b, lam.expand(count, n), limit)
+    given = _arrays(batch.atoms.padded_gram, batch.owners, batch.b, lam.expand(count, n), limit)
     codes, stop = torch.zeros_like(batch.b), np.zeros(1, bool)
     rules = batch.nonnegative, batch.max_iter, stop
 
     def work(spans: Iterator[Span]) -> None:
-        room = _basis(capacity, real), aligned_zeros(n, real)
+        room = _basis(capacity, real), aligned_zeros(given[0].shape[2], real)
         for span in spans:
             lasso_signals(*span, given, rules, room, codes.numpy())
 
@@ -72,9 +73,9 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
 
 def _basis(capacity: int, dtype: np.dtype) -> Basis:
     members, in_order = np.zeros(capacity, np.int64), np.arange(capacity, dtype=np.int64)
-    coefficients, vector, coordinates = np.zeros((3, capacity), dtype)
-    weights = np.empty((capacity, capacity), dtype)
-    return Basis(members, coefficients, weights, vector, coordinates, in_order)
+    table = aligned_rows(2 * capacity + 3, capacity, dtype)
+    (coefficients, vector, coordinates), squares = table[:3], np.split(table[3:], 2)
+    return Basis(members, coefficients, *squares, vector, coordinates, in_order)
 
 
 def _run(work: Callable[[Iterator[Span]], None], count: int, cost: int, stop: np.ndarray) -> None:

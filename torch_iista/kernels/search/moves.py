@@ -10,8 +10,10 @@ from torch_iista.kernels.compiler import jit, kernel
 from torch_iista.kernels.search.basis import (
     Basis,
     combine,
+    combine_any,
     extend,
     isolate,
+    mirror,
     place,
     project,
     rank,
@@ -131,6 +133,11 @@ def _best_swap(basis: Basis, k: int, fit: Fit, gram: ndarray, i: int, rules: Rul
     isolate(basis, k, i)
     combine(u, len(u), basis.vector, gram, basis.members, k)
     step, best = basis.coefficients[i] * (1 / math.sqrt(fit.h[i])), np.int64(0)
+    needed, rivals = square(step) * (1 + rules.margin) + rules.rounding, 0
+    for a in range(len(r)):  # most members have no rival, which needs no division to see
+        rivals += square(r[a] + step * u[a]) > needed * (d[a] + square(u[a]))
+    if not rivals:
+        return -1
     for a in range(len(r)):
         correlation, distance = r[a] + step * u[a], d[a] + square(u[a])
         is_open = (distance > bar[a]) & ((correlation.real > 0) | (not rules.nonnegative))
@@ -139,7 +146,7 @@ def _best_swap(basis: Basis, k: int, fit: Fit, gram: ndarray, i: int, rules: Rul
     if j < 0 or j == basis.members[i]:
         return -1
     gain = square(r[j] + step * u[j]) / (d[j] + square(u[j]))
-    return j if gain > square(step) * (1 + rules.margin) + rules.rounding else -1
+    return j if gain > needed else -1
 
 
 @jit
@@ -202,7 +209,7 @@ def _grow(
     any_sign = rules.started or not rules.nonnegative
     while k < limit and not rules.stop[0]:
         best = np.int64(0)
-        for a in range(len(r)):
+        for a in range(len(favour)):
             score = favour[a] * square(r[a]) / (1.0 if rules.matching else d[a])
             is_open = (d[a] > bar[a]) & ((r[a].real > 0) | any_sign)
             best = max(best, rank(score if is_open else 0.0, a))
@@ -266,30 +273,38 @@ def _descend(
         else:
             if may_fail:
                 _copy(spare[0], spare[1], k, basis, fit)
+                mirror(basis, k)
             fit.bar[mover] = np.inf
     return k, False
 
 
 @jit
-def _refine(basis: Basis, k: int, atoms: ndarray, y: ndarray, fitted: ndarray) -> float:
-    """Corrects the coefficients by the true residual, and returns its squared norm.
+def _misfit(basis: Basis, k: int, atoms: ndarray, y: ndarray, residual: ndarray) -> float:
+    """Takes the true residual, and returns its squared norm."""
+    combine_any(residual, len(y), basis.coefficients, atoms, basis.members, k)
+    misfit = 0.0
+    for s in range(len(y)):
+        residual[s] = y[s] - residual[s]
+        misfit += square(residual[s])
+    return misfit
+
+
+@jit
+def _refine(basis: Basis, k: int, atoms: ndarray, y: ndarray, residual: ndarray) -> float:
+    """Corrects the coefficients by the true residual, and returns its new squared norm.
 
     G has lost half of the digits that the atoms have, so this is what makes a fit exact.
     """
-    combine(fitted, len(y), basis.coefficients, atoms, basis.members, k)
-    misfit = 0.0
-    for s in range(len(y)):
-        fitted[s] = y[s] - fitted[s]
-        misfit += square(fitted[s])
+    misfit = _misfit(basis, k, atoms, y, residual)
     for i in range(k):
         atom, total = atoms[basis.members[i]], y[0] * 0
         for s in range(len(y)):
-            total += atom[s].conjugate() * fitted[s]
+            total += atom[s].conjugate() * residual[s]
         basis.vector[i] = total
     gained = solve(basis, k)
     for i in range(k):
         basis.coefficients[i] += basis.vector[i]
-    return max(misfit - gained, 0.0)
+    return misfit if gained < 1e-20 * misfit else _misfit(basis, k, atoms, y, residual)
 
 
 @kernel
@@ -303,20 +318,22 @@ def search_signals(
 ) -> None:
     """Searches for each signal of a span, and writes into codes that are 0."""
     atoms, grams, owners, y, b, favours, limits, penalties = given
-    basis, fit, spare_basis, spare_fit, fitted = room
+    basis, fit, spare_basis, spare_fit, residual = room
     codes, sizes, misfits, energies, finished = found
     for signal in range(first, last):
         owner, limit, penalty = owners[signal], limits[signal], penalties[signal]
         gram, favour = grams[owner], favours[min(signal, len(favours) - 1)]
+        for j in range(len(fit.r)):
+            fit.r[j], fit.d[j], fit.bar[j] = 0, 1.0, rules.floor
         for j in range(len(gram)):
-            fit.r[j], fit.d[j], fit.bar[j] = b[signal, j], 1.0, rules.floor
+            fit.r[j] = b[signal, j]
         most, least = (len(fit.h), rules.rounding) if rules.started else (limit, penalty)
         k = _grow(basis, fit, gram, favour, most, least, rules)
         k, _ = _trim(basis, k, fit, gram, limit, rules.nonnegative)
         spare = spare_basis, spare_fit
         k, finished[signal] = _descend(basis, k, fit, spare, gram, limit, penalty, rules)
         while True:
-            misfits[signal] = _refine(basis, k, atoms[owner], y[signal], fitted)
+            misfits[signal] = _refine(basis, k, atoms[owner], y[signal], residual)
             i, loss = _weakest(basis, k, fit, rules.nonnegative, np.bool_(True))
             if not loss < rules.rounding:
                 break
