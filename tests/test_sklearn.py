@@ -45,6 +45,39 @@ def test_positive_code(data):
     assert found.min() == 0
 
 
+def test_the_number_of_atoms_and_the_lasso_have_scikit_learns_names(data):
+    atoms = data[0]
+    X = np.random.default_rng(1).normal(size=(10, 25))
+    told = {"transform_alpha": 0.3}
+    peer = decomposition.SparseCoder(atoms, transform_algorithm="lasso_lars", **told)
+    np.testing.assert_allclose(
+        SparseCoder(atoms, **told).transform(X), peer.transform(X), atol=1e-8
+    )
+    ours, theirs = [
+        kind(atoms, transform_n_nonzero_coefs=4).transform(X)
+        for kind in (SparseCoder, decomposition.SparseCoder)
+    ]
+    assert (np.count_nonzero(ours, axis=1) == 4).all()
+    assert np.linalg.norm(ours @ atoms - X) < np.linalg.norm(theirs @ atoms - X)
+    assert not SparseCoder(atoms, noise=10).transform(X).any()
+
+
+def test_each_way_to_say_what_is_missing(data):
+    atoms, X, codes, _ = data
+    seen = np.random.default_rng(1).random(X.shape) < 0.8
+    gaps = np.where(seen, X, np.nan)
+    for found in (
+        SparseCoder(atoms).fit_transform(gaps, mask=seen),
+        SparseCoder(atoms, mask=seen).fit_transform(gaps),
+        SparseCoder(atoms).transform(np.ma.array(gaps, mask=~seen)),
+        make_pipeline(SparseCoder(atoms, missing_values=np.nan)).fit_transform(gaps),
+        SparseCoder(atoms, missing_values=-9).transform(np.where(seen, X, -9)),
+    ):
+        np.testing.assert_allclose(found, codes, atol=1e-9)
+    with pytest.raises(ValueError, match="NaN"):
+        SparseCoder(atoms).transform(gaps)
+
+
 def test_a_network_survives_clone_and_pickle(data):
     atoms, X, _, _ = data
     net = UnrolledNet(atoms.T, IISTALayer(), 4, learn_dictionary=True, backend="torch")
@@ -65,9 +98,9 @@ class Resizing(SparseCoder):
 
     features: ClassVar = [0]
 
-    def _checked(self, X, reset):
-        self.features[0] = check_array(X).shape[1]
-        return super()._checked(X, reset)
+    def _checked(self, X, reset, mask):
+        self.features[0] = check_array(X, accept_sparse="csr").shape[1]
+        return super()._checked(X, reset, mask)
 
     def _atoms(self):
         return np.eye(self.features[0])
@@ -85,6 +118,10 @@ def test_bad_input_is_named(data):
         SparseCoder(atoms.T).fit(X)
     with pytest.raises(ValueError, match="nonnegative=True"):
         SparseCoder(UnrolledNet(atoms.T, IISTALayer()), positive_code=True).fit(X)
+    with pytest.raises(ValueError, match="transform_alpha must be finite and at least 0"):
+        SparseCoder(atoms, transform_alpha=-1).transform(X)
+    with pytest.raises(ValueError, match="a network takes no"):
+        SparseCoder(UnrolledNet(atoms.T, IISTALayer()), noise=0.1).fit(X)
     with pytest.raises(TypeError, match="needs a matrix"):
         SparseCoder(UnrolledNet(Convolution(torch.ones(1, 1, 3)), IISTALayer())).fit(X)
 

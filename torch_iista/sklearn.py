@@ -1,9 +1,11 @@
 """Sparse coding as a scikit-learn transformer. It needs the extra `sklearn`."""
 
+import re
 from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 
 from torch_iista.encoder import sparse_encode
 from torch_iista.extras import require
@@ -18,6 +20,13 @@ from sklearn.utils.validation import check_array, validate_data  # noqa: E402
 __all__ = ["SparseCoder"]
 
 _DTYPES = [np.float64, np.float32]
+#: The arguments of `sparse_encode`, and their names here.
+_NAMES = {
+    "nonzeros": "transform_n_nonzero_coefs",
+    "noise": "noise",
+    "lam": "transform_alpha",
+    "max_iter": "transform_max_iter",
+}
 
 
 class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
@@ -25,9 +34,19 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
 
     Args:
         dictionary: atoms as rows, (n_components, n_features), for `sparse_encode`. Or a trained
-            `UnrolledNet` with a real matrix A, whose dictionary in this sense is Aᵀ.
-        positive_code: whether to keep the codes non-negative. A network settles that itself.
+            `UnrolledNet` with a real matrix A, whose dictionary in this sense is Aᵀ. Of the other
+            arguments, a network takes only `split_sign`.
+        positive_code: whether to keep the codes non-negative.
         split_sign: whether to return the positive parts of the codes, and then the negative.
+        transform_n_nonzero_coefs: the most atoms in a code.
+        noise: the standard deviation of the noise in each feature.
+        transform_alpha: the λ of the Lasso, ½‖x − code @ dictionary‖² + λ‖code‖₁, which is then
+            what is solved. It excludes the two above. Each of the three is one number, or has
+            shape (n_samples, 1).
+        mask: True for the features that were measured, (n_features,) or in X's shape. The others
+            may hold NaN. `transform` also takes one, and X may be a masked array.
+        missing_values: a value that stands for a missing measurement, such as `np.nan`.
+        transform_max_iter: the most steps or moves that a sample may take from one start.
 
     Shapes: X is (n_samples, n_features) and the codes are (n_samples, n_components).
 
@@ -37,25 +56,45 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
     """
 
     def __init__(
-        self, dictionary: Any, *, positive_code: bool = False, split_sign: bool = False
+        self,
+        dictionary: Any,
+        *,
+        positive_code: bool = False,
+        split_sign: bool = False,
+        transform_n_nonzero_coefs: Any = None,
+        noise: Any = None,
+        transform_alpha: Any = None,
+        mask: Any = None,
+        missing_values: float | None = None,
+        transform_max_iter: int = 5000,
     ) -> None:
         self.dictionary = dictionary
         self.positive_code = positive_code
         self.split_sign = split_sign
+        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
+        self.noise = noise
+        self.transform_alpha = transform_alpha
+        self.mask = mask
+        self.missing_values = missing_values
+        self.transform_max_iter = transform_max_iter
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Checks X and the parameters."""
-        self._checked(X, reset=True)
+    def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
+        """Checks X against the dictionary."""
+        self._checked(X, reset=True, mask=mask)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """The codes of each row of X, in its dtype."""
-        X, atoms = self._checked(X, reset=False)
+    def fit_transform(self, X: Any, y: Any = None, mask: Any = None) -> np.ndarray:
+        """The codes of each row of X, after `fit`."""
+        return self.fit(X, mask=mask).transform(X, mask=mask)
+
+    def transform(self, X: Any, mask: Any = None) -> np.ndarray:
+        """The codes of each row of X, in its dtype. A mask given here replaces the coder's own."""
+        X, atoms = self._checked(X, reset=False, mask=mask)
         with torch.no_grad():
             if isinstance(self.dictionary, UnrolledNet):
                 found = self.dictionary(torch.tensor(X, device=self.dictionary.atoms.device))
             else:
-                found = sparse_encode(atoms.T.astype(X.dtype), X, nonnegative=self.positive_code)
+                found = self._encoded(atoms, X, self.mask if mask is None else mask)
         codes = torch.as_tensor(found).numpy(force=True).astype(X.dtype, copy=False)
         return np.hstack([codes.clip(min=0), (-codes).clip(min=0)]) if self.split_sign else codes
 
@@ -77,6 +116,16 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
     def _n_features_out(self) -> int:
         return self.n_components_ * (2 if self.split_sign else 1)
 
+    def _encoded(self, atoms: np.ndarray, X: np.ndarray, mask: Any) -> np.ndarray:
+        told = {ours: getattr(self, theirs) for ours, theirs in _NAMES.items()}
+        try:
+            return sparse_encode(
+                atoms.T.astype(X.dtype), X, mask=mask, nonnegative=self.positive_code, **told
+            )
+        except ValueError as error:
+            message = re.sub(rf"\b({'|'.join(_NAMES)})\b", lambda name: _NAMES[name[0]], str(error))
+            raise ValueError(message) from None
+
     def _atoms(self) -> np.ndarray:
         atoms = self.dictionary
         if isinstance(atoms, UnrolledNet):
@@ -89,19 +138,38 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
             atoms = atoms.numpy(force=True)
         return check_array(atoms, dtype=_DTYPES, input_name="dictionary")
 
-    def _checked(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
-        X, atoms = validate_data(self, X, dtype=_DTYPES, order="C", reset=reset), self._atoms()
+    def _checked(self, X: Any, reset: bool, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+        """X, as a masked array if any of it is missing, and the atoms."""
+        hidden = np.ma.getmask(X)
+        has_gaps = hidden.any() or any(
+            each is not None for each in (mask, self.mask, self.missing_values)
+        )
+        rules = {"dtype": _DTYPES, "order": "C", "accept_sparse": "csr"}
+        X = validate_data(self, X, reset=reset, ensure_all_finite=not has_gaps, **rules)
+        X, atoms = X.toarray() if issparse(X) else X, self._atoms()
+        if (marker := self.missing_values) is not None:
+            hidden = hidden | (np.isnan(X) if np.isnan(marker) else marker == X)
         if X.shape[1] != atoms.shape[1]:
             raise ValueError(
                 f"X has {X.shape[1]} features, but the dictionary has shape {atoms.shape}: its "
                 "atoms are rows, with one column for each feature"
             )
-        if self.positive_code and isinstance(self.dictionary, UnrolledNet):
-            raise ValueError("for a network, give its layer nonnegative=True, not positive_code")
-        return X, atoms
+        if isinstance(self.dictionary, UnrolledNet):
+            if self.positive_code:
+                raise ValueError(
+                    "for a network, give its layer nonnegative=True, not positive_code"
+                )
+            told = self.transform_n_nonzero_coefs, self.noise, self.transform_alpha
+            if has_gaps or any(each is not None for each in told):
+                raise ValueError(
+                    "a network takes no transform_n_nonzero_coefs, noise, transform_alpha, mask or "
+                    "missing_values: give the dictionary as an array"
+                )
+        return np.ma.array(X, mask=hidden) if hidden.any() else X, atoms
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.requires_fit = False
+        tags.requires_fit, tags.input_tags.sparse = False, True
+        tags.input_tags.allow_nan = bool(np.isnan(self.missing_values or 0))
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

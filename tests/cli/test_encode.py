@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import torch
 
-from torch_iista import AdaptiveIISTALayer, UnrolledNet, save
+from torch_iista import AdaptiveIISTALayer, SparseAutoencoder, UnrolledNet, save, sparse_encode
 
 
 @pytest.fixture
@@ -27,6 +28,7 @@ def problem(cli):
         ("x.npy", np.load),
         ("x.csv", lambda path: np.loadtxt(path, delimiter=",")),
         ("x.mat", lambda path: scipy.io.loadmat(path)["codes"]),
+        ("x.npz", lambda path: scipy.sparse.load_npz(path).toarray()),
     ],
 )
 def test_a_model_in_chunks(cli, problem, out, read):
@@ -61,6 +63,45 @@ def test_a_matrix_recovers_the_codes_without_loading_lightning(problem):
     np.testing.assert_allclose(np.load("x.npy"), problem[1], atol=1e-8)
 
 
+def test_an_autoencoder(cli, problem):
+    y, coder = np.load("y.npy"), SparseAutoencoder(30, 50, nonzeros=3, depth=2, per_signal=True)
+    save(coder.eval(), "coder.safetensors")
+    assert cli("encode coder.safetensors y.npy --out x.npz --chunk_size 4")[0] == 0
+    assert cli("encode coder.safetensors y.npy --out s.npy --decode")[0] == 0
+    with torch.no_grad():
+        np.testing.assert_allclose(scipy.sparse.load_npz("x.npz").toarray(), coder.encode(y))
+        np.testing.assert_allclose(np.load("s.npy"), coder.decode(coder.encode(y)))
+
+
+@pytest.mark.parametrize(("name", "value"), [("nonzeros", 2), ("noise", 1.0), ("lam", 4.0)])
+def test_what_is_known_for_all_signals_or_for_each(cli, problem, name, value):
+    y = np.load("y.npy") + np.random.default_rng(1).standard_normal((7, 30))
+    each = value * (1 + np.arange(7)[:, None] % 2)
+    np.save("y.npy", y)
+    np.savetxt("each.csv", each)
+    for given, told in ((value, value), ("each.csv", each)):
+        line = f"encode --matrix A.npy y.npy --{name} {given} --out x.npy --chunk_size 3"
+        assert cli(line, "--overwrite")[::2] == (0, "")
+        np.testing.assert_allclose(np.load("x.npy"), sparse_encode(problem[0], y, **{name: told}))
+
+
+@pytest.mark.parametrize("flags", ["gaps.csv --missing", "wrong.npy --mask seen.csv"])
+def test_missing_measurements_and_the_details(cli, problem, flags):
+    y, seen = np.load("y.npy"), np.random.default_rng(1).random((7, 30)) < 0.7
+    seen[6] = False
+    rows = [",".join(row) for row in np.where(seen, y.astype(str), "")]
+    Path("gaps.csv").write_text("\n".join(rows) + "\n")
+    np.save("wrong.npy", np.where(seen, y, 99))
+    np.savetxt("seen.csv", seen, fmt="%d", delimiter=",")
+    status, _, err = cli(f"encode --matrix A.npy {flags} --out x.npy --details how.csv")
+    assert status == 0
+    assert "1 of 7 signals have nothing measured" in err
+    np.testing.assert_allclose(np.load("x.npy"), problem[1] * seen.any(1)[:, None], atol=1e-9)
+    how = np.genfromtxt("how.csv", delimiter=",", names=True, dtype=None)
+    assert list(how["reason"]) == ["exact"] * 6 + ["unmeasured"]
+    assert list(how["nonzeros"]) == [1] * 6 + [0]
+
+
 def test_signals_without_a_sparse_code_get_a_warning(cli, problem):
     np.save("y.npy", np.random.default_rng(1).standard_normal((7, 30)))
     status, _, err = cli("encode --matrix A.npy y.npy --out x.npy --nonnegative")
@@ -85,12 +126,22 @@ def test_signals_without_a_sparse_code_get_a_warning(cli, problem):
         ("net.safetensors y.npy --out short.npy", "--overwrite"),
         ("net.safetensors y.npy --out y.npy --overwrite", "one of the inputs"),
         ("net.safetensors y.npy --out x.npy --read.layout columns", "each column has 7"),
+        ("net.safetensors y.npy --out x.npy --nonzeros 0", "--nonzeros goes with --matrix"),
+        ("--matrix A.npy y.npy --out x.npy --nonzeros -1", "nonzeros must be"),
+        ("--matrix A.npy y.npy --out x.npy --noise nan --details d.csv", "noise must be finite"),
+        ("--matrix A.npy y.npy --out x.npy --lam few", "--lam must be a number or a file"),
+        ("--matrix A.npy y.npy --out x.npy --lam 1 --noise 1", "cannot also take noise"),
+        ("--matrix A.npy y.npy --out x.npy --mask two.npy", "--mask has 2 rows"),
+        ("--matrix A.npy y.npy --out two.npy --mask two.npy --overwrite", "one of the inputs"),
+        ("--matrix A.npy y.npy --out x.csv --details x.csv", "the same file"),
+        ("--matrix A.npy nan.npy --out x.npy", "must be finite"),
         ("net.safetensors y.npy --out x.npy --chunk_size 0", "at least 1"),
         ("net.safetensors \x1b[2J.npy --out x.npy", r"\x1b[2J.npy: No such file"),
     ],
 )
 def test_errors_name_their_cause_and_change_nothing(cli, problem, line, cause):
     np.save("short.npy", np.ones((2, 5)))
+    np.save("two.npy", np.ones((2, 30), bool))
     np.save("nan.npy", np.full((2, 30), np.nan))
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, _, err = cli(f"encode {line}")

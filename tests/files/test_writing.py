@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 from torch_iista.files.arrays import read_matrix
 from torch_iista.files.writing import write_rows
@@ -9,6 +10,7 @@ PEERS = {
     "x.npy": lambda path, dtype: np.load(path),
     "x.CSV": lambda path, dtype: np.loadtxt(path, dtype, delimiter=","),
     "x.mat": lambda path, dtype: scipy.io.loadmat(path)["codes"],
+    "x.npz": lambda path, dtype: scipy.sparse.load_npz(path).toarray(),
 }
 
 
@@ -26,6 +28,8 @@ def test_values_come_back_exactly(tmp_path, name, dtype):
 def test_no_rows(tmp_path):
     write_rows(tmp_path / "x.npy", [], (0, 3), np.float32)
     assert np.load(tmp_path / "x.npy").shape == (0, 3)
+    write_rows(tmp_path / "x.npz", [], (0, 3), np.float32)
+    assert scipy.sparse.load_npz(tmp_path / "x.npz").shape == (0, 3)
 
 
 @pytest.mark.parametrize(

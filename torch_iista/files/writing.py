@@ -21,10 +21,11 @@ def write_rows(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write chunks of rows as one array of ``shape`` to a .npy, .csv or .mat file, atomically.
+    """Write chunks of rows as one array of ``shape`` to a file, atomically.
 
-    The path is checked before the first chunk is drawn. A .mat file stores columns, so its
-    array (named ``codes``) is gathered in memory. The other formats hold one chunk at a time.
+    The path is checked before the first chunk is drawn. A .npy or .csv file is written one chunk
+    at a time. A .mat file stores columns, so its array (named ``codes``) is gathered in memory. A
+    .npz file is a sparse matrix for ``scipy.sparse.load_npz``, and only the non-zeros are gathered.
 
     >>> from tempfile import TemporaryDirectory
     >>> with TemporaryDirectory() as folder:
@@ -32,7 +33,7 @@ def write_rows(
     ...     Path(folder, "x.csv").read_text()
     '0.25,0.0\\n0.0,0.25\\n'
     """
-    writers = {".npy": _write_npy, ".csv": _write_csv, ".mat": _write_mat}
+    writers = {".npy": _write_npy, ".csv": _write_csv, ".mat": _write_mat, ".npz": _write_npz}
     suffix = Path(path).suffix.lower()
     if suffix not in writers:
         raise ValueError(f"Cannot write {path}: the extension must be one of {', '.join(writers)}.")
@@ -82,3 +83,13 @@ def _write_mat(
         array[start : start + len(chunk)] = chunk
         start += len(chunk)
     savemat(file, {"codes": array})
+
+
+def _write_npz(
+    file: BinaryIO, chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
+) -> None:
+    from scipy import sparse
+
+    parts = [sparse.csr_array(chunk) for chunk in chunks]
+    no_rows = sparse.csr_array((0, shape[1]), dtype=dtype)
+    sparse.save_npz(file, sparse.vstack([no_rows, *parts], format="csr"))

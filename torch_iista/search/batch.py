@@ -81,6 +81,13 @@ class Atoms:
         return self.rows @ functional.pad(self.rows, (0, 0, 0, padding)).mH
 
     @cached_property
+    def split(self) -> "Atoms":
+        """Complex atoms a as the real atoms a and i·a, with real parts before imaginary ones."""
+        rows = torch.cat([self.rows, 1j * self.rows], 1)
+        rows = torch.cat([rows.real, rows.imag], 2)
+        return Atoms(rows[0] if self.is_shared else rows)
+
+    @cached_property
     def kind(self) -> Kind:
         """Dictionaries that differ by signal are not looked into, and count as the hardest."""
         _, n, m = self.rows.shape

@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.whitening import apply
-from torch_iista.search.batch import Batch, Codes, where
+from torch_iista.search.batch import Batch, Codes, largest, where
 from torch_iista.search.linear import conjugate_gradients, inner
-from torch_iista.tensors import nonzero
+from torch_iista.tensors import copy_with, nonzero
 
+#: A λ that no correlation reaches.
+NEVER = 1e6
 _NEWTON_STEPS, _INNER_STEPS, _LONGEST_STRIDE = 300, 300, 1e9
+_ROUGH_STEPS, _MOST_SPLIT_ATOMS = 20, 2048
 
 
 class Products(Protocol):
@@ -34,12 +37,15 @@ class Products(Protocol):
 
 def lasso(signals: Products, lam: Tensor, tolerance: float) -> Codes:
     """Codes whose optimality conditions hold to `tolerance`, for λ of shape (signals, n)."""
-    if isinstance(signals, Batch) and has_kernel(signals):
+    if isinstance(signals, Batch) and signals.kernels and not signals.y.is_complex():
         x = signals.kernels.lasso(signals, lam, torch.full_like(signals.owners, lam.shape[1] + 1))
     else:
         x = signals.y.new_zeros(lam.shape)
     if len(rows := where(_violation(signals, x, lam) > tolerance)):
-        x[rows] = _newton(signals.select(rows), x[rows], lam[rows], tolerance)
+        part, weights = signals.select(rows), lam[rows]
+        if isinstance(part, Batch):
+            weights = weights.masked_fill(_repeats(part), NEVER)
+        x[rows] = _newton(part, x[rows], weights, tolerance)
     return Codes.of(x, signals.y - signals.forward(x), _violation(signals, x, lam) <= tolerance)
 
 
@@ -58,8 +64,25 @@ def least_squares(batch: Batch) -> Codes:
     return Codes.of(x, batch.y - batch.forward(x), batch.owners >= 0)
 
 
-def has_kernel(batch: Batch) -> bool:
-    return batch.kernels is not None and not batch.y.is_complex()
+def rough_lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
+    """Codes near the Lasso's, with about `limit` atoms at most: enough for a start."""
+    lam, n = lam[:, None], batch.b.shape[1]
+    if batch.kernels and not batch.y.is_complex():
+        return batch.kernels.lasso(batch, lam, limit)
+    if batch.kernels and n <= _MOST_SPLIT_ATOMS:  # real and imaginary parts, each on its own
+        y = torch.cat([batch.y.real, batch.y.imag], 1)
+        x = batch.kernels.lasso(copy_with(batch, atoms=batch.atoms.split, y=y), lam, 2 * limit)
+        return torch.complex(x[:, :n], x[:, n:])
+    x = lasso(copy_with(batch, max_iter=_ROUGH_STEPS), lam.expand(-1, n), 1e-6).x
+    return x * largest(x.abs(), limit)
+
+
+def _repeats(batch: Batch) -> Tensor:
+    """Marks the atoms that repeat a longer or an earlier one, which would only share its part."""
+    owners = batch.owners[: 1 if batch.atoms.is_shared else None]
+    order = batch.atoms.norms[owners].argsort(dim=1, descending=True, stable=True).argsort(1)
+    overlaps = batch.atoms.gram[owners] if batch.nonnegative else batch.atoms.gram[owners].abs()
+    return ((overlaps > 1 - 1e-14) & (order[:, None] < order[..., None])).any(2)
 
 
 def _violation(signals: Products, x: Tensor, lam: Tensor) -> Tensor:
@@ -108,7 +131,7 @@ def _newton_step(
         return direction + stride * signals.forward(along + kept * (v - along))
 
     descent = signals.y - e - signals.forward(x)
-    step, _ = conjugate_gradients(curvature, descent, 1e-2, _INNER_STEPS)
+    step, _ = conjugate_gradients(curvature, descent, 1e-2, min(_INNER_STEPS, 2 * signals.max_iter))
     change, length, fall = signals.adjoint(step), torch.ones_like(stride), inner(descent, step)
     for _ in range(40):  # halves the step until it ends near the lowest point of its line
         moved = _shrink(z + length * stride * change, threshold, signals.nonnegative) - x

@@ -1,14 +1,16 @@
 """The arguments of `sparse_encode`, checked and flattened."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.operators import Operator, as_operator
+from torch_iista.operators import MatrixFree, Operator, as_operator
 from torch_iista.tensors import as_tensor, require_finite, widened
 
 
@@ -85,9 +87,24 @@ class Request:
             require_finite(start, "start")
             start = widened(start.to(y)).reshape(count, math.prod(code))
         y = y.reshape(count, *signal)
+        if count and not operator.can_select:
+            operator = _selectable(operator, y, batch)
         return cls(
             operator, y, batch, given or y.dtype, seen, **told, start=start, nonnegative=nonnegative
         )
+
+
+def _selectable(operator: Operator, y: Tensor, batch: tuple[int, ...]) -> MatrixFree:
+    """An operator that has not said whether it differs by signal, as one that finds that out."""
+    code, signal = operator.code_shape, y.shape[1:]
+    wrap = partial(MatrixFree, code_shape=code, dtype=y.dtype, device=y.device)
+    with suppress(ValueError, RuntimeError):  # it may take only the whole batch
+        return wrap(operator, operator.adjoint).bind(y)
+    return wrap(
+        lambda x: operator(x.reshape(batch + code)).reshape(y.shape),
+        lambda r: operator.adjoint(r.reshape(batch + signal)).reshape(len(y), *code),
+        signals=len(y),
+    )
 
 
 def _mask(mask: Any, y: Tensor, signal_ndim: int) -> Tensor:

@@ -15,7 +15,7 @@ from torch_iista.tensors import nonzero
 
 #: The shortest and the longest shortlist, and the most entries in the atoms that are held at once.
 _SHORTEST, _LONGEST, _ENTRIES = 128, 2048, 2**25
-_ROUNDS = 12
+_ROUNDS, _MOST_PURSUED = 12, 512
 MakeBatch = Callable[[Atoms, Tensor], Batch]
 
 
@@ -46,7 +46,7 @@ def search_large(signals: Signals, goal: Goal, seeds: list[Tensor], make: MakeBa
     if goal.nonzeros is not None:
         seeds = [seed * largest(seed.abs(), 2 * goal.limit) for seed in seeds]
         if operator.operator.as_matrix() is not None:
-            steps = goal.limit.where(4 * goal.limit <= longest, 0)
+            steps = goal.limit.where(goal.limit <= min(longest, _MOST_PURSUED), 0)
             seeds += [_pursuit(signals, steps, by_gain) for by_gain in (False, True)]
     rows = everyone
     for _ in range(_ROUNDS):
@@ -55,7 +55,7 @@ def search_large(signals: Signals, goal: Goal, seeds: list[Tensor], make: MakeBa
             needed = needed.maximum(goal.limit[rows])
         # Lengths are powers of 2, so that signals can share a batch and not depend on it.
         lengths = (2 ** (4.0 * needed).clamp(min=_SHORTEST).log2().ceil()).long().clamp(max=longest)
-        lengths = lengths.where(1.5 * needed <= longest, 0)
+        lengths = lengths.where((1.5 * needed).clamp(max=operator.n) <= longest, 0)
         improved = torch.zeros_like(rows, dtype=torch.bool)
         for length in lengths.unique().tolist():
             room = _ENTRIES // 8 // (length * (length + operator.m) + operator.n)

@@ -11,7 +11,7 @@ from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.search.batch import Atoms, Batch, Codes, Kind, where
 from torch_iista.search.goal import Goal
-from torch_iista.search.lasso import lasso, least_squares
+from torch_iista.search.lasso import NEVER, lasso, least_squares
 from torch_iista.search.measured import Measured
 from torch_iista.search.request import Request
 from torch_iista.search.rough import LayerStage
@@ -24,7 +24,7 @@ _SHARED_ATOMS, _OWN_ATOMS = 4096, 768
 #: An operator with at most this many atoms and entries is read into a matrix.
 _READ_ATOMS, _READ_ENTRIES = 1024, 2**22
 #: The coefficients in a chunk of signals, and the entries of their own dictionaries.
-_CHUNK, _OWN_ENTRIES = 2**19, 2**24
+_CHUNK, _OWN_ENTRIES = 2**19, 2**23
 #: The most steps of a layer whose code the search will finish.
 _LAYER_STEPS = 150
 
@@ -192,7 +192,7 @@ class Stages:
 
     def _lasso(self, signals: Batch | Signals, lam: Tensor, norms: Tensor) -> Codes:
         is_coarse = self.matrix is None and self.y.dtype.to_real() == torch.float32
-        tolerance, weights = 1e-6 if is_coarse else 1e-10, (lam / norms).clamp(max=1e6)
+        tolerance, weights = 1e-6 if is_coarse else 1e-10, (lam / norms).clamp(max=NEVER)
         if not isinstance(signals, Batch):
             return lasso(signals, weights, tolerance)
         codes, is_free = (

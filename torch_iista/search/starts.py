@@ -5,9 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Batch, Codes, Kind, largest, squares, where
+from torch_iista.search.batch import Batch, Codes, Kind, squares, where
+from torch_iista.search.exhaustive import best_supports, is_affordable
 from torch_iista.search.goal import Best, Goal
-from torch_iista.search.lasso import has_kernel, lasso
+from torch_iista.search.lasso import rough_lasso
 from torch_iista.search.moves import search
 from torch_iista.search.pairs import with_a_new_pair
 from torch_iista.tensors import nonzero
@@ -35,6 +36,11 @@ class Search:
         goal, rows, kind = self.goal, self.everyone, self.batch.kind
         for start in starts:
             self._settle(rows, start)
+        if is_affordable(self.batch, most := int(goal.limit.max())):
+            for size in range(1, most + 1):
+                if len(rows := where((goal.limit >= size) & ~goal.is_exact(self.best.codes))):
+                    self._fit(rows, best_supports(self.batch.select(rows), size))
+            return self.best.codes
         if goal.is_told:
             rows = self._open(self._greedily())
         if rough and len(rows):
@@ -79,6 +85,11 @@ class Search:
         if batch.kind is Kind.INCOHERENT and is_fitted:  # spares adding what would be dropped
             start = squares(start) > penalty[:, None]
         self._attempt(rows, limit, penalty, start != 0)
+
+    def _fit(self, rows: Tensor, support: Tensor) -> None:
+        """Searches from a support at its own size."""
+        rounding = torch.full_like(self.best.cost[rows], self.goal.rounding)
+        self._attempt(rows, support.sum(1), rounding, support)
 
     def _open(self, rows: Tensor) -> Tensor:
         """These signals, less those with an exact fit that a sparser one is unlikely to beat."""
@@ -151,14 +162,8 @@ class Search:
                 break
             goal, batch, best = self.goal.select(rows), self.batch.select(rows), self.best.codes
             noise = self.goal.variance(best)[rows].sqrt().clamp(min=1e-6)
-            lam = (level * noise)[:, None].expand(batch.b.shape)
             limit = (3 * best.size[rows] + 32).minimum(goal.m)
-            if has_kernel(batch):
-                x = batch.kernels.lasso(batch, lam, limit)
-            else:
-                x = lasso(batch, lam, 1e-6).x
-                x = x * largest(x.abs(), limit)
-            self._settle(rows, x)
+            self._settle(rows, rough_lasso(batch, level * noise, limit))
 
     def _from_pairs(self, rows: Tensor) -> None:
         for rank, leaving in _CLUSTERS:
