@@ -1,4 +1,4 @@
-"""Sparse coding as a scikit-learn transformer. It needs the extra `sklearn`."""
+"""Sparse coding and dictionary learning for scikit-learn. They need the extra `sklearn`."""
 
 import re
 from typing import Any, Self
@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 from torch_iista.encoder import sparse_encode
 from torch_iista.extras import require
 from torch_iista.network import UnrolledNet
+from torch_iista.sklearn_learning import DictionaryLearning
 
 require("sklearn", "sklearn")
 
@@ -17,7 +18,7 @@ from sklearn import base  # noqa: E402
 from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import check_array, validate_data  # noqa: E402
 
-__all__ = ["SparseCoder"]
+__all__ = ["DictionaryLearning", "SparseCoder"]
 
 _DTYPES = [np.float64, np.float32]
 #: The arguments of `sparse_encode`, and their names here.

@@ -53,9 +53,10 @@ class Search:
             self._climb(rows)
             self._from_lasso(rows, (1.0, 0.0 if self.batch.nonnegative else 0.1))
         elif kind.misleads_pursuit:
-            self._settle(
-                rows, Search(self.batch.select(rows), goal.select(rows).untold()).run([]).x
-            )
+            untold = Search(self.batch.select(rows), goal.select(rows).untold())
+            self._settle(rows, untold.run([]).x)
+            for count in (1, 4):
+                self._without(rows, self.best.codes.x[rows], count)
         else:
             self._from_lasso(rows, (2.0,))
         if kind.misleads_pursuit or kind is Kind.REDUNDANT:
@@ -112,19 +113,22 @@ class Search:
             weights = (batch.norms / nonzero(batch.norms.amax(1, keepdim=True))) ** 2
             if ((weights > 0) & (weights < 1 - 1e-5)).any():  # OMP on the atoms as they came
                 self._match_omp(weights)
-        # The first choices shape all the others, so this start does without the two strongest.
-        sizes, favour = first.x.abs(), torch.ones_like(first.x.real)
-        for _ in range(2):
-            strongest = sizes.argmax(1, keepdim=True)
-            sizes, favour = sizes.scatter_(1, strongest, 0), favour.scatter_(1, strongest, 0)
-        second = self._attempt(rows, limit, penalty, favour=favour)
-
+        second = self._without(rows, first.x, 2)
         if kind.misleads_pursuit:
             return rows
         if kind is Kind.REDUNDANT and batch.y.shape[1] <= _PATCH:
             # Patches come by the million, and other starts gain little unless the noise is low.
             return rows[:0] if goal.noise is None else where(penalty < 2e-4)
         return where((first.misfit - second.misfit).abs() > 1e-6 * first.misfit + goal.rounding)
+
+    def _without(self, rows: Tensor, x: Tensor, count: int) -> Codes:
+        """Starts without the strongest atoms of x, since the first choices shape all the others."""
+        sizes, favour = x.abs(), torch.ones_like(x.real)
+        for _ in range(count):  # for so few, this is quicker than `topk`
+            strongest = sizes.argmax(1, keepdim=True)
+            sizes, favour = sizes.scatter_(1, strongest, 0), favour.scatter_(1, strongest, 0)
+        limit, penalty = self.goal.limit[rows], self.goal.penalty(self.best.codes)[rows]
+        return self._attempt(rows, limit, penalty, favour=favour)
 
     def _match_omp(self, favour: Tensor) -> None:
         """Sees that no signal is fitted worse than by OMP."""

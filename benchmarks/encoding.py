@@ -1,0 +1,172 @@
+"""`sparse_encode` beside other sparse coders, on one thread. docs/encoding.md has the tables.
+
+python -m benchmarks.encoding [PART ...] [--spectra FOLDER]
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import spams
+from abess import LinearRegression
+from scipy.optimize import nnls
+from sklearn.linear_model import orthogonal_mp_gram
+
+from benchmarks.encoding_cases import Case, patch_cases, planted, planted_cases, unit
+from benchmarks.timing import interleaved, print_table, threads
+from torch_iista import sparse_encode
+
+#: Takes atoms of norm 1 and signals as rows, and gives codes as rows.
+Coder = Callable[[np.ndarray, np.ndarray], np.ndarray]
+VALIDATION, TEST = 20, 300
+
+
+def _spams(method: Callable, A: np.ndarray, y: np.ndarray, **options: float) -> np.ndarray:
+    return method(np.asfortranarray(y.T), np.asfortranarray(A), numThreads=1, **options).toarray().T
+
+
+def _refitted(coder: Coder, k: int, A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Least squares on the k largest coefficients: how a coder without a count is told k."""
+    codes = np.zeros((len(y), A.shape[1]))
+    for code, rough, signal in zip(codes, coder(A, y), y, strict=True):
+        kept = np.argsort(-abs(rough))[: min(k, np.count_nonzero(rough))]
+        code[kept] = np.linalg.lstsq(A[:, kept], signal)[0]
+    return codes
+
+
+def _lasso(share: float, nonnegative: bool, A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return _spams(spams.lasso, A, unit(y.T).T, lambda1=share, mode=2, pos=nonnegative)
+
+
+def _abess(k: int, settings: dict[str, float], A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    model = LinearRegression(support_size=[k], fit_intercept=False, thread=1, **settings)
+    return np.stack([model.fit(A, signal).coef_.copy() for signal in y])
+
+
+def rivals(case: Case) -> dict[str, list[Coder]]:
+    """Each rival's settings, all told the true k."""
+    k, shares = case.k, (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
+    splicings = [
+        {"exchange_num": most, "splicing_type": kind, "alpha": [ridge], "max_iter": 50}
+        for most in (2, k)
+        for kind in (0, 1)
+        for ridge in (0, 1e-3)
+    ]
+    coders: dict[str, list[Coder]] = {
+        "SPAMS `omp`": [partial(_spams, spams.omp, L=k)],
+        "SPAMS `lasso`": [
+            partial(_refitted, partial(_lasso, s, case.nonnegative), k) for s in shares
+        ],
+        "scikit-learn's OMP": [
+            lambda A, y: orthogonal_mp_gram(A.T @ A, A.T @ y.T, n_nonzero_coefs=k).T
+        ],
+        "abess": [partial(_abess, k, settings) for settings in splicings],
+    }
+    if case.nonnegative:
+        coders["SciPy's NNLS"] = [
+            partial(_refitted, lambda A, y: np.stack([nnls(A, row)[0] for row in y]), k)
+        ]
+    return coders
+
+
+def _run(coder: Coder, case: Case) -> np.ndarray:
+    return coder(unit(case.A), case.y) / np.linalg.norm(case.A, axis=0)
+
+
+def compare(case: Case) -> dict[str, str]:
+    """A cell for each method. Rivals are tuned on signals of their own."""
+    validation, test = case.part(slice(VALIDATION)), case.part(slice(VALIDATION, None))
+
+    def ours(part: Case, **told: int) -> np.ndarray:  # a copy of A, so that its set-up is timed
+        return sparse_encode(part.A.copy(), part.y, nonnegative=part.nonnegative, **told)
+
+    methods = {"`sparse_encode`, told k": partial(ours, nonzeros=case.k)}
+    if case.x is not None:
+        methods["`sparse_encode`, told nothing"] = ours
+    for name, settings in rivals(case).items():
+        best = min(settings, key=lambda coder: validation.error(_run(coder, validation)))
+        methods[name] = partial(_run, best)
+    cells, fits = {}, {}
+    for name, method in methods.items():
+        method(validation)
+        times: list[float] = []
+        while len(times) < 5 and sum(times) < 0.5:
+            start, codes = time.perf_counter(), method(test)
+            times.append(time.perf_counter() - start)
+        share = "" if case.x is None else f"{test.recovered(codes):.0%}, "
+        error = f"{test.error(codes):.{2 if case.x is None else 1}f}".replace("-", "−")
+        cells[name] = f"{share}{error} dB, {np.median(times) / len(test.y) * 1e6:,.0f} µs"
+        fits[name] = np.linalg.norm(codes @ test.A.T - test.y, axis=1)
+    if not case.nonnegative:
+        omp = np.minimum(fits["SPAMS `omp`"], fits["scikit-learn's OMP"])
+        worse = np.sum(fits["`sparse_encode`, told k"] > omp * (1 + 1e-6) + 1e-12)
+        print(f"{case.name}: {worse} of {len(omp)} signals are fitted worse than by an OMP")
+    return cells
+
+
+def _print_cases(cases: list[Case]) -> None:
+    columns = [compare(case) for case in cases]
+    names = dict.fromkeys(name for column in columns for name in column)
+    rows = [[name, *[column.get(name, "") for column in columns]] for name in names]
+    print_table(["", *[case.name for case in cases]], rows)
+
+
+def gaussian() -> None:
+    """The benchmark of docs/results.md, in float32. SPAMS is tuned on other signals."""
+    random = np.random.default_rng(0)
+    A = unit(random.standard_normal((250, 500))).astype(np.float32)
+    x = random.standard_normal((1280, 500)) * (random.random((1280, 500)) < 0.1)
+    clean = (x @ A.T).astype(np.float32)
+    noise = clean.std(1, keepdims=True) / 100
+    whole = Case("", A, clean + noise * random.standard_normal(clean.shape, np.float32), 50, x)
+    validation, case = whole.part(slice(256)), whole.part(slice(256, None))
+    energy = 250 * float(np.mean(noise**2))
+    settings = [
+        partial(_spams, spams.omp, A, eps=s * energy, L=90) for s in (0.6, 0.7, 0.8, 0.9, 1)
+    ]
+    omp = min(settings, key=lambda coder: validation.error(coder(validation.y)))
+    jobs = {
+        "no noise, told nothing": lambda: sparse_encode(A.copy(), clean[256:]),
+        "SNR 40, told nothing": lambda: sparse_encode(A.copy(), case.y),
+        "SNR 40, told the noise": lambda: sparse_encode(A.copy(), case.y, noise=noise[256:]),
+        "SNR 40, SPAMS `omp` told the noise": lambda: omp(case.y),
+    }
+    times = interleaved(jobs, rounds=5)
+    rows = [[name, case.error(job()), times[name] / 1024 * 1e6] for name, job in jobs.items()]
+    print_table(["", "NMSE, dB", "µs a signal"], rows)
+
+
+def growth() -> None:
+    """Eight atoms of 100 measurements, as the dictionary and the batch grow."""
+    rows = []
+    for n, count in ((200, 1000), (200, 10_000), (2000, 1000), (20_000, 100)):
+        A = unit(np.random.default_rng(0).standard_normal((100, n)))
+        case = planted("", A, 8, 40, count)
+        sparse_encode(A.copy(), case.y[:2], nonzeros=8)
+        start, codes = time.perf_counter(), sparse_encode(A, case.y, nonzeros=8)
+        each = (time.perf_counter() - start) / count * 1e6
+        rows.append([f"{n:,}", f"{count:,}", f"{case.recovered(codes):.0%}", each, each / n * 1e3])
+    print_table(["atoms", "signals", "recovered", "µs a signal", "ns a signal and atom"], rows)
+
+
+def main(parts: tuple[str, ...] = (), spectra: Path | None = None) -> None:
+    known = {
+        "patches": lambda: _print_cases([c.part(slice(VALIDATION + 2000)) for c in patch_cases()]),
+        "planted": lambda: _print_cases([*planted_cases(VALIDATION + TEST, spectra)]),
+        "gaussian": gaussian,
+        "growth": growth,
+    }
+    with threads(1), warnings.catch_warnings(action="ignore"):
+        for part in parts or known:
+            known[part]()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="patches, planted, gaussian or growth")
+    parser.add_argument("--spectra", type=Path, help="the folder of USGS_1995_Library.mat")
+    main(**vars(parser.parse_args()))
