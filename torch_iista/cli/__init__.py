@@ -1,11 +1,13 @@
 """The `torch-iista` command. Each subcommand is a module, imported only when it is run."""
 
 import argparse
+import gc
 import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 
 from torch_iista.files.options import printable
 
@@ -30,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
     try:
-        import_module(f"{__name__}.{command}").main(arguments[1:])
+        _load(f"{__name__}.{command}").main(arguments[1:])
     except argparse.ArgumentError as error:
         return _fail(f"error: {error}\nSee torch-iista {command} --help.", 2)
     except _USER_ERRORS as error:
@@ -38,6 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         return _fail(f"Interrupted. {interruption}", 130)
     return 0
+
+
+def _load(name: str) -> ModuleType:
+    """Imports a subcommand. The collector would spend seconds on objects that never go away."""
+    if name in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _reason(error: Exception) -> str:
