@@ -184,8 +184,8 @@ class Layer(Declares, nn.Module, ABC):
     def gain(self, name: str, problem: Problem) -> Tensor:
         """`stored_gain`, cast for the problem and checked against the shape of its codes."""
         value, shape = self.stored_gain(name), problem.operator.code_shape
-        sizes = zip(reversed(value.shape), reversed(shape), strict=False)
-        misfits = [size for size, wanted in sizes if size not in (1, wanted)]
+        dims = range(-min(value.ndim, len(shape)), 0)
+        misfits = [dim for dim in dims if value.shape[dim] not in (1, shape[dim])]
         if value.ndim > len(shape) or misfits:
             raise ValueError(f"{name} has shape {tuple(value.shape)}, but codes have shape {shape}")
         return value.to(problem.y.device, problem.y.real.dtype)

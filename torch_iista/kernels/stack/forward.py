@@ -161,9 +161,9 @@ def _step(
     outcome[STEPS] = step + 1
 
     if len(batch.tape):
-        record, taped = batch.tape[step, signal], vectors[batch.taped]
+        record, x = batch.tape[step, signal], vectors[X]
         for j in range(len(record)):
-            record[j] = taped[j]
+            record[j] = x[j]
     if limits.tol >= 0:
         earlier = outcome[MOVED]
         outcome[MOVED], length = _lengths(vectors, matrices.inverse_norms)

@@ -60,8 +60,7 @@ class Batch(NamedTuple):
     x: ndarray  # written, in the caller's units
     state: ndarray  # (signals, k, n), read and written: the last k vectors, in standard units
     outcome: ndarray  # float64 (signals, OUTCOME_WIDTH)
-    tape: ndarray  # (steps, signals, n): one vector after each step, in standard units
-    taped: int  # which vector that is
+    tape: ndarray  # (steps, signals, n): each step's x, in standard units
 
 
 #: The columns of `Batch.outcome`. SIZE is the signal's unit, and MOVED its last step's length.

@@ -26,7 +26,6 @@ from torch_iista.kernels.stack.layout import (
     Limits,
     Matrices,
     Rule,
-    X,
 )
 from torch_iista.kernels.stack.unrolled import Unrolled
 from torch_iista.layers import Layer, State
@@ -55,8 +54,6 @@ class Plan(ABC):
     typical_steps: ClassVar[int]
     #: Gives the cotangents of y and the table from the tape. Without it, PyTorch runs again.
     backward: Any = None
-    #: The vector that the tape keeps. For any other than x, `codes_of` must recover x from it.
-    taped = X
 
     def __init__(self, rows: Tensor, basis: Tensor | None, inverse_norms: Tensor) -> None:
         self.rows, self.basis = rows, basis
@@ -178,14 +175,14 @@ class Plan(ABC):
             self.matrices(rule, len(steps), True, True),
             Limits(len(steps), -1.0, 0.0),
         )
-        _, _, state, _, tape, taped = self._batch(problem.y, [], taped_steps=0)
+        _, _, state, _, tape = self._batch(problem.y, [], taped_steps=0)
 
         def encode(y: Tensor) -> Tensor | None:
             if y.dtype != dtype or y.shape[-1:] != (m,) or y.numel() != m or not y.is_cpu:
                 return None
             signal = np.ascontiguousarray(y.numpy(force=True)).reshape(1, m)
             x = np.empty((1, n), signal.dtype)
-            batch = Batch(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape, taped)
+            batch = Batch(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape)
             run_signals(
                 matrices, rule, limits, batch, 0, 1, *self._scratch_of_thread(max(m, n), x.dtype)
             )
@@ -242,7 +239,7 @@ class Plan(ABC):
             state[:, index] = vector.numpy(force=True).reshape(count, n)
         tape = np.empty((taped_steps, count, n), dtype)
         x, outcome = np.empty((count, n), dtype), np.empty((count, OUTCOME_WIDTH))
-        return Batch(signals, x, state, outcome, tape, self.taped)
+        return Batch(signals, x, state, outcome, tape)
 
     def _run(self, matrices: Matrices, rule: Rule, limits: Limits, batch: Batch) -> None:
         length = max(batch.y.shape[1], batch.x.shape[1])
