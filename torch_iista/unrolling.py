@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,8 @@ from torch_iista.tensors import is_traced
 Step = Callable[[Problem, Any], State]
 
 
-class Pass(NamedTuple):
+@dataclass(frozen=True)
+class Pass:
     state: State
     #: The codes after each step, if they were asked for.
     iterates: list[Tensor]
@@ -56,15 +58,13 @@ def run_checkpointed(
     if is_traced():  # a compiler chooses for itself what to keep, and torch.func cannot recompute
         return run(problem, steps, state, all_layers)
     # The first step derives what all steps share, so a recomputation finds the same caches.
-    state, iterates, observed = run(problem, steps[:1], state, all_layers)
+    done = run(problem, steps[:1], state, all_layers)
     length = math.isqrt(len(steps))
     for first in range(1, len(steps), length):
         segment = [_AsItIsNow(layer) for layer in steps[first : first + length]]
-        state, more, seen = checkpoint(
-            run, problem, segment, state, all_layers, use_reentrant=False
-        )
-        iterates, observed = iterates + more, observed + seen
-    return Pass(state, iterates, observed)
+        more = checkpoint(run, problem, segment, done.state, all_layers, use_reentrant=False)
+        done = Pass(more.state, done.iterates + more.iterates, done.observed + more.observed)
+    return done
 
 
 class _AsItIsNow:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
@@ -97,8 +98,12 @@ class Operator(Declares, ABC):
         """What `build` makes, kept as long as this operator is. Copies do not inherit it."""
         if is_traced():
             return build()
-        kept = vars(self).setdefault("_kept", {})
+        kept = self._kept
         return kept[key] if key in kept else kept.setdefault(key, build())
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kept"}

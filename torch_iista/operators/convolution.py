@@ -1,6 +1,5 @@
 """A convolutional dictionary: a few filters, each shifted to every position."""
 
-import copy
 import math
 from collections.abc import Sequence
 
@@ -11,7 +10,14 @@ from torch.nn import functional
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.operators.snapshots import snapshot
-from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+from torch_iista.tensors import (
+    Array,
+    as_tensor,
+    copy_with,
+    is_traced,
+    require_finite,
+    working_dtype,
+)
 
 
 class Convolution(Operator):
@@ -133,7 +139,9 @@ class Convolution(Operator):
         )
 
     def _with(self, bank: FilterBank, size: tuple[int, ...] | None) -> "Convolution":
-        other = copy.copy(self)
+        # Older compilers cannot follow a copy.
+        is_rebuilt = self.is_convolution and is_traced()
+        other = Convolution(bank.filters, self.stride) if is_rebuilt else copy_with(self)
         other.filters, other._bank, other._size = bank.filters, bank, size
         return other
 

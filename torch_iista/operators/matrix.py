@@ -83,8 +83,8 @@ class Matrix(Operator):
 
         known = vars(self).keys() & {"A", "squared_norm", "atom_norms", "normalized", "whitening"}
         other = copy_with(self, **{name: pick(vars(self)[name]) for name in known})
-        kept = vars(self).get("_kept", {}).items()
-        vars(other)["_kept"] = {key: pick(each) for key, each in kept if isinstance(each, Factors)}
+        kept = self._kept.items()
+        other._kept = {key: pick(each) for key, each in kept if isinstance(each, Factors)}
         return other
 
     def detach(self) -> "Matrix":

@@ -1,6 +1,5 @@
 """What every smooth loss of the form f(x) = loss(Ax, y) shares."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
@@ -15,6 +14,7 @@ from torch_iista.tensors import (
     copy_as,
     copy_with,
     derived,
+    is_traced,
     nonzero,
     require_finite,
 )
@@ -120,7 +120,7 @@ class Problem(Declares, ABC):
     @derived
     def standardized(self) -> "Standardized":
         matrix = self.least_squares_matrix()
-        return Standardized(self) if matrix is None else Preconditioned(self, matrix)
+        return Standardized(self, self.operator) if matrix is None else Preconditioned(self, matrix)
 
 
 class Standardized:
@@ -130,10 +130,9 @@ class Standardized:
     class does not precondition: it is the limit of large damping γ, and ignores γ.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        operator = problem.operator
+    def __init__(self, problem: Problem, operator: Operator) -> None:
         # Not the problem itself, which holds this object: the cycle would delay freeing both.
-        self.problem = copy.copy(problem)
+        self.problem = problem if is_traced() else copy_with(problem)
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
         self.size = nonzero(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
@@ -158,7 +157,7 @@ class Preconditioned(Standardized):
     """Least squares with a matrix, whose gradient can be whitened: g = Wᴴ(Ax − y)."""
 
     def __init__(self, problem: Problem, matrix: Matrix) -> None:
-        super().__init__(copy_with(problem, operator=matrix))
+        super().__init__(problem, matrix)
         self.whitening = matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
         self.projected = self.whitening.project(problem.y / self.size)
