@@ -1,0 +1,219 @@
+"""The sparse autoencoder as the architecture "iista" of SAELens. Importing this registers it."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_iista.autoencoder import SparseAutoencoder, check_sizes
+from torch_iista.extras import require
+from torch_iista.lightning.atoms import first_coder
+
+require("sae_lens", "saelens")
+
+from sae_lens import (  # noqa: E402
+    SAE,
+    SAEConfig,
+    TrainingSAE,
+    TrainingSAEConfig,
+    register_sae_class,
+    register_sae_training_class,
+)
+from sae_lens.saes.sae import SAEMetadata, TrainStepInput, TrainStepOutput  # noqa: E402
+
+__all__ = ["IISTASAE", "IISTASAEConfig", "IISTATrainingSAE", "IISTATrainingSAEConfig"]
+
+#: The steps between restarts of dead atoms, in which the restarted ones can come into use.
+_REVIVAL_STEPS = 100
+
+
+@dataclass(kw_only=True)
+class IISTASAEConfig(SAEConfig):
+    """The settings of an `IISTASAE`, beside those that every SAELens architecture has.
+
+    `d_in` is the length of a signal and `d_sae` the number of atoms. The encoder and the decoder
+    share one offset, so `apply_b_dec_to_input=False` leaves it out of both.
+
+    Args:
+        nonzeros: the mean number of atoms in a code (L0).
+        depth: the number of layers in the encoder.
+        nonnegative: whether to keep the codes non-negative.
+        per_signal: whether `nonzeros` is a limit for each code, not a mean.
+    """
+
+    nonzeros: float
+    depth: int = 4
+    nonnegative: bool = True
+    per_signal: bool = False
+
+    @classmethod
+    def architecture(cls) -> str:
+        return "iista"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_sizes(self.nonzeros, self.d_sae, d_in=self.d_in, depth=self.depth)
+        if self.normalize_activations == "covariance_whitening":
+            raise ValueError(
+                'normalize_activations="covariance_whitening" cannot be folded into an encoder '
+                "that shares the decoder's atoms: whiten the activations yourself"
+            )
+
+    def coder_options(self) -> dict[str, Any]:
+        """The arguments of `SparseAutoencoder`, but for the first."""
+        own = ("nonzeros", "depth", "nonnegative", "per_signal")
+        options = {name: getattr(self, name) for name in own}
+        return options | {"atoms": self.d_sae, "bias": self.apply_b_dec_to_input}
+
+
+@dataclass(kw_only=True)
+class IISTATrainingSAEConfig(IISTASAEConfig, TrainingSAEConfig):
+    """The settings of an `IISTATrainingSAE`, for the `sae` argument of SAELens's runners.
+
+    Atoms always have unit norm, so `decoder_init_norm` has no effect.
+
+    Args:
+        d_in: the length of a signal.
+        d_sae: the number of atoms.
+        nonzeros: the mean number of atoms in a code (L0).
+        depth: the number of layers in the encoder.
+        nonnegative: whether to keep the codes non-negative.
+        per_signal: whether `nonzeros` is a limit for each code, not a mean.
+    """
+
+
+class IISTASAE(SAE):
+    """A `SparseAutoencoder`, `self.coder`, behind the interface of SAELens.
+
+    `W_dec`, `W_enc` and `b_dec` are computed from the coder, so writing to them changes nothing.
+    To ablate or steer, edit the codes at `hook_sae_acts_post`. The encoder has several layers and
+    no single pre-activation, so `hook_sae_acts_pre` is never called.
+    """
+
+    @classmethod
+    def from_coder(cls, coder: SparseAutoencoder, **metadata: Any) -> "IISTASAE":
+        """Wraps a copy of a trained coder.
+
+        Args:
+            coder: the result of `learn_dictionary`, for example.
+            **metadata: what SAELens needs to place it in a model: `model_name`, `hook_name`.
+        """
+        config = IISTASAEConfig(
+            d_in=coder.features,
+            d_sae=coder.atoms.shape[1],
+            nonzeros=coder.nonzeros,
+            depth=coder.depth,
+            nonnegative=coder.nonnegative,
+            per_signal=coder.per_signal,
+            apply_b_dec_to_input=coder.bias is not None,
+            metadata=SAEMetadata(**metadata),
+        )
+        sae = IISTASAE(config)
+        sae.coder = copy.deepcopy(coder).eval()
+        return sae.to(coder.centre.device, coder.centre.dtype)  # SAELens knows only one dtype
+
+    def initialize_weights(self) -> None:
+        coder = SparseAutoencoder(self.cfg.d_in, **self.cfg.coder_options())
+        self.coder = coder.to(self.device, self.dtype).eval()
+
+    def train(self, mode: bool = True) -> Self:
+        # SAELens encodes in either mode, but only a step of its trainer may move the thresholds.
+        super().train(mode)
+        self.coder.eval()
+        return self
+
+    @property
+    def W_enc(self) -> Tensor:
+        """The atoms as columns, (d_in, d_sae)."""
+        return self.coder.atoms
+
+    @property
+    def W_dec(self) -> Tensor:
+        """The atoms as rows, (d_sae, d_in)."""
+        return self.coder.atoms.T
+
+    @property
+    def b_dec(self) -> Tensor:
+        """The signal that the zero code stands for, (d_in,)."""
+        return self.coder.offset
+
+    def process_sae_in(self, sae_in: Tensor) -> Tensor:
+        """The signals as the coder takes them, with their offset still in."""
+        signals = self.hook_sae_input(self.reshape_fn_in(sae_in.to(self.dtype)))
+        return self.run_time_activation_norm_fn_in(signals)
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.hook_sae_acts_post(self.coder.encode(self.process_sae_in(x)).to(self.dtype))
+
+    def decode(self, feature_acts: Tensor) -> Tensor:
+        signals = self.hook_sae_recons(self.coder.decode(feature_acts).to(self.dtype))
+        return self.reshape_fn_out(self.run_time_activation_norm_fn_out(signals), self.d_head)
+
+    def fold_and_get_W_dec_norm(self) -> Tensor:
+        return self.get_W_dec_norm()  # all ones, so there is nothing to fold
+
+    @torch.no_grad()
+    def fold_activation_norm_scaling_factor(self, scaling_factor: float) -> None:
+        self.coder.centre /= scaling_factor
+        self.coder.scale /= scaling_factor
+        self.cfg.normalize_activations = "none"
+
+    def fold_activation_whitening(self, *_: Any, **__: Any) -> None:
+        raise NotImplementedError("the encoder shares the decoder's atoms, so it cannot whiten")
+
+
+class IISTATrainingSAE(IISTASAE, TrainingSAE):
+    """An `IISTASAE` that SAELens's trainer can train, on squared error alone.
+
+    The first batch sets the offset, the scale and the first atoms. Atoms that the trainer reports
+    as dead (see its `dead_feature_window`) are restarted at the largest residuals.
+    """
+
+    #: The dead atoms of this step, and where to restart them once the optimizer has stepped.
+    _revival: tuple[Tensor, Tensor] | None = None
+
+    def get_coefficients(self) -> dict[str, float]:
+        return {}
+
+    def calculate_aux_loss(self, *_: Any, **__: Any) -> dict[str, Tensor]:
+        return {}
+
+    def encode_with_hidden_pre(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        codes = self.encode(x)
+        return codes, codes
+
+    def training_forward_pass(self, step_input: TrainStepInput) -> TrainStepOutput:
+        is_untrained = bool(self.coder.scale == 1) and not self.coder.centre.any()
+        if step_input.n_training_steps == 0 and is_untrained:
+            self._start_from(self.process_sae_in(step_input.sae_in))
+        self.coder.train()
+        try:
+            output = super().training_forward_pass(step_input)
+        finally:
+            self.coder.eval()
+        dead = step_input.dead_neuron_mask
+        if dead is not None and step_input.n_training_steps % _REVIVAL_STEPS == 0:
+            self._revival = dead.nonzero()[:, 0], (output.sae_in - output.sae_out).detach()
+        return output
+
+    @torch.no_grad()
+    def post_optimizer_step(self) -> None:
+        weight = self.coder.net.dictionary.weight
+        if self._revival is not None:
+            (dead, residuals), self._revival = self._revival, None
+            sizes, rows = residuals.norm(dim=1).sort(descending=True)
+            rows = rows[sizes > 0][: len(dead)]
+            weight[:, dead[: len(rows)]] = residuals[rows].T.to(weight.dtype)
+        weight.copy_(self.coder.atoms)
+
+    def _start_from(self, signals: Tensor) -> None:
+        random = np.random.default_rng(int(torch.randint(2**31, ())))
+        first = first_coder(signals.detach().cpu(), random, self.cfg.coder_options())
+        self.coder.load_state_dict(first.state_dict())  # in place: the optimizer holds the weights
+
+
+register_sae_class("iista", IISTASAE, IISTASAEConfig)
+register_sae_training_class("iista", IISTATrainingSAE, IISTATrainingSAEConfig)
