@@ -1,4 +1,4 @@
-"""Each way to learn a dictionary, behind one interface: `fit` trains, and `coder` encodes.
+"""Each way to learn a dictionary, behind one interface: `fit` trains, and `encoder` codes.
 
 All of them are given signals that are centred and scaled to a mean norm of √features, which is
 what SAELens's own normalisation does.
@@ -8,7 +8,10 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sae_lens
@@ -21,9 +24,13 @@ from sklearn.decomposition import MiniBatchDictionaryLearning
 from torch import Tensor
 from torch.nn.functional import normalize
 
+import torch_iista
+from torch_iista.lightning import learn_dictionary
+
 BATCH = 256
 
-Weights = dict[str, Tensor]
+#: What a method's `fit` returns, and its other functions take.
+Weights = Any
 #: From signals to their codes and their reconstructions.
 Encode = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -38,17 +45,39 @@ class Method:
     nonnegative: bool
     settings: dict
 
+    suffix = ".pt"
+
     def fit(self, signals: Tensor, steps: int) -> Weights:
         """Trains on `steps` batches of the signals."""
         raise NotImplementedError
 
+    def save(self, weights: Weights, path: Path) -> None:
+        torch.save(weights, path)
+
+    def load(self, path: Path) -> Weights:
+        return torch.load(path)
+
     def dictionary(self, weights: Weights) -> Tensor:
         """The learned atoms, as unit columns."""
-        raise NotImplementedError
+        return normalize(weights["dictionary"], dim=0)
+
+    def offset(self, weights: Weights) -> Tensor | float:
+        """The signal that the zero code stands for."""
+        return 0.0
 
     def encoder(self, weights: Weights, sample: Tensor) -> Encode:
         """The method's own encoder, with a mean of `nonzeros` non-zeros on the sample."""
-        raise NotImplementedError
+        return self.omp_encoder(weights, sample)
+
+    def omp_encoder(self, weights: Weights, sample: Tensor | None) -> Encode:
+        """OMP in the learned dictionary. Without a sample, each signal gets `nonzeros` atoms.
+
+        With one, OMP stops when an atom gains too little, so strong signals get more atoms.
+        """
+        encoder = partial(omp, self.dictionary(weights), self.offset(weights))
+        if sample is None:
+            return encoder(self.nonzeros)
+        return self.calibrated(partial(encoder, min(3 * self.nonzeros, self.features)), sample)
 
     def calibrated(self, encoder_at: Callable[[float], Encode], sample: Tensor) -> Encode:
         """The encoder whose threshold, a number near 1, gives the sample the right sparsity."""
@@ -62,8 +91,48 @@ class Method:
         return encoder_at(math.exp(brentq(excess, -7, 9, xtol=2e-3)))
 
 
+def omp(dictionary: Tensor, offset: Tensor | float, most: int, gain: float = 0.0) -> Encode:
+    """SPAMS's orthogonal matching pursuit: at most `most` atoms, each worth at least `gain`."""
+    D = np.asfortranarray(dictionary.numpy())
+
+    def encode(y):
+        columns = np.asfortranarray((y - offset).numpy().T)
+        # In float32, SPAMS stops at an arbitrary residual unless it is given `eps`.
+        codes = spams.omp(columns, D, L=most, eps=0, lambda1=gain, numThreads=1).T
+        return torch.from_numpy(codes.toarray()), torch.from_numpy(codes @ D.T) + offset
+
+    return encode
+
+
 def batches(signals: Tensor, steps: int) -> Iterator[Tensor]:
     return islice(cycle(signals.split(BATCH)), steps)
+
+
+class Ours(Method):
+    """`learn_dictionary`, whose own calibration is left as it is."""
+
+    suffix = ".safetensors"
+
+    def fit(self, signals, steps):
+        options = {"nonnegative": self.nonnegative} | self.settings
+        return learn_dictionary(
+            signals, self.atoms, self.nonzeros, steps=steps, batch_size=BATCH, **options
+        )
+
+    def save(self, weights, path):
+        torch_iista.save(weights, path)
+
+    def load(self, path):
+        return torch_iista.load(path).eval()
+
+    def dictionary(self, weights):
+        return weights.atoms
+
+    def offset(self, weights):
+        return weights.offset
+
+    def encoder(self, weights, sample):
+        return lambda y: (codes := weights.encode(y), weights.decode(codes))
 
 
 class SAELens(Method):
@@ -98,6 +167,9 @@ class SAELens(Method):
 
     def dictionary(self, weights):
         return normalize(weights["W_dec"].T, dim=0)
+
+    def offset(self, weights):
+        return weights["b_dec"]
 
     def encoder(self, weights, sample):
         sae = self.build(weights)
@@ -171,7 +243,10 @@ class JumpReLU(Thresholded):
 
 
 class MatchingPursuit(SAELens):
-    def config(self, **arguments):
+    """Takes `nonzeros` steps. With the setting `to_residual`, it does so only in training, and
+    encodes until the residual is small, so that strong signals get more atoms."""
+
+    def config(self, to_residual=False, **arguments):
         return sae_lens.MatchingPursuitTrainingSAEConfig(
             max_iterations=self.nonzeros,
             residual_threshold=0,
@@ -180,31 +255,20 @@ class MatchingPursuit(SAELens):
             **arguments,
         )
 
-
-def omp(dictionary: Tensor, **stop) -> Encode:
-    """SPAMS's orthogonal matching pursuit. It takes `L` atoms, or stops at the gain `lambda1`."""
-    columns = np.asfortranarray(dictionary.numpy())
-
-    def encode(y):
-        # In float32, SPAMS stops at an arbitrary residual unless it is given `eps`.
-        sparse = spams.omp(np.asfortranarray(y.numpy().T), columns, eps=0, numThreads=1, **stop)
-        return torch.from_numpy(sparse.T.toarray()), torch.from_numpy(sparse.T @ columns.T)
-
-    return encode
-
-
-class Classical(Method):
-    """Learns a dictionary alone. OMP encodes, and may give some signals more atoms than others."""
-
-    def dictionary(self, weights):
-        return normalize(weights["dictionary"], dim=0)
-
     def encoder(self, weights, sample):
-        dictionary, most = self.dictionary(weights), min(3 * self.nonzeros, self.features)
-        return self.calibrated(lambda gain: omp(dictionary, L=most, lambda1=gain), sample)
+        if not self.settings.get("to_residual"):
+            return super().encoder(weights, sample)
+        sae = self.build(weights)
+        sae.cfg.max_iterations = 3 * self.nonzeros
+
+        def encode_to(residual, y):
+            sae.cfg.residual_threshold = residual
+            return (codes := sae.encode(y)), sae.decode(codes)
+
+        return self.calibrated(lambda residual: partial(encode_to, residual), sample[:2048])
 
 
-class TrainDL(Classical):
+class TrainDL(Method):
     """Trains with the Lasso if the settings hold its `lambda1`, and otherwise with OMP."""
 
     def fit(self, signals, steps):
@@ -225,7 +289,7 @@ class TrainDL(Classical):
         return {"dictionary": torch.from_numpy(dictionary)}
 
 
-class ScikitLearn(Classical):
+class ScikitLearn(Method):
     """`MiniBatchDictionaryLearning`. The Lasso's `alpha` is one of the settings."""
 
     def fit(self, signals, steps):
@@ -246,6 +310,7 @@ class ScikitLearn(Classical):
 
 
 METHODS = {
+    "ours": Ours,
     "TopK": TopK,
     "BatchTopK": BatchTopK,
     "JumpReLU": JumpReLU,

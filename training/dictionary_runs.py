@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
-from dictionary_methods import METHODS, Method, omp
+from dictionary_methods import METHODS, Method, Weights
 from dictionary_tasks import Task, scores
 
 #: The validation signals that choose settings and calibrate thresholds.
@@ -56,31 +56,43 @@ class Runs:
             features, task.atoms, run.nonzeros, task.nonnegative, run.settings
         )
 
-    def fit(self, run: Run) -> dict:
+    def fit(self, run: Run) -> Weights:
         torch.manual_seed(0)
         return self.method(run).fit(self.task(run.task).signals["train"], run.steps)
 
-    def weights(self, run: Run) -> dict:
-        path = self.folder / f"{run}.pt"
-        if not path.exists():
-            torch.save(self.fit(run), path)
-        return torch.load(path)
+    def path(self, run: Run) -> Path:
+        return self.folder / f"{run}{METHODS[run.method].suffix}"
 
-    def scores(self, run: Run, part: str) -> dict[str, float]:
-        path = self.folder / f"{run},{part}.json"
+    def weights(self, run: Run) -> Weights:
+        if not self.path(run).exists():
+            self.method(run).save(self.fit(run), self.path(run))
+        return self.method(run).load(self.path(run))
+
+    def scores(self, run: Run, part: str, by_omp: bool = False) -> dict[str, float]:
+        """The scores on one part of the task, with the method's own encoder or with OMP."""
+        path = self.folder / f"{run},{part}{',omp' * by_omp}.json"
         if not path.exists():
             start = time.process_time()
-            path.write_text(json.dumps(self._score(run, self.weights(run), part)))
-            print(run, part, path.read_text(), f"({time.process_time() - start:.0f} s)", flush=True)
+            path.write_text(json.dumps(self._score(run, self.weights(run), part, by_omp)))
+            print(path.stem, path.read_text(), f"({time.process_time() - start:.0f} s)", flush=True)
         return json.loads(path.read_text())
 
     @torch.no_grad()
-    def _score(self, run: Run, weights: dict, part: str) -> dict[str, float]:
+    def _score(self, run: Run, weights: Weights, part: str, by_omp: bool) -> dict[str, float]:
         task, method = self.task(run.task), self.method(run)
-        y, dictionary = task.signals[part], method.dictionary(weights)
-        if run.task == "patches":
-            encode = omp(dictionary, L=run.nonzeros)
-        else:
-            encode = method.encoder(weights, task.signals["validation"])
-        codes, y_hat = map(torch.cat, zip(*map(encode, y.split(1024)), strict=True))
-        return scores(task, part, dictionary, codes, y_hat)
+        sample = None if task.per_signal else task.signals["validation"]
+        encode = (method.omp_encoder if by_omp else method.encoder)(weights, sample)
+        results = [encode(y) for y in task.signals[part].split(1024)]
+        codes, y_hat = map(torch.cat, zip(*results, strict=True))
+        return scores(task, part, method.dictionary(weights), codes, y_hat)
+
+    def time(self, run: Run, fewer: int, more: int) -> tuple[float, float]:
+        """The seconds that a run takes whatever its length, and those for each step."""
+        self.fit(replace(run, steps=1))  # loads the data, and compiles what needs it
+        seconds = []
+        for steps in (fewer, more):
+            start = time.perf_counter()
+            self.fit(replace(run, steps=steps))
+            seconds.append(time.perf_counter() - start)
+        each = (seconds[1] - seconds[0]) / (more - fewer)
+        return seconds[0] - fewer * each, each

@@ -21,6 +21,8 @@ class Task:
     signals: dict[str, Tensor]
     atoms: int
     nonnegative: bool = True
+    #: Whether the number of non-zeros is a limit for each signal, not a mean.
+    per_signal: bool = False
     #: Where the signals were made from known atoms: those, as columns, and which each signal used.
     planted_atoms: Tensor | None = None
     planted_support: dict[str, Tensor] | None = None
@@ -71,7 +73,7 @@ def patches(folder: Path) -> Task:
         chosen = [path for index, path in enumerate(paths) if turns[index % 7] == part]
         drawn = photographs.PatchSampler(photographs.read_all(chosen, 8), 8)(random, count)
         signals[part] = drawn - drawn.mean(1, keepdim=True)
-    return Task(signals, atoms=256, nonnegative=False)
+    return Task(signals, atoms=256, nonnegative=False, per_signal=True)
 
 
 def unexplained(y: Tensor, y_hat: Tensor) -> float:
