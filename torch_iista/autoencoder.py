@@ -66,7 +66,9 @@ class SparseAutoencoder(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(nonzeros, atoms, features=features)
-        layer = BudgetIISTALayer(nonzeros, per_signal, nonnegative, refit=True, overshoot=2.0)
+        layer = BudgetIISTALayer(
+            nonzeros, per_signal, nonnegative, refit=True, overshoot=2.0, cap=3.0
+        )
         D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
         self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)
         self.features, self.nonzeros, self.depth = int(features), layer.nonzeros, self.net.depth
@@ -137,7 +139,7 @@ class SparseAutoencoder(nn.Module):
             )
         if y.is_complex():
             raise ValueError("a SparseAutoencoder takes real signals, but y is complex")
-        require_finite(y, "y")
+        require_finite(y, "y", on_any_device=False)
         y = (y.to(working_dtype(y.dtype, self.centre.dtype)) - self.centre) / self.scale
         y = y.to(working_dtype(self.net.dictionary.weight.dtype, torch.float32))
         return y if self.bias is None else y - self.bias

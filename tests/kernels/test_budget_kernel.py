@@ -39,11 +39,12 @@ def assert_same(found, expected):
     depth=st.integers(1, 4),
     flags=st.tuples(*[st.booleans()] * 6),
     loudness=st.sampled_from([1.0, 30.0]),
+    cap=st.sampled_from([None, 1.5]),
 )
-def test_codes_gradients_and_thresholds(m, n, depth, flags, loudness):
+def test_codes_gradients_and_thresholds(m, n, depth, flags, loudness, cap):
     torch.manual_seed(m + n + depth)
     per_signal, nonnegative, refit, tied, all_layers, trains = flags
-    layer = BudgetIISTALayer(3, per_signal, nonnegative, refit=refit, overshoot=1.5)
+    layer = BudgetIISTALayer(3, per_signal, nonnegative, refit=refit, overshoot=1.5, cap=cap)
     nets = pair(UnrolledNet(torch.randn(m, n), layer, depth, tied, learn_dictionary=True))
     for scale in (1.0, loudness):  # without a threshold, and then with one if it trains
         y = scale * torch.randn(2, 4, m)

@@ -60,6 +60,9 @@ class BudgetIISTALayer(Layer):
         refit: whether each layer ends with a gradient step on its support, of the length that
             fits best. It is cheap on the fused path, and doubles a layer's cost on the plain one.
         overshoot: a factor on the goals of all layers but the last, which then prunes the support.
+        cap: the most entries that one signal keeps, as a multiple of the last layer's goal. The
+            multiple grows geometrically from 1 in the first layer. Without it, a few strong
+            signals can spend the whole budget on atoms that are nearly alike.
         tau: the step, for atoms of unit norm. Atoms that overlap much want a smaller one.
         mu: the momentum, in (−1, 1).
         shrink: s, the share of θ by which a new coefficient is shrunk, in (0, 1).
@@ -79,7 +82,7 @@ class BudgetIISTALayer(Layer):
     mu = Gain(Interval(-1.0, 1.0))
     shrink = Gain(Interval(0.0, 1.0, closed=True))
     k_i = Gain(NON_NEGATIVE)
-    options = ("nonzeros", "per_signal", "refit", "overshoot")
+    options = ("nonzeros", "per_signal", "refit", "overshoot", "cap")
     fused_kernel = BudgetKernel()
     assumes: ClassVar[dict[str, tuple[str, ...]]] = Layer.assumes | {
         "fused_kernel": (*Layer.assumes["fused_kernel"], "sizes", "threshold_for")
@@ -95,6 +98,7 @@ class BudgetIISTALayer(Layer):
         *,
         refit: bool = False,
         overshoot: float = 1.0,
+        cap: float | None = None,
         tau: GainValue = 0.8,
         mu: GainValue = 0.0,
         shrink: GainValue = 0.5,
@@ -109,9 +113,14 @@ class BudgetIISTALayer(Layer):
             raise ValueError(f"per_signal=True needs a whole number of nonzeros, not {nonzeros!r}")
         if not 1 <= overshoot < math.inf:
             raise ValueError(f"overshoot must be a finite number of at least 1, not {overshoot!r}")
+        if not (cap is None or 1 < cap < math.inf):
+            raise ValueError(f"cap must be None or a finite number above 1, not {cap!r}")
+        self.cap = None if cap is None else float(cap)
         self.refit, self.overshoot = bool(refit), float(overshoot)
         self.nonzeros = float(nonzeros) if nonzeros % 1 else int(nonzeros)
         self.per_signal, self.goal = bool(per_signal), self.nonzeros
+        #: From 0 in a network's first layer to 1 in its last.
+        self.progress = 1.0
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
 
     @property
@@ -122,6 +131,7 @@ class BudgetIISTALayer(Layer):
         if position + 1 < self.stack_depth:
             goal = math.ceil(self.overshoot * self.nonzeros * (position + 1) / self.stack_depth)
             self.goal = min(goal, self.overshoot * self.nonzeros)
+            self.progress = position / (self.stack_depth - 1)
 
     def start(self, problem: Problem, x: Tensor) -> BudgetState:
         self.require_room(math.prod(problem.operator.code_shape))
@@ -157,22 +167,34 @@ class BudgetIISTALayer(Layer):
         """Each signal's θ, (..., 1), from the sizes of its coefficients, (..., n)."""
         if self.per_signal:
             return _next_largest(sizes, int(self.goal))
+        floor = _next_largest(sizes, self.most_kept(sizes.shape[-1]))
         # A copy, since `adapt` changes the buffer before the backward pass.
-        theta = self.threshold.to(sizes, copy=True).expand(*sizes.shape[:-1], 1)
-        if is_on_host(self.threshold) and self.threshold > 0:
-            return theta
-        if self.training:
-            kept = round(self.goal * theta.numel())
-            return theta.where(theta > 0, _next_largest(sizes.detach().flatten(), kept))
-        return theta.where(theta > 0, _next_largest(sizes, int(self.goal)))
+        theta = self.threshold.to(sizes, copy=True)
+        if not (is_on_host(theta) and theta > 0):
+            if self.training:
+                eligible = sizes.detach().where(sizes > floor, 0).flatten()
+                start = _next_largest(eligible, round(self.goal * floor.numel()))
+            else:
+                start = _next_largest(sizes, int(self.goal))
+            theta = theta.where(theta > 0, start)
+        return floor.where(floor > theta, theta)
+
+    def most_kept(self, entries: int) -> int:
+        """The most non-zeros that `cap` leaves a code of this many entries."""
+        return (
+            entries
+            if self.cap is None
+            else min(math.ceil(self.cap**self.progress * self.goal), entries)
+        )
 
     def observe(self, problem: Problem, state: BudgetState) -> Tensor | None:
-        """Totals over the batch: of signals, non-zeros, thresholds and largest coefficients."""
+        """Totals over the batch: of signals, non-zeros, the shared θ and largest coefficients."""
         if self.per_signal:
             return None
         sizes = (state.x.detach() * problem.operator.atom_norms).abs()
         theta, largest = state.lam.detach(), sizes.amax(problem.code_dims)
-        totals = (torch.ones_like(theta), sizes > 0, theta, largest)
+        shared = theta.amin().expand(theta.shape) if theta.numel() else theta  # `cap` raises others
+        totals = (torch.ones_like(theta), sizes > 0, shared, largest)
         return torch.stack([each.sum().to(theta.dtype) for each in totals])
 
     def adapt(self, observed: Tensor) -> None:

@@ -158,6 +158,14 @@ class DictionaryModule(SteppedModule):
         if not self.coder.per_signal:
             calibrate(self.coder.net, sample)
         self._validate()
+        first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
+        if last > 2 * first + 0.01:
+            warnings.warn(
+                f"training raised the unexplained share of the variance from {first:.3g} to "
+                f"{last:.3g}: try per_signal=True, or a lower learning rate",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         found = self.history["nonzeros"][-1]
         if self._misses(found):  # perhaps only by chance, on so few signals
             counts = [int(self.coder.explain(y)[0].count_nonzero()) for y in sample.split(1024)]

@@ -10,6 +10,7 @@ from torch_iista.kernels.budget.tape import (
     D_Z,
     ETA,
     FIT,
+    IS_OWN,
     K_I,
     KEPT,
     MOVE,
@@ -138,7 +139,7 @@ def _shrinkage(tape: Tape, i: int, layer: int, scratch: ndarray, d_gains: ndarra
         scratch[_D_X, slot] = scratch[_D_PREVIOUS, slot] - d_u * k_i * np.sign(x) * per_theta
         if size_of(z, tape.nonnegative) == theta:
             source = slot
-    if tape.per_signal[layer] and source >= 0:  # θ is the size of that slot's z
+    if tape.scalars[i, layer, IS_OWN] and source >= 0:
         slots[D_Z, source] += np.sign(slots[Z, source]) * d_theta
 
 

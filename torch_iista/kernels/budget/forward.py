@@ -7,6 +7,7 @@ from torch_iista.kernels.budget.tape import (
     ERROR,
     ETA,
     FIT,
+    IS_OWN,
     K_I,
     KEPT,
     MOVE,
@@ -76,16 +77,19 @@ def propose(
 def select(tape: Tape, layer: int, z: ndarray, best: ndarray, first: int, last: int) -> None:
     """Gives a slot to each atom that reaches θ. It counts those for which there is no room.
 
-    `best` is scratch, with a row for each signal that is one longer than the layer's goal.
+    `best` is scratch, with a row for each signal. A signal's θ rises until fewer sizes than that
+    row has places are above it.
     """
     for i in range(first, last):
         row, atoms, values = z[i], tape.atoms[i], tape.slots[i, layer, Z]
-        if tape.per_signal[layer]:
-            tape.scalars[i, layer, THETA] = _last_of_largest(row, tape.nonnegative, best[i])
+        scalars, shared = tape.scalars[i, layer], z.dtype.type(tape.scalars[i, layer, THETA])
+        if _count_above(row, shared, tape.nonnegative) >= best.shape[1]:
+            scalars[THETA] = _last_of_largest(row, shared, tape.nonnegative, best[i])
+            scalars[IS_OWN] = 1
         count = held = tape.counts[i, layer - 1] if layer else 0
         for slot in range(held):
             values[slot], row[atoms[slot]] = row[atoms[slot]], 0
-        theta = max(z.dtype.type(tape.scalars[i, layer, THETA]), np.finfo(z.dtype).tiny)
+        theta = max(z.dtype.type(scalars[THETA]), np.finfo(z.dtype).tiny)
         for start in range(0, len(row), lanes_of(row)):
             bits = _reaching(row[start:], theta, tape.nonnegative)
             while bits:
@@ -140,7 +144,7 @@ def settle(tape: Tape, layer: int, prediction: ndarray, first: int, last: int) -
 
 @kernel
 def scatter(tape: Tape, layer: int, codes: ndarray, totals: ndarray) -> None:
-    """Writes a layer's x into any `codes`, and adds up what `BudgetIISTALayer.observe` does."""
+    """Writes a layer's x into any `codes`, and adds to the totals of `observe`, but for θ's."""
     for i in range(len(tape.y)):
         count, largest = 0, 0.0
         for slot in range(tape.counts[i, layer]):
@@ -150,7 +154,6 @@ def scatter(tape: Tape, layer: int, codes: ndarray, totals: ndarray) -> None:
                 codes[i, tape.atoms[i, slot]] = x
         totals[0] += 1
         totals[1] += count
-        totals[2] += tape.scalars[i, layer, THETA]
         totals[3] += largest
 
 
@@ -192,9 +195,17 @@ def _reaching(z: ndarray, theta: float, nonnegative: bool) -> int:
 
 
 @jit
-def _last_of_largest(z: ndarray, nonnegative: bool, best: ndarray) -> float:
-    """Sorts the largest sizes in z into `best`, padded with zeros, and returns the last of them."""
-    fill(best, 0)
+def _count_above(z: ndarray, theta: float, nonnegative: bool) -> int:
+    count = 0
+    for j in range(len(z)):
+        count += size_of(z[j], nonnegative) > theta
+    return count
+
+
+@jit
+def _last_of_largest(z: ndarray, theta: float, nonnegative: bool, best: ndarray) -> float:
+    """Sorts the largest sizes in z into `best`, padded with θ, and returns the last of them."""
+    fill(best, theta)
     lowest = best[-1]
     for j in range(len(z)):
         size = size_of(z[j], nonnegative)

@@ -79,6 +79,8 @@ class _Stack:
                 place = layer - len(self.steps) + self.outputs
                 out = codes.numpy()[place, rows] if place >= 0 else self.empty(0, 0)
                 forward.scatter(tape, layer, out, totals)
+                if len(thresholds := tape.scalars[:, layer, THETA]):
+                    totals[2] += len(thresholds) * thresholds.min()
         return codes, torch.from_numpy(prediction[:, : self.m]), tape
 
     def _blank_tape(self, y: Tensor, gains: Tensor) -> Tape:
@@ -92,8 +94,7 @@ class _Stack:
             counts=np.zeros((count, depth), np.intp),
             slots=self.empty(count, depth, 8, room),
             vectors=self.empty(count, depth, 6, self.width),
-            scalars=np.zeros((count, depth, 3)),
-            per_signal=np.array([_ranks_each_signal(layer) for layer in self.steps]),
+            scalars=np.zeros((count, depth, 4)),
             nonnegative=first.nonnegative,
             refit=first.refit,
         )
@@ -103,14 +104,14 @@ class _Stack:
         z = self.empty(count, padded(self.n, tape.y.dtype))
         for index, layer in enumerate(self.steps):
             _spread(count, forward.propose, tape, index, self.panels, prediction, z)
-            if _ranks_the_batch(layer) and count:
-                theta = _batch_threshold(
-                    z[:, : self.n], round(layer.goal * count), tape.nonnegative
-                )
-            else:
-                theta = layer.threshold.to(self.dtype).item()
+            theta, most = layer.threshold.to(self.dtype).item(), layer.most_kept(self.n)
+            if _ranks_each_signal(layer):
+                theta, most = 0.0, min(int(layer.goal), self.n)
+            elif _ranks_the_batch(layer):
+                sizes = z[:, : self.n] if tape.nonnegative else np.abs(z[:, : self.n])
+                theta = _batch_threshold(sizes, most, round(layer.goal * count))
             tape.scalars[:, index, THETA] = theta
-            best = self.empty(count, int(layer.goal) + 1)
+            best = self.empty(count, most + 1)
             _spread(count, forward.select, tape, index, z, best)
             if (needed := tape.counts[:, index].max(initial=0)) > tape.atoms.shape[1]:
                 tape = _with_room(tape, max(needed, min(2 * needed, self.n)))
@@ -157,13 +158,12 @@ def _ranks_each_signal(layer: BudgetIISTALayer) -> bool:
     return layer.per_signal or not (layer.training or layer.threshold.item() > 0)
 
 
-def _batch_threshold(z: ndarray, kept: int, nonnegative: bool) -> float:
-    """The largest size after the `kept` largest. NumPy finds it three times as fast as PyTorch."""
-    sizes = (z.copy() if nonnegative else np.abs(z)).ravel()
-    if kept >= len(sizes):
-        return 0.0
-    sizes.partition(-kept - 1)
-    return max(float(sizes[-kept - 1]), 0.0)
+def _batch_threshold(sizes: ndarray, most: int, kept: int) -> float:
+    """The largest size after the `kept` largest, counting only the `most` largest of each row."""
+    eligible = np.partition(sizes, -most, axis=1)[:, -most:].ravel()
+    return (
+        max(float(np.partition(eligible, -kept - 1)[-kept - 1]), 0) if kept < len(eligible) else 0
+    )
 
 
 def _with_room(tape: Tape, room: int) -> Tape:

@@ -19,8 +19,9 @@ KEPT, D_Z, MOVE, D_SLOPE, Z, U, SLOPE, X = range(8)
 #: The vectors as long as a signal: STEP is τ(y − Ax), FIT is A·KEPT, ERROR is y − c·FIT, and SHIFT
 #: is A·MOVE. An atom's gradient is the sum of the first four, times the first four numbers above.
 D_FIT, STEP, D_SHIFT, ERROR, FIT, SHIFT = range(6)
-#: The numbers for a whole signal: θ, and the multiples c of KEPT and η of MOVE.
-THETA, C, ETA = range(3)
+#: The numbers for a whole signal: θ, the multiples c of KEPT and η of MOVE, and 1 if θ is the size
+#: of one of its own coefficients.
+THETA, C, ETA, IS_OWN = range(4)
 #: The columns of the gains.
 TAU, MU, SHRINK, K_I = range(4)
 
@@ -39,10 +40,8 @@ class Tape(NamedTuple):
     slots: ndarray
     #: (signals, layers, 6, features).
     vectors: ndarray
-    #: (signals, layers, 3).
+    #: (signals, layers, 4).
     scalars: ndarray
-    #: (layers,): whether each signal finds its own θ.
-    per_signal: ndarray
     nonnegative: bool
     refit: bool
 

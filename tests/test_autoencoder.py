@@ -1,0 +1,83 @@
+"""SparseAutoencoder as a PyTorch module."""
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+
+from torch_iista import SparseAutoencoder, load, save
+
+
+def trained(**options):
+    coder, y = SparseAutoencoder(10, 24, 3, 2, **options), 5 + 3 * torch.randn(40, 10)
+    coder.centre += 5
+    coder.scale *= 9
+    (coder(y) - y).square().sum().backward()
+    torch.optim.Adam(coder.parameters(), 0.05).step()
+    return coder.eval(), y
+
+
+def test_codes_are_in_the_signals_units():
+    coder, y = trained()
+    codes = coder.encode(y.view(4, 10, 10).numpy()).view(40, 24)
+    assert codes.min() == 0
+    torch.testing.assert_close(coder.atoms.norm(dim=0), torch.ones(24))
+    torch.testing.assert_close(coder.decode(codes), coder.offset + codes @ coder.atoms.T)
+    torch.testing.assert_close(coder.decode(codes), coder(y))
+    assert (coder(y) - y).square().sum() < 0.7 * (y - 5).square().sum()
+
+
+def test_calibration_restores_the_set_point():
+    coder, y = trained()
+    assert coder.encode(3 * y).count_nonzero() > 4 * len(y)
+    coder.calibrate(3 * y)
+    assert coder.encode(3 * y).count_nonzero() == pytest.approx(3 * len(y), abs=1)
+
+
+def test_the_search_fits_better_with_no_more_atoms():
+    coder, y = trained(nonnegative=False)
+    codes = coder.encode(y), coder.encode(y, exact=True)
+    layers, search = ((coder.decode(x) - y).norm(dim=1) for x in codes)
+    assert (search <= layers + 1e-4).all()
+    assert search.sum() < 0.98 * layers.sum()
+    assert (codes[1].count_nonzero(dim=1) <= codes[0].count_nonzero(dim=1)).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"per_signal": True, "nonnegative": False, "bias": False}])
+def test_it_saves_and_loads(options, tmp_path):
+    coder, y = trained(**options)
+    save(coder, path := tmp_path / "coder.safetensors")
+    loaded = load(path)
+    assert repr(loaded) == repr(coder)
+    assert (loaded.nonnegative, loaded.training) == (coder.nonnegative, False)
+    assert torch.equal(loaded(y), coder(y))
+
+    with safetensors.safe_open(path, "pt") as file:
+        header = file.metadata()
+    for damage in ({"scale": torch.zeros(())}, {"centre": torch.zeros(3)}):
+        safetensors.torch.save_file(coder.state_dict() | damage, path, header)
+        with pytest.raises(ValueError, match=next(iter(damage))):
+            load(path)
+
+
+def test_export_takes_any_batch():
+    coder, y = trained()
+    program = torch.export.export(coder, (y,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    torch.testing.assert_close(program.module()(y[:7]), coder(y[:7]))
+
+
+def test_it_trains_without_values_on_the_meta_device():
+    coder = SparseAutoencoder(10, 24, 3, 2).to("meta")
+    coder(torch.empty(5, 10, device="meta")).sum().backward()
+    assert all(parameter.grad is not None for parameter in coder.parameters())
+
+
+def test_bad_input():
+    for nonzeros in (0, 25):
+        with pytest.raises(ValueError, match="between 1 and atoms=24"):
+            SparseAutoencoder(10, 24, nonzeros)
+    coder = SparseAutoencoder(10, 24, 3)
+    with pytest.raises(ValueError, match=r"shape \(..., 10\), not \(10, 4\)"):
+        coder.encode(torch.ones(10, 4))
+    with pytest.raises(ValueError, match="NaN"):
+        coder.encode(torch.full((10,), torch.nan))
