@@ -29,9 +29,9 @@ def where(flags: Tensor) -> Tensor:
 
 def largest(scores: Tensor, count: Tensor) -> Tensor:
     """Marks the `count` largest positive scores of each row."""
-    order = scores.argsort(dim=1, descending=True, stable=True)
-    is_early = torch.arange(scores.shape[1], device=scores.device) < count[:, None]
-    return torch.zeros_like(is_early).scatter(1, order, is_early) & (scores > 0)
+    values, order = scores.topk(int(count.max().clamp(0, scores.shape[1])))
+    is_early = torch.arange(order.shape[1], device=scores.device) < count[:, None]
+    return torch.zeros_like(scores, dtype=torch.bool).scatter(1, order, is_early & (values > 0))
 
 
 class Kind(Enum):
@@ -89,14 +89,17 @@ class Atoms:
 
     @cached_property
     def kind(self) -> Kind:
-        """Dictionaries that differ by signal are not looked into, and count as the hardest."""
         _, n, m = self.rows.shape
-        if not self.is_shared or n <= 64:
+        if n <= 64:  # where every start is cheap
             return Kind.CROWDED
-        overlaps = self.padded_gram[0].abs()
+        gram = self.padded_gram.abs() if self.rows.is_complex() else self.padded_gram
+        count, _, width = gram.shape
+        off_diagonal = gram.as_strided((count, n - 1, width), (n * width, width + 1, 1), 1)
+        coherence = float(off_diagonal.amax().maximum(-off_diagonal.amin()))
+        if not self.is_shared:  # as shortlists are, which say little of the directions covered
+            return Kind.INCOHERENT if coherence < 0.5 and m >= 100 else Kind.CROWDED
         # n²/‖G‖² counts G's eigenvalues that are not small: the directions that the atoms cover.
-        coverage = n**2 / float(nonzero(overlaps.norm() ** 2)) / min(m, n)
-        coherence = float(overlaps.fill_diagonal_(0).max())
+        coverage = n**2 / float(nonzero(gram.flatten() @ gram.flatten())) / min(m, n)
         if coverage < (0.1 if n >= 2 * m and coherence > 0.5 else 0.45):
             return Kind.CROWDED if coherence > 0.9 else Kind.LOPSIDED
         if coherence < 0.5 and min(m, n) >= 100:
@@ -155,7 +158,7 @@ class Batch:
 
     def without_moves(self) -> "Batch":
         """A batch whose searches end once the support has grown."""
-        return copy_with(self, max_iter=0)
+        return copy_with(self, max_iter=0, b=self.b)
 
 
 class Codes(NamedTuple):

@@ -114,8 +114,7 @@ class Measured(Operator):
         norms = widened(self.operator.atom_norms)
         if self.norms is not None:
             return torch.ones_like(self.norms)
-        shape = torch.broadcast_shapes(norms.shape, self.operator.code_shape)
-        return norms.expand(shape).reshape(-1, self.n)
+        return (norms * norms.new_ones(self.operator.code_shape)).reshape(-1, self.n)
 
     @property
     def normalized(self) -> "Measured":

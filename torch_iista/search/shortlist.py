@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_iista.operators.whitening import apply
 from torch_iista.search.batch import Atoms, Batch, Codes, largest, squares, where
 from torch_iista.search.goal import Best, Goal
 from torch_iista.search.linear import conjugate_gradients
@@ -15,7 +16,8 @@ from torch_iista.tensors import nonzero
 
 #: The shortest and the longest shortlist, and the most entries in the atoms that are held at once.
 _SHORTEST, _LONGEST, _ENTRIES = 128, 2048, 2**25
-_ROUNDS, _MOST_PURSUED = 12, 512
+#: The most rounds, and the multiply-adds in a shortlist's G that are too few to matter.
+_ROUNDS, _WORK = 12, 2**27
 MakeBatch = Callable[[Atoms, Tensor], Batch]
 
 
@@ -40,36 +42,55 @@ class Signals:
 
 def search_large(signals: Signals, goal: Goal, seeds: list[Tensor], make: MakeBatch) -> Codes:
     """The best codes that rounds of shortlists find, the first of which holds the seeds' atoms."""
-    operator, everyone = signals.operator, where(goal.m >= 0)
-    best = Best(goal, signals.y, operator.n)
-    longest = min(_LONGEST, operator.n, _ENTRIES // operator.m)
+    operator, rows = signals.operator, where(goal.m >= 0)
+    best, are_alike, fallback = Best(goal, signals.y, operator.n), _are_alike(signals), None
+    longest = torch.full_like(goal.m, min(_LONGEST, operator.n, _ENTRIES // operator.m))
+    if operator.operator.as_matrix() is None:  # among distinct atoms, a long list is not worth it
+        longest = longest.where(are_alike, longest.clamp(max=int((_WORK / operator.m) ** 0.5)))
     if goal.nonzeros is not None:
         seeds = [seed * largest(seed.abs(), 2 * goal.limit) for seed in seeds]
-        if operator.operator.as_matrix() is not None:
-            steps = goal.limit.where(goal.limit <= min(longest, _MOST_PURSUED), 0)
-            seeds += [_pursuit(signals, steps, by_gain) for by_gain in (False, True)]
-    rows = everyone
+    else:  # the layer's code for atoms that are alike has many wrong ones, which are slow to drop
+        is_misleading = are_alike & (_lengths(seeds, goal, longest) > _SHORTEST)
+        fallback = Codes.of(seeds[0], signals.y - signals.forward(seeds[0]), rows >= 0)
+        seeds = [seeds[0] * ~is_misleading[:, None], *seeds[1:]]
     for _ in range(_ROUNDS):
-        needed = torch.stack([seed != 0 for seed in seeds]).any(0).sum(1)
-        if goal.nonzeros is not None:
-            needed = needed.maximum(goal.limit[rows])
-        # Lengths are powers of 2, so that signals can share a batch and not depend on it.
-        lengths = (2 ** (4.0 * needed).clamp(min=_SHORTEST).log2().ceil()).long().clamp(max=longest)
-        lengths = lengths.where((1.5 * needed).clamp(max=operator.n) <= longest, 0)
+        lengths = _lengths(seeds, goal.select(rows), longest[rows])
         improved = torch.zeros_like(rows, dtype=torch.bool)
         for length in lengths.unique().tolist():
             room = _ENTRIES // 8 // (length * (length + operator.m) + operator.n)
             for part in where(lengths == length).split(max(1, room)):
                 some, starts = rows[part], [seed[part] for seed in seeds]
                 given = signals.select(some), goal.select(some), starts
-                if length:
-                    improved[part] = best.offer(some, _among(*given, length, make))
-                else:
-                    best.offer(some, _in_bulk(*given))
+                codes = _among(*given, length, make) if length else _in_bulk(*given)
+                is_new = ((codes.x != 0) != (starts[0] != 0)).any(1)
+                improved[part] = best.offer(some, codes) & is_new & (length > 0)
         if not len(rows := rows[improved & ~goal.is_exact(best.codes)[rows]]):
             break
         seeds = [best.codes.x[rows]]
+    if fallback and len(rows := where(goal.cost(fallback) < best.cost - 1e-6 * best.cost.abs())):
+        x = fallback.x[rows]
+        best.offer(rows, _refit(signals.select(rows), x, x != 0))
     return best.codes
+
+
+def _lengths(seeds: list[Tensor], goal: Goal, longest: Tensor) -> Tensor:
+    """Each signal's length of shortlist, or 0 if it needs too many atoms for one.
+
+    Lengths are powers of 2, so that signals can share a batch and yet not depend on it.
+    """
+    needed = torch.stack([seed != 0 for seed in seeds]).any(0).sum(1)
+    needed = needed if goal.nonzeros is None else needed.maximum(goal.limit)
+    lengths = (2 ** (4.0 * needed).clamp(min=_SHORTEST).log2().ceil()).long().minimum(longest)
+    return lengths.where((1.5 * needed).clamp(max=goal.n) <= longest, 0)
+
+
+def _are_alike(signals: Signals) -> Tensor:
+    """Whether any of the atoms that are most like a signal has another that is much like it."""
+    r, are_alike = signals.adjoint(signals.y).abs(), signals.y.new_zeros(len(signals.y)) != 0
+    for atom in r.topk(min(3, r.shape[1])).indices.T[..., None]:
+        overlaps = signals.adjoint(signals.operator.atoms(atom)[:, 0]).abs()
+        are_alike |= overlaps.scatter(1, atom, 0).amax(1) > 0.5 * overlaps.gather(1, atom)[:, 0]
+    return are_alike
 
 
 def _among(
@@ -84,7 +105,8 @@ def _among(
     chosen = promise.masked_fill(listed, torch.inf).topk(length).indices.sort().values
     batch = make(Atoms(operator.atoms(chosen)), signals.y)
     starts = [seed.gather(1, chosen) * batch.norms for seed in seeds]
-    codes = Search(batch, goal).run(starts)
+    search = Search(batch, goal)
+    codes = search.run(starts) if goal.is_told else search.run(starts[1:], starts[0].__getitem__)
     found = torch.zeros_like(x).scatter(1, chosen, codes.x / nonzero(batch.norms))
     return codes._replace(x=found)
 
@@ -98,22 +120,23 @@ def _likeness(operator: Measured, x: Tensor) -> Tensor:
     return likeness
 
 
-def _pursuit(signals: Signals, steps: Tensor, by_gain: bool) -> Tensor:
-    """Marks the atoms that OMP takes from a whole matrix, or else orthogonal least squares."""
+def pursue(signals: Signals, steps: Tensor, by_gain: bool) -> Tensor:
+    """The codes of OMP on a whole matrix, or else those of orthogonal least squares."""
     operator, r = signals.operator, signals.adjoint(signals.y)
-    d = lengths = nonzero(operator.squared_lengths())
-    taken, basis = torch.zeros_like(r), r.new_zeros(len(r), 0, operator.m)
-    for step in range(int(steps.max())):
+    d = lengths = nonzero(operator.squared_lengths()).expand(r.shape)
+    basis, taken = r.new_zeros(len(r), 0, operator.m), steps.new_zeros(len(r), 0)
+    for _ in range(int(steps.max())):
         scores = squares(r.relu() if signals.nonnegative else r) / (d if by_gain else lengths)
-        atom = scores.where((d > 1e-12 * lengths) & (taken == 0), 0).argmax(1, keepdim=True)
-        taken.scatter_add_(1, atom, (step < steps)[:, None].to(r.dtype))
-        q = operator.atoms(atom)
+        atom = scores.where(d > 1e-12 * lengths, 0).max(1, keepdim=True).indices
+        q, taken = operator.atoms(atom), torch.cat([taken, atom], 1)
         for _ in range(2):  # one pass of Gram-Schmidt leaves too much rounding
             q = q - q @ basis.mH @ basis
         q = q / nonzero(torch.linalg.vector_norm(q, dim=2, keepdim=True))
         basis, u = torch.cat([basis, q], 1), signals.adjoint(q[:, 0])
         r, d = r - u * (q[:, 0].conj() * signals.y).sum(1, keepdim=True), d - squares(u)
-    return taken
+    is_used = torch.arange(taken.shape[1], device=r.device) < steps[:, None]
+    inverse = torch.linalg.pinv((operator.atoms(taken) * is_used[..., None]).mT)
+    return torch.zeros_like(r).scatter_add(1, taken, apply(inverse, signals.y) * is_used)
 
 
 def _in_bulk(signals: Signals, goal: Goal, seeds: list[Tensor]) -> Codes:

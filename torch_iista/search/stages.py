@@ -1,6 +1,6 @@
 """Which stages encode a request, and in what order."""
 
-from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch_iista.search.lasso import NEVER, lasso, least_squares
 from torch_iista.search.measured import Measured
 from torch_iista.search.request import Request
 from torch_iista.search.rough import LayerStage
-from torch_iista.search.shortlist import Signals, search_large
+from torch_iista.search.shortlist import Signals, pursue, search_large
 from torch_iista.search.starts import Search
 from torch_iista.tensors import narrowed, nonzero, norm, widened
 
@@ -25,8 +25,10 @@ _SHARED_ATOMS, _OWN_ATOMS = 4096, 768
 _READ_ATOMS, _READ_ENTRIES = 1024, 2**22
 #: The coefficients in a chunk of signals, and the entries of their own dictionaries.
 _CHUNK, _OWN_ENTRIES = 2**19, 2**23
-#: The most steps of a layer whose code the search will finish.
+#: The most steps of the layer on a matrix. Without one it has no preconditioner, and gets more.
 _LAYER_STEPS = 150
+#: Counts of atoms for which pursuit of a large matrix is start enough, and is still affordable.
+_FEW, _MOST_PURSUED = 16, 512
 
 
 class Stages:
@@ -57,13 +59,13 @@ class Stages:
                 'backend="fused" needs numba, and data on the CPU; backend="auto" runs this in '
                 "PyTorch"
             )
-        steps = min(max_iter, _LAYER_STEPS) if self.has_gram else max_iter
+        steps = min(max_iter, _LAYER_STEPS if self.matrix else 4 * _LAYER_STEPS)
         self.layer = LayerStage(
             request.nonnegative, steps, "torch" if backend == "torch" else "auto"
         )
 
     def _simplify(self) -> None:
-        """Turns a small operator into a matrix, and a mask for all signals into rows of zeros."""
+        """Makes a matrix of a small operator, and rows of zeros of a mask for all signals."""
         whole = Measured(self.operator, self.y, None)
         is_small = whole.n <= _READ_ATOMS and whole.m * whole.n <= _READ_ENTRIES
         if self.operator.as_matrix() is None and is_small and whole.is_shared:
@@ -130,14 +132,15 @@ class Stages:
         if matrix is not None and self.measured.is_shared:
             shared = matrix.derive("unit atoms", lambda: Atoms(widened(matrix.A).T))
         if shared and measured.mask is None:
-            return self._batch(shared, y)
+            return self._batch(shared, y, shared.kind)
         own = Atoms(measured.atoms(torch.arange(self.n, device=y.device).expand(len(y), -1)))
-        return replace(self._batch(own, y), kind=(shared or own).kind)
+        return self._batch(own, y, (shared or own).kind)
 
-    def _batch(self, atoms: Atoms, y: Tensor) -> Batch:
+    def _batch(self, atoms: Atoms, y: Tensor, kind: Kind | None) -> Batch:
+        kind = kind or atoms.kind
         owners = torch.arange(len(y), device=y.device) * (not atoms.is_shared)
         rules = self.request.nonnegative, self.rounding, self.floor, self.max_iter, self.kernels
-        return Batch(atoms, atoms.kind, owners, y, *rules)
+        return Batch(atoms, kind, owners, y, *rules)
 
     def _precise(self, measured: Measured) -> Measured:
         """The same map, with a matrix's products in double precision."""
@@ -153,9 +156,7 @@ class Stages:
             return LeastSquares(measured, y)
         return LeastSquares(measured.operator, narrowed(y, self.y).view(-1, *self.y.shape[1:]))
 
-    def _rough(
-        self, measured: Measured, y: Tensor, goal: Goal, retry: bool = True
-    ) -> tuple[Codes, Tensor]:
+    def _rough(self, measured: Measured, y: Tensor, goal: Goal) -> tuple[Codes, Tensor]:
         """The layer's codes, and which of them are sparse and fit exactly."""
         problem = self._problem(measured, y)
         codes, is_exact = self.layer.first(problem, self.y.dtype)
@@ -163,23 +164,22 @@ class Stages:
         # A layer that stalls has either found few atoms or left much of y.
         is_credible = codes.finished & (8 * codes.size >= goal.m) & (codes.misfit < 0.02)
         is_credible &= 3 * codes.size <= goal.m
-        if retry and len(rows := where(~(is_exact | is_credible))):
+        if len(rows := where(~(is_exact | is_credible))):
             part = problem.select(rows.to(problem.y.device))
             codes.put(rows, self.layer.second(part, goal.select(rows).untold(), codes.select(rows)))
         return codes, is_exact
 
     def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], measured: Measured) -> Codes:
-        is_incoherent = batch.kind is Kind.INCOHERENT  # elsewhere the Lasso is the second try
         if not (batch.atoms.is_shared and batch.kind.suits_the_layer):
             return Search(batch, goal).run(starts)
         if goal.is_told:
 
             def rough(rows: Tensor) -> Tensor:
-                return self._rough(measured, batch.y[rows], goal.select(rows), is_incoherent)[0].x
+                return self._rough(measured, batch.y[rows], goal.select(rows))[0].x
 
             return Search(batch, goal).run(starts, rough)
-        codes, is_exact = self._rough(measured, batch.y, goal, is_incoherent)
-        if len(rows := where(~(is_exact & is_incoherent))):
+        codes, is_exact = self._rough(measured, batch.y, goal)
+        if len(rows := where(~(is_exact & (batch.kind is Kind.INCOHERENT)))):
             search, x = Search(batch.select(rows), goal.select(rows)), codes.x[rows]
             codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
         return codes
@@ -187,8 +187,15 @@ class Stages:
     def _search_large(
         self, signals: Signals, goal: Goal, starts: list[Tensor], measured: Measured
     ) -> Codes:
-        rough, _ = self._rough(measured, signals.y, goal)
-        return search_large(signals, goal, [rough.x, *starts], self._batch)
+        matrix, seeds, kind = self.matrix, starts, None
+        most = None if goal.nonzeros is None else int(goal.limit.max())
+        if matrix is not None and most and most <= _MOST_PURSUED:
+            seeds = [pursue(signals, goal.limit, by_gain) for by_gain in (True, False)] + seeds
+        if matrix is None or not most or most > _FEW:
+            seeds = [self._rough(measured, signals.y, goal)[0].x, *seeds]
+        if matrix is not None and self.measured.is_shared:  # its first atoms stand for all
+            kind = matrix.derive("kind", lambda: Atoms(widened(matrix.A[:, :_READ_ATOMS]).T).kind)
+        return search_large(signals, goal, seeds, partial(self._batch, kind=kind))
 
     def _lasso(self, signals: Batch | Signals, lam: Tensor, norms: Tensor) -> Codes:
         is_coarse = self.matrix is None and self.y.dtype.to_real() == torch.float32

@@ -34,13 +34,14 @@ class Search:
     def run(self, starts: list[Tensor], rough: Rough | None = None) -> Codes:
         """Tries the given codes as starts, and then those that suit the goal and the atoms."""
         goal, rows, kind = self.goal, self.everyone, self.batch.kind
+        if is_affordable(self.batch, int(goal.limit.max())):
+            return self._exhaustively()
+        # Among atoms that are alike, the ladder goes first: it bounds the work on a poor start.
+        climbs_first = not (goal.is_told or kind.suits_the_layer)
+        if climbs_first:
+            self._climb(rows)
         for start in starts:
             self._settle(rows, start)
-        if is_affordable(self.batch, most := int(goal.limit.max())):
-            for size in range(1, most + 1):
-                if len(rows := where((goal.limit >= size) & ~goal.is_exact(self.best.codes))):
-                    self._fit(rows, best_supports(self.batch.select(rows), size))
-            return self.best.codes
         if goal.is_told:
             rows = self._open(self._greedily())
         if rough and len(rows):
@@ -49,8 +50,10 @@ class Search:
                 rows = rows[self.best.codes.misfit[rows] > 0.1]
         if not len(rows := self._open(rows)):
             return self.best.codes
+
         if not goal.is_told:
-            self._climb(rows)
+            if not climbs_first:
+                self._climb(rows)
             self._from_lasso(rows, (1.0, 0.0 if self.batch.nonnegative else 0.1))
         elif kind.misleads_pursuit:
             untold = Search(self.batch.select(rows), goal.select(rows).untold())
@@ -61,6 +64,15 @@ class Search:
             self._from_lasso(rows, (2.0,))
         if kind.misleads_pursuit or kind is Kind.REDUNDANT:
             self._from_pairs(rows)
+        return self.best.codes
+
+    def _exhaustively(self) -> Codes:
+        goal = self.goal
+        for size in range(1, int(goal.limit.max()) + 1):
+            if len(rows := where((goal.limit >= size) & ~goal.is_exact(self.best.codes))):
+                support = best_supports(self.batch.select(rows), size)
+                rounding = torch.full_like(self.best.cost[rows], goal.rounding)
+                self._attempt(rows, support.sum(1), rounding, support)
         return self.best.codes
 
     def _attempt(
@@ -76,21 +88,22 @@ class Search:
         return codes
 
     def _settle(self, rows: Tensor, start: Tensor, is_fitted: bool = False) -> None:
-        """Searches from these codes, at the lower of the penalties that they and the best imply."""
+        """Searches from these codes, at the penalty that they imply, or the best if it is better."""
         goal, batch = self.goal.select(rows), self.batch.select(rows)
         limit, penalty = goal.limit, self.goal.penalty(self.best.codes)[rows]
         if not goal.is_told:
             own = Codes.of(start, batch.y - batch.forward(start), rows >= 0)
-            penalty = penalty.where(self.best.cost[rows] < goal.cost(own), goal.penalty(own))
-            limit = limit.minimum(2 * own.size + 8)
+            is_worse, size = self.best.cost[rows] < goal.cost(own), self.best.codes.size[rows]
+            penalty = penalty.where(is_worse, goal.penalty(own))
+            limit = limit.minimum((2 * size + 32).where(is_worse, 2 * own.size + 8))
         if batch.kind is Kind.INCOHERENT and is_fitted:  # spares adding what would be dropped
             start = squares(start) > penalty[:, None]
-        self._attempt(rows, limit, penalty, start != 0)
-
-    def _fit(self, rows: Tensor, support: Tensor) -> None:
-        """Searches from a support at its own size."""
-        rounding = torch.full_like(self.best.cost[rows], self.goal.rounding)
-        self._attempt(rows, support.sum(1), rounding, support)
+        codes = self._attempt(rows, limit, penalty, start != 0)
+        # A much better fit shows that the noise is lower than was thought, and so is the penalty.
+        has_fallen = (2 * goal.penalty(codes) < penalty) & ~goal.is_exact(codes)
+        is_best = goal.cost(codes) <= self.best.cost[rows]
+        if len(again := where(has_fallen & is_best)):
+            self._settle(rows[again], codes.x[again])
 
     def _open(self, rows: Tensor) -> Tensor:
         """These signals, less those with an exact fit that a sparser one is unlikely to beat."""

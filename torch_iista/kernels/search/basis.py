@@ -90,7 +90,7 @@ def _combine_real(
 
 
 def combine(out: ndarray, n: int, shares: ndarray, table: ndarray, rows: ndarray, k: int) -> None:
-    """`combine_any` for rows that are padded to whole vectors, which is quicker if they are real."""
+    """`combine_any` for rows padded to whole vectors, which is quicker if they are real."""
 
 
 @overload(combine, strict=False, inline="always")
