@@ -380,3 +380,60 @@ def test_each_signals_matrix_is_factorised_once(layer, monkeypatch):
     assert factorised == [16]
     alone = solve(LeastSquares(A[1, 2], y[1, 2]), layer, max_iter=60, warn=False, backend="torch")
     assert_close(together.x[1, 2], alone.x, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [IISTALayer, AdaptiveIISTALayer])
+def test_a_step_that_only_watches_keeps_its_implicit_gradient(planted, kind):
+    class Watched(kind):
+        def step(self, problem, state, gains):
+            return super().step(problem, state, gains)
+
+    A, x = (each.double() for each in planted)
+    y = (A @ x[-1]).requires_grad_()
+    with pytest.warns(UserWarning, match="not smooth"):
+        solve(LeastSquares(A, y), Watched()).x.sum().backward()
+    assert_close(y.grad, A[:, x[-1] != 0].pinverse().sum(0))
+
+
+@torch.no_grad()
+def test_the_kernels_see_a_parametrization_and_another_interval(planted):
+    class Forward(AdaptiveIISTALayer):
+        mu = Gain(Interval(0.0, 1.0))
+
+    A, x = planted
+    problem, options = LeastSquares(A, x @ A.T), {"max_iter": 4, "warn": False}
+    for layer in (AdaptiveIISTALayer(mu=0.0), Forward(mu=0.5)):  # both store a 0
+        found, expected = (solve(problem, layer, backend=b, **options).x for b in ("auto", "torch"))
+        assert_close(found, expected, atol=1e-3, rtol=0)
+    net = UnrolledNet(A, AdaptiveIISTALayer(), 3, tied=True)
+    nn.utils.parametrize.register_parametrization(net.layers[0], "raw_mu", nn.Tanh())
+    before = net(problem.y)
+    net.layers[0].parametrizations.raw_mu.original.neg_()
+    assert not torch.allclose(net(problem.y), before)
+
+
+def test_known_column_norms_give_the_step_of_the_normalized_map():
+    class Stretched(Factored):
+        atom_norms = property(lambda self: self.right.diag())
+
+    A = Stretched()
+    A.right = torch.logspace(0, 2, N).double().diag()
+    assert 1 <= A.normalized.squared_norm < 1.021
+
+
+def test_an_operators_lent_weights_survive_checkpointing(own):
+    A, y, _, layer = own
+    lent = {"dictionary.functions.left": (2 * A.left).detach().requires_grad_()}
+    nets = [UnrolledNet(A, layer, 5, checkpoint=each) for each in (False, True)]
+    losses = (torch.func.functional_call(net, lent, y).square().sum() for net in nets)
+    assert_close(*(torch.autograd.grad(loss, list(lent.values())) for loss in losses))
+
+
+def test_measured_norms_serve_under_vmap_and_on_meta(own):
+    A, y, _, layer = own
+    net = UnrolledNet(A, layer, 2)
+    with pytest.raises(RuntimeError, match="run it once beforehand"):
+        torch.func.vmap(net)(y)
+    expected = net(y)
+    assert_close(torch.func.vmap(net)(y), expected)
+    assert net.to("meta")(y.to("meta")).shape == expected.shape

@@ -36,3 +36,16 @@ def test_bad_input_is_still_named(bad, nonnegative):
         frozen(torch.ones(20).index_fill(0, torch.tensor(4), bad))
     with pytest.raises(ValueError, match=r"y must have shape \(\.\.\., 20\)"):
         frozen(torch.ones(20, 1))
+
+
+@torch.no_grad()
+def test_it_keeps_what_a_subclass_or_a_hook_does():
+    class Rectified(UnrolledNet):
+        def forward(self, y):
+            return super().forward(y).relu()
+
+    A, y, layer = torch.randn(20, 30), torch.randn(20), AdaptiveIISTALayer(rho=1.0)
+    hooked = UnrolledNet(A, layer)
+    expected = hooked(y).relu()
+    hooked.register_forward_hook(lambda net, inputs, x: x.relu())
+    assert_close([net.frozen()(y) for net in (hooked, Rectified(A, layer))], [expected] * 2)

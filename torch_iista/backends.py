@@ -71,7 +71,7 @@ def kernel_for(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kern
     elif [*map(_KERNEL_OF, steps)].count(kernel) < len(steps):
         need = "the same kind of layer at every depth"
     elif torch_internals.have_hooks(steps):
-        need = "layers without hooks"
+        need = "layers without hooks or parametrizations"
     elif torch_internals.missing:
         _say_once(f"this version of PyTorch differs ({min(torch_internals.missing)})")
         need = "private parts of PyTorch that this version lacks"

@@ -8,7 +8,7 @@ class Declares:
 
     `assumes` maps each declared attribute to those methods. A subclass that overrides one of them,
     and does not declare the attribute again, gets the attribute's most general version back. So
-    does an object on which one of them is assigned. No shortcut outlives the code it stood for.
+    does an object on which one of them is assigned, unless the attribute is a property.
     """
 
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {}
@@ -28,8 +28,10 @@ class Declares:
         super().__setattr__(name, value)
         for declared in self._resting_on.get(name, ()):
             general = _most_general(type(self), declared)
-            if not hasattr(general, "__get__"):
-                super().__setattr__(declared, general)
+            if not isinstance(general, property):
+                super().__setattr__(
+                    declared, general.__get__(self) if callable(general) else general
+                )
 
 
 def _is_replaced(method: str, declarer: type, heir: type) -> bool:

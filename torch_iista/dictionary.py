@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_iista.operators import Convolution, Matrix, Operator
+from torch_iista.operators.base import device_of
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.operators.whitening import apply
 from torch_iista.tensors import (
@@ -156,7 +157,7 @@ class FunctionDictionary(Dictionary):
     """A is any other operator, so `weight` is empty. If it is a module, it becomes a submodule."""
 
     def __init__(self, A: Operator) -> None:
-        empty = torch.empty(0, dtype=A.dtype, device=getattr(A, "device", None))
+        empty = torch.empty(0, dtype=A.dtype, device=device_of(A))
         super().__init__(empty, None, False)
         self.functions = A
 

@@ -7,15 +7,16 @@ from torch_iista.prox import Prox
 from torch_iista.stopping import Stopping, default_rtol
 from torch_iista.tensors import nonzero, norm
 
-#: A gradient step within this many tolerances of 0 counts as an exact fit.
-_EXACT_FIT = 100.0
+#: A gradient step within this many tolerances of 0 counts as an exact fit. The paper's layer stops
+#: at 100.
+_EXACT_FIT = 150.0
 
 
 class Fit:
     """Codes x, as accurate as `stopping` asks. Every result keeps the codes' dimensions."""
 
     def __init__(self, problem: Problem, prox: Prox, x: Tensor, stopping: Stopping) -> None:
-        self.problem, self.x, self.dims = problem, x, problem.code_dims
+        self.problem, self.prox, self.x, self.dims = problem, prox, x, problem.code_dims
         self.size = norm(x, self.dims)
         relative = stopping.rtol + stopping.tol / nonzero(self.size)
         self.accuracy = relative.clamp(default_rtol(x.dtype), 1e-3)
@@ -23,21 +24,21 @@ class Fit:
         self.support = prox.magnitude(x) > self.negligible
 
     def is_exact(self, step: Tensor) -> Tensor:
-        """Whether the gradient step ∇f(x)/β is as good as 0."""
-        return norm(step, self.dims) <= _EXACT_FIT * self.accuracy * self.size
+        """Whether the gradient step ∇f(x)/β moves x no further, even with no threshold."""
+        unhindered = self.prox.shrink(self.x - step, self.size.new_zeros(()))
+        return norm(unhindered - self.x, self.dims) <= _EXACT_FIT * self.accuracy * self.size
 
     def is_spread(self, support: Tensor) -> Tensor:
         """Whether the support is larger than y can determine, or much of x lies outside it."""
-        is_large = support.sum(self.dims, keepdim=True) > self.problem.measurements
+        is_large = support.sum(self.dims, keepdim=True) > self.problem.signal_numel
         return is_large | (norm(self.x * ~support, self.dims) > 2 * self.negligible)
 
 
 def is_dense_fit(problem: Problem, prox: Prox, x: Tensor, stopping: Stopping) -> Tensor:
     """Whether each code is one of the many exact fits with more non-zeros than y has entries."""
-    is_dense = (x != 0).sum(problem.code_dims) > problem.measurements
+    is_dense = (x != 0).sum(problem.code_dims) > problem.signal_numel
     if not is_dense.any():
         return is_dense
     fit = Fit(problem, prox, x, stopping)
-    # The paper's layer may stop right at the limit of an exact fit, hence the half.
-    is_exact = fit.is_exact(problem.gradient(x) / problem.smoothness / 2)
+    is_exact = fit.is_exact(problem.gradient(x) / problem.smoothness)
     return is_dense & (is_exact & fit.is_spread(fit.support)).view(is_dense.shape)

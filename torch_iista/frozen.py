@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_iista import backends
 from torch_iista.problems import LeastSquares
 from torch_iista.tensors import Array, full_precision, is_traced, needs_gradient
+from torch_iista.torch_internals import have_hooks
 
 if TYPE_CHECKING:
     from torch_iista.network import UnrolledNet
@@ -21,11 +22,12 @@ class FrozenNet:
     mode, and passes gradients to y. Where no fused kernel applies, it is no quicker.
     """
 
-    def __init__(self, net: "UnrolledNet") -> None:
+    def __init__(self, net: "UnrolledNet", plain_forward: object) -> None:
         self._net = net = copy.deepcopy(net).requires_grad_(False).eval()
         self._shortcut = None
-        if net.problem is not LeastSquares:  # another may prepare y, or need a certain batch
-            return
+        is_overridden = getattr(net.forward, "__func__", None) is not plain_forward
+        if is_overridden or net.problem is not LeastSquares or have_hooks([net]):
+            return  # each of these may do more to y or to x than the kernel would
         with torch.no_grad(), full_precision(net.dictionary.weight.device):
             problem = net.example_problem()
             kernel = backends.kernel_for(net.backend, problem, net.steps)
@@ -40,5 +42,5 @@ class FrozenNet:
                 return x
         return self._net(y)  # which also names what is wrong with y
 
-    def __reduce__(self) -> tuple[type, tuple["UnrolledNet"]]:
-        return type(self), (self._net,)
+    def __reduce__(self) -> tuple[object, tuple["UnrolledNet"]]:
+        return type(self._net).frozen, (self._net,)

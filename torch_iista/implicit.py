@@ -83,7 +83,7 @@ class _FixedPoint:
     ) -> Tensor:
         """The coefficients that are free to move. Notes the signals that this leaves in doubt."""
         negligible, support = fit.negligible, fit.support
-        is_determined = math.prod(problem.operator.code_shape) <= problem.measurements
+        is_determined = math.prod(problem.operator.code_shape) <= problem.signal_numel
         if is_determined and layer.fixed_point is FixedPoint.SUPPORT:
             support = torch.ones_like(support)
         self.ambiguous = unpenalised & fit.is_spread(support)

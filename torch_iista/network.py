@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.dictionary import MatrixDictionary, dictionary_of
+from torch_iista.dictionary import dictionary_of
 from torch_iista.frozen import FrozenNet
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
@@ -100,11 +100,7 @@ class UnrolledNet(nn.Module):
     def A(self) -> Tensor | Operator:
         """The matrix ΦD in force, or the operator: what a problem takes as its A."""
         operator = self.dictionary.operator()
-        return (
-            cast(Matrix, operator).A.clone()
-            if isinstance(self.dictionary, MatrixDictionary)
-            else operator
-        )
+        return operator.A.clone() if type(operator) is Matrix else operator
 
     @property
     def atoms(self) -> Tensor:
@@ -202,7 +198,7 @@ class UnrolledNet(nn.Module):
         >>> torch.allclose(net.frozen()(y), net(y), atol=1e-5)
         True
         """
-        return FrozenNet(self)
+        return FrozenNet(self, UnrolledNet.forward)
 
     def extra_repr(self) -> str:
         parts = [f"depth={self.depth}", f"tied={self.tied}"]

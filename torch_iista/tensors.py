@@ -137,7 +137,7 @@ class derived(Generic[T]):
         else:
             with torch.inference_mode(False), torch.enable_grad():
                 value = self.compute(instance)
-        setattr(instance, self.name, value)
+        instance.__dict__[self.name] = value
         return value
 
 

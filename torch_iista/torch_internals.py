@@ -34,9 +34,12 @@ def is_batched(gradient: Tensor) -> bool:
 
 
 def have_hooks(modules: Iterable[nn.Module]) -> bool:
+    """Whether any has a hook, or a parametrization, that a fused kernel would skip."""
     try:
         for each in modules:
             if each._forward_hooks or each._forward_pre_hooks or each._backward_hooks:
+                return True
+            if "parametrizations" in each._modules:
                 return True
     except AttributeError as error:
         missing.add(str(error))
@@ -73,7 +76,8 @@ def watch(tensor: Tensor, watcher: object) -> None:
     """
     with suppress(AttributeError, RuntimeError):  # shared or foreign memory cannot be marked
         storage: Any = tensor.untyped_storage()
-        if torch._C._storage_Use_Count(storage._cdata) == 2:  # the tensor and `storage`
+        holders = torch._C._storage_Use_Count(storage._cdata)  # the tensor and `storage`
+        if holders == 2 and tensor._use_count() == 1:  # DLPack holds the tensor itself
             torch._lazy_clone(tensor)
             storage.watched_by = watcher, tensor.stride(), tensor.storage_offset(), tensor.is_conj()
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_iista.layers import Layer, State
@@ -61,7 +61,7 @@ def run_checkpointed(
     done = run(problem, steps[:1], state, all_layers)
     length = math.isqrt(len(steps))
     for first in range(1, len(steps), length):
-        segment = [_AsItIsNow(layer) for layer in steps[first : first + length]]
+        segment = [_AsItIsNow(layer, problem) for layer in steps[first : first + length]]
         more = checkpoint(run, problem, segment, done.state, all_layers, use_reentrant=False)
         done = Pass(more.state, done.iterates + more.iterates, done.observed + more.observed)
     return done
@@ -70,10 +70,14 @@ def run_checkpointed(
 class _AsItIsNow:
     """By the time of backward, `adapt` has moved a layer's buffers, and lent weights are gone."""
 
-    def __init__(self, layer: Layer) -> None:
-        self.layer, self.training, self.observe = layer, layer.training, layer.observe
-        buffers = {name: buffer.clone() for name, buffer in layer.named_buffers()}
-        self.weights = dict(layer.named_parameters()) | buffers
+    def __init__(self, layer: Layer, problem: Problem) -> None:
+        self.training, self.observe = layer.training, layer.observe
+        self.parts = nn.ModuleDict({"layer": layer})
+        self.parts.forward = layer.__call__  # type: ignore[method-assign]
+        if isinstance(problem.operator, nn.Module):
+            self.parts["operator"] = problem.operator
+        self.weights = dict(self.parts.named_parameters()) | dict(self.parts.named_buffers())
+        self.weights |= {name: each.clone() for name, each in layer.named_buffers("layer")}
 
     def __call__(self, problem: Problem, state: State) -> State:
-        return torch.func.functional_call(self.layer, self.weights, (problem, state))
+        return torch.func.functional_call(self.parts, self.weights, (problem, state))

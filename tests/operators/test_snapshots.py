@@ -37,11 +37,12 @@ def test_no_write_to_the_matrix_is_missed(write):
 
 
 @pytest.mark.parametrize("when", [0, 1])
-def test_a_view_that_is_kept_can_write_at_any_time(when):
+@pytest.mark.parametrize("export", [torch.Tensor.numpy, torch.from_dlpack])
+def test_a_view_that_is_kept_can_write_at_any_time(when, export):
     net, y = lasso(torch.randn(5, 5)), torch.randn(5)
     for _ in range(when):
         net(y)
-    view = net.dictionary.weight.numpy()
+    view = export(net.dictionary.weight)
     for _ in range(2):
         before = net(y)
         view *= 2

@@ -66,7 +66,7 @@ class FusedKernel(Kernel):
             and math.prod(problem.batch_shape) > _LARGEST_BATCH_OF_SHORT_CODES
         ):
             return False
-        size = problem.measurements * n * problem.y.itemsize
+        size = problem.signal_numel * n * problem.y.itemsize
         if size > self.largest_trained_bytes and _is_differentiated(problem, steps):
             return False
         return len(steps) >= self.fewest_layers

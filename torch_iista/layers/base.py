@@ -82,7 +82,10 @@ class Layer(Declares, nn.Module, ABC):
     }
 
     def __init_subclass__(cls) -> None:
+        inherited = cls.fixed_point
         super().__init_subclass__()
+        if cls.fixed_point is not inherited:  # the new step may still drive thresholds to 0
+            cls.fixed_point = FixedPoint.SUPPORT_IF_EXACT
         own = {name: gain for name, gain in vars(cls).items() if isinstance(gain, Gain)}
         cls.declared = cls.declared | {name: own[name] for name in own if not own[name].optional}
         cls.optional = cls.optional | {name: own[name] for name in own if own[name].optional}

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_iista.capabilities import Declares
 from torch_iista.operators.probing import Probe
@@ -108,11 +108,26 @@ class Operator(Declares, ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kept"}
 
-    def _probed(self) -> Probe:
-        """The measured norms. They are measured again whenever the products have changed."""
-        device = getattr(self, "device", "cpu")
+    def _probed(self, normalized: "Operator | None" = None) -> Probe:
+        """The measured norms, of this or of its `normalized`. They follow any change to it."""
+        measured, device = self if normalized is None else normalized, device_of(self)
         key = self.code_shape, self.dtype, device
-        return self.derive(key, lambda: Probe(*key)).refreshed(self, self.adjoint)
+        if not is_traced():
+            probe = self.derive((key, measured is self), lambda: Probe(*key))
+            return probe.refreshed(measured, measured.adjoint)
+        if (key, measured is self) not in self._kept:
+            raise RuntimeError(
+                f"the norms of a {type(self).__name__} cannot be measured while it is traced: run "
+                "it once beforehand, or give it squared_norm, atom_norms and normalized"
+            )
+        return self._kept[key, measured is self]
+
+
+def device_of(operator: Operator) -> torch.device:
+    """Its `device`, or that of its weights if it is a module, or else the CPU."""
+    weights = operator.state_dict().values() if isinstance(operator, nn.Module) else ()
+    found = getattr(operator, "device", None) or next((each.device for each in weights), "cpu")
+    return torch.device(found)
 
 
 class _Normalized(Operator):
@@ -136,5 +151,6 @@ class _Normalized(Operator):
 
     @property
     def squared_norm(self) -> Tensor:
-        dims = tuple(range(-min(self.code_ndim, self.norms.ndim), 0))
-        return self.operator.squared_norm / self.norms.amin(dims, keepdim=True) ** 2
+        if self.norms.shape[-self.code_ndim :].numel() == 1:  # all columns are scaled alike
+            return self.operator.squared_norm / self.norms**2
+        return self.operator._probed(self).squared_norm

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -159,6 +159,18 @@ class MatrixFree(Operator):
             )
             raise
         self.signal_ndim = len(self._probe.signal_shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_probe" in state:
+            vars(self).update(state)
+        else:  # an older pickle, which held the measurements itself
+            like, pair = state["_probes"], (state["_forward"], state["_adjoint"])
+            options = {
+                "dtype": like.dtype,
+                "device": like.device,
+                "squared_norm": state["_known_norm"],
+            }
+            MatrixFree.__init__(self, *pair, like.shape[1:], **options)
 
     def __repr__(self) -> str:
         return f"MatrixFree({self.code_shape} -> {self._probe.signal_shape}, {self.dtype})"

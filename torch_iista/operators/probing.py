@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_iista.tensors import (
     copy_with,
     full_precision,
+    is_concrete,
     is_on_host,
     narrowed,
     nonzero,
@@ -47,7 +48,10 @@ class Probe:
         with torch.inference_mode(False), full_precision(self.code.device):
             response = forward(self.code)
             self.requires_grad = response.requires_grad
-            if response.dtype != self.response.dtype or not torch.equal(response, self.response):
+            if not is_concrete(response):  # where only shapes count
+                self.squared_norm = self.typical_norm = response.real.new_ones(())
+                self.signals, self.signal_shape = len(response), tuple(response.shape[1:])
+            elif response.dtype != self.response.dtype or not torch.equal(response, self.response):
                 with torch.no_grad():
                     self._measure(forward, adjoint, response)
                 self.response = response.detach().clone()

@@ -34,7 +34,7 @@ _recent: list[tuple[str, "_Copy", list[Tensor]]] = []
 
 
 def clear_caches() -> None:
-    """Frees all that has been derived from matrices and filters. It is derived again when needed.
+    """Frees what has been derived for networks and arrays. It is derived again when needed.
 
     There is seldom a need: what a network or an array has derived goes when that does. Only code
     under `torch.compile` keeps factorisations beyond their matrix's life, 256 MiB at the most.

@@ -35,7 +35,14 @@ class Problem(Declares, ABC):
     is_least_squares = False
     _selects = False
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
-        "is_least_squares": ("loss_gradient", "gradient", "curvature", "smoothness", "zeros"),
+        "is_least_squares": (
+            "loss_gradient",
+            "gradient",
+            "curvature",
+            "smoothness",
+            "zeros",
+            "standardized",
+        ),
         "_selects": ("loss_gradient", "gradient"),
     }
 
@@ -78,7 +85,7 @@ class Problem(Declares, ABC):
         return self.operator.requires_grad or any(each.requires_grad for each in held)
 
     @property
-    def measurements(self) -> int:
+    def signal_numel(self) -> int:
         """How many numbers one signal has."""
         return math.prod(self.y.shape[len(self.batch_shape) :])
 
@@ -115,7 +122,9 @@ class Problem(Declares, ABC):
     def least_squares_matrix(self) -> Matrix | None:
         """A, if this is plain least squares with a dense matrix."""
         matrix = self.operator.as_matrix() if self.is_least_squares else None
-        return matrix if matrix is None or matrix is self.operator else matrix.bind(self.y)
+        if matrix is self.operator:
+            return matrix
+        return matrix.bind(self.y) if isinstance(matrix, Matrix) else None
 
     @derived
     def standardized(self) -> "Standardized":
@@ -140,7 +149,7 @@ class Standardized:
         #: What a standardised code of 1 stands for, in each coefficient.
         self.units = self.size / self.norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
-        self.rank: Tensor | int = min(math.prod(operator.code_shape), problem.measurements)
+        self.rank: Tensor | int = min(math.prod(operator.code_shape), problem.signal_numel)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""

@@ -1,5 +1,6 @@
 """The logistic loss."""
 
+import torch
 from torch import Tensor
 
 from torch_iista.operators import Operator
@@ -27,12 +28,13 @@ class Logistic(Problem):
         y = self.y
         if y.is_complex():
             raise ValueError("Logistic needs real A and y")
-        if is_on_host(y) and not ((y.abs() == 1).all() or ((y >= 0) & (y <= 1)).all()):
+        is_valid = (y.abs() == 1).all() | ((y >= 0) & (y <= 1)).all()
+        if is_on_host(y) and not is_valid:
             raise ValueError(
                 "y must hold labels 0 and 1, labels −1 and 1, or probabilities, but has other "
                 f"values between {y.min():g} and {y.max():g}"
             )
-        self.y = y.clamp(min=0)
+        self.y = y.clamp(min=0).where(is_valid, torch.nan)  # where it cannot raise
 
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         return prediction.sigmoid() - self.y

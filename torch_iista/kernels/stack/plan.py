@@ -108,6 +108,7 @@ class Plan(ABC):
         """The rule of these layers, found by their values, which is all that cannot mislead."""
         first = steps[0]
         key = (
+            type(first),
             first.prox.fused_as,
             first.signature,
             vars(first).get("constrained"),
