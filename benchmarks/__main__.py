@@ -9,6 +9,8 @@ NAMES = (
     "auto_backend",
     "start_up",
     "scale",
+    "encoding",
+    "budget",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
