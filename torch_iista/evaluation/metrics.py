@@ -1,6 +1,5 @@
 """How close an estimate is. Signals are rows."""
 
-import torch
 from torch import Tensor
 
 from torch_iista.evaluation.refit import refit

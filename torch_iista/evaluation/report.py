@@ -65,6 +65,7 @@ class Report:
     def table(self) -> Table:
         headings, *rows = self._cells()
         table = Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        table.show_edge = False  # which lets the widest table fit 80 columns
         for heading in headings[1:]:
             table.add_column(heading, justify="right")
         for row in rows:
