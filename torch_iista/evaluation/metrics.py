@@ -12,7 +12,7 @@ SUPPORT_THRESHOLD = 1e-3
 def nmse_db(estimate: Tensor, truth: Tensor) -> float:
     """10·log₁₀(Σ‖x̂ − x‖² / Σ‖x‖²), each sum running over all signals.
 
-    >>> round(nmse_db(torch.tensor([[1.1, 0.0]]), torch.tensor([[1.0, 0.0]])))
+    >>> round(nmse_db(Tensor([[1.1, 0.0]]), Tensor([[1.0, 0.0]])))
     -20
     """
     error = (estimate.detach() - truth).abs().double().square().sum()
@@ -22,7 +22,7 @@ def nmse_db(estimate: Tensor, truth: Tensor) -> float:
 def psnr_db(estimate: Tensor, truth: Tensor) -> float:
     """−10·log₁₀ of the mean squared error, for pixels in [0, 1].
 
-    >>> round(psnr_db(torch.full((2, 2), 0.1), torch.zeros(2, 2)))
+    >>> round(psnr_db(Tensor([0.1, 0.1]), Tensor([0.0, 0.0])))
     20
     """
     return -10 * (estimate.detach() - truth).double().square().mean().log10().item()
@@ -31,7 +31,7 @@ def psnr_db(estimate: Tensor, truth: Tensor) -> float:
 def explained_variance(estimate: Tensor, truth: Tensor) -> float:
     """1 − Σ‖ŷ − y‖² / Σ‖y − ȳ‖², where ȳ is the mean of the true signals.
 
-    >>> explained_variance(torch.tensor([[1.0], [3.0]]), torch.tensor([[0.0], [4.0]]))
+    >>> explained_variance(Tensor([[1.0], [3.0]]), Tensor([[0.0], [4.0]]))
     0.75
     """
     truth = truth.double()
@@ -42,7 +42,7 @@ def explained_variance(estimate: Tensor, truth: Tensor) -> float:
 def precision_recall(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
     """The share of the found support that is true, and of the true support that is found.
 
-    >>> precision_recall(torch.tensor([[1.0, 1.0, 0.0]]), torch.tensor([[2.0, 0.0, 0.0]]))
+    >>> precision_recall(Tensor([[1.0, 1.0, 0.0]]), Tensor([[2.0, 0.0, 0.0]]))
     (0.5, 1.0)
     """
     threshold = SUPPORT_THRESHOLD * truth.abs().amax(-1, keepdim=True)
@@ -54,7 +54,7 @@ def precision_recall(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
 def oracle(A: Tensor, y: Tensor, truth: Tensor) -> Tensor:
     """Least squares on each signal's true support. A is (m, n), y (B, m) and truth (B, n).
 
-    >>> oracle(torch.eye(2), torch.tensor([[3.0, 0.5]]), torch.tensor([[1.0, 0.0]]))
+    >>> oracle(Tensor([[1.0, 0.0], [0.0, 1.0]]), Tensor([[3.0, 0.5]]), Tensor([[1.0, 0.0]]))
     tensor([[3., 0.]])
     """
     return refit(A, y, truth != 0)
