@@ -27,6 +27,7 @@ class SparseAutoencoder(nn.Module):
     """Writes each signal as y ≈ offset + D·x, with a learned dictionary D and a sparse code x.
 
     The encoder is `depth` steps of `BudgetIISTALayer` in D, so it has no matrix of its own.
+    No code has more than three times `nonzeros` atoms.
     Calling the module gives the reconstruction, and its squared error is the whole training loss.
     `torch_iista.lightning.learn_dictionary` builds and trains one in a single call.
 

@@ -22,7 +22,6 @@ _TWIN_GAP = 0.4
 _WEAK = 0.1
 #: The atoms that are compared with all others at a time.
 _BLOCK = 512
-_NOISE = 0.1
 
 
 def first_coder(
@@ -40,7 +39,7 @@ def first_coder(
         chosen = sample[np.resize(random.permutation(len(sample)), len(weight))]
         # Noise parts atoms that start from equal signals.
         noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
-        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + _NOISE * noise))
+        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + 0.1 * noise))
     return coder
 
 

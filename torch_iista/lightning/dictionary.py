@@ -31,8 +31,8 @@ _REVIVAL_STEPS, _REVIVAL_USES = 50, 100
 _REVIVAL_SHARE = 0.7
 #: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
 _TOLERANCE = 0.05
+#: The share of the steps over which the learning rate rises, and its peak times √features.
 _WARMUP, _TURNING_RATE = 0.1, 0.17
-_HOLD = 0.0
 _KEY = "torch_iista_dictionary"
 
 
@@ -108,7 +108,7 @@ class DictionaryModule(SteppedModule):
             {"params": gains, "lr": self.hparams["gain_learning_rate"]},
         ]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.scaler is None)
-        factor = partial(rate_factor, self.total_steps, _WARMUP, _HOLD)
+        factor = partial(rate_factor, self.total_steps, _WARMUP, 0.0)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {
             "optimizer": optimizer,
@@ -173,8 +173,8 @@ class DictionaryModule(SteppedModule):
         if self._misses(found):
             warnings.warn(
                 f"the codes have a mean of {found:.3g} non-zeros (L0), not the "
-                f"{self.coder.nonzeros} asked for: the signals need fewer atoms, or are too few "
-                "or too much alike for a threshold to select that many",
+                f"{self.coder.nonzeros} asked for: the signals may need fewer atoms, be too few or "
+                "too much alike for a threshold to tell apart, or be mostly zero",
                 ConvergenceWarning,
                 stacklevel=2,
             )
