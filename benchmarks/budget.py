@@ -1,7 +1,6 @@
 """What a sparse autoencoder costs: a training step, part by part, and encoding beside TopK."""
 
 import cProfile
-import pstats
 import time
 
 import torch
@@ -37,8 +36,9 @@ class Steps(Callback):
         self.milliseconds = 1e3 * (time.perf_counter() - self.start) / self.count
 
     def within(self, names: tuple[str, ...]) -> float:
-        found = pstats.Stats(self.profile).get_stats_profile().func_profiles
-        return 1e3 * sum(found[name].tottime for name in names) / self.count
+        calls = [call for call in self.profile.getstats() if hasattr(call.code, "co_name")]
+        spent = sum(call.inlinetime for call in calls if call.code.co_name in names)
+        return 1e3 * spent / self.count
 
 
 def coder(y: torch.Tensor, depth: int, backend: str) -> SparseAutoencoder:
