@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_iista.sklearn_learning import DictionaryLearning
+from torch_iista.sklearn import DictionaryLearning
 
 
 @parametrize_with_checks([DictionaryLearning(max_iter=1)])

@@ -190,7 +190,7 @@ def _reaching(z: ndarray, theta: float, nonnegative: bool) -> int:
     """A bit for each of the first vector of numbers that reaches θ, or is NaN and must show."""
     lowest, bits = z.dtype.type(-np.inf if nonnegative else -theta), 0
     for j in range(lanes_of(z)):
-        bits |= np.int64(not ((z[j] < theta) & (z[j] > lowest))) << j
+        bits |= int(not ((z[j] < theta) & (z[j] > lowest))) << j
     return bits
 
 
