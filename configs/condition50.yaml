@@ -1,3 +1,17 @@
-# An ill-conditioned matrix wants a damping of its own in each layer.
-model: {networks: [adaptive], tied: false}
-data: {condition: 50, train_density: [0.1, 0.125]}
+# Without noise, even the smallest singular values can be inverted, so gamma is tiny.
+model:
+  networks: [adaptive]
+  learning_rate: 0.015
+  layer_args:
+    adaptive:
+      omega: 0.0
+      ramp: 0.6
+      kappa: 0.5
+      nu: 0.55
+      rho: 1.0
+      gamma: 0.0001
+      tau: 1.0
+      k_i: 0.0  # the ramp does the integrator's work
+      learn: [tau, mu, rho, nu, omega, ramp, kappa]
+data: {condition: 50, train_density: [0.11, 0.135], steps_per_epoch: 400}
+trainer: {max_steps: 400}

@@ -1,4 +1,17 @@
 # The densest signals are near the limit of recovery, so training sees more of them.
-model: {networks: [adaptive]}
-data: {n: 2000, snr_db: 40, train_density: [0.026, 0.032], validation_size: 3000}
-trainer: {max_steps: 2000}
+model:
+  networks: [adaptive]
+  learning_rate: 0.01
+  layer_args:
+    adaptive:
+      omega: 0.9
+      ramp: 1.1
+      kappa: 0.15
+      nu: 0.05
+      rho: 1.75
+      gamma: 2.0
+      tau: 1.0
+      k_i: 0.0  # the ramp does the integrator's work
+      learn: [tau, mu, rho, nu, omega, ramp, kappa, gamma]
+data: {n: 2000, snr_db: 40, train_density: [0.029, 0.036], steps_per_epoch: 400}
+trainer: {max_steps: 400}

@@ -1,18 +1,19 @@
-"""The README's plot: `python training/by_layer.py` trains as `torch-iista train` does."""
+"""The README's plot: `python training/by_layer.py` trains as `make run` does."""
 
 from pages import IMAGES
+from recipes import settings_of
 
 from torch_iista.evaluation.methods import Method
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
-from torch_iista.lightning.trainers import DEFAULTS
 
 
 def main() -> None:
-    data = Synthetic()
-    nets = fit(UnrolledModule(), data, DEFAULTS["max_steps"])
+    settings = settings_of("quick")
+    data = Synthetic(**settings["data"])
+    nets = fit(UnrolledModule(**settings["model"]), data, settings["trainer"]["max_steps"])
     report = data.compare([(Method.of_network(name, "", net), net) for name, net in nets.items()])
     figure = report.figures["NMSE after each layer"]
-    figure.set_size_inches(7.5, 3.0)
+    figure.set_size_inches(7.5, 3.4)
     figure.savefig(IMAGES / "nmse.png")
 
 

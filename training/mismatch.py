@@ -1,6 +1,5 @@
-"""Testing on other sparsity, noise and matrices than training. Rewrites part of docs/study.md."""
+"""Other sparsity, noise and matrices than in training. Rewrites part of docs/results.md."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -9,9 +8,8 @@ from pages import IMAGES, decibels, publish
 from recipes import score, trained, unseen
 from untrained import matrices
 
-from torch_iista import ConvergenceWarning, sparse_encode
 from torch_iista.evaluation.style import panels
-from torch_iista.lightning import UnrolledModule, fit
+from torch_iista.lightning import Synthetic, UnrolledModule, fit
 from torch_iista.lightning.data.base import Batch
 from torch_iista.lightning.data.sampling import add_noise
 
@@ -19,17 +17,16 @@ DENSITIES, SNRS = np.linspace(0.02, 0.24, 12), range(0, 90, 10)
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", ConvergenceWarning)  # some signals here are beyond recovery
     data = trained("noiseless")[1]
     nets = {f"adaptive, {name}": trained(name)[0] for name in ("noiseless", "snr40", "robust")}
-    nets["the paper's layer, learned"] = fit(UnrolledModule(["iista"]), data, 400)["iista"]
-    coders = nets | {"sparse_encode": partial(sparse_encode, data.A)}
+    plain = Synthetic(batch_size=32)
+    nets["the paper's layer, learned"] = fit(UnrolledModule(["iista"]), plain, 400)["iista"]
 
     figure, (left, right) = panels(columns=2, size=(9.5, 3.6))
-    for name, coder in coders.items():
-        errors = [score(coder, unseen(data, None, density, 500)) for density in DENSITIES]
+    for name, coder in nets.items():
+        errors = [score(coder, unseen(data, None, density, 250)) for density in DENSITIES]
         left.plot(DENSITIES, errors, marker=".", label=name)
-        right.plot(SNRS, [score(coder, unseen(data, snr, count=500)) for snr in SNRS], marker=".")
+        right.plot(SNRS, [score(coder, unseen(data, snr, count=250)) for snr in SNRS], marker=".")
     left.set(title="No noise", xlabel="density of the test signals", ylabel="NMSE, dB")
     right.set(title="Density 0.1", xlabel="SNR of the test signals, dB")
     figure.legend(loc="outside right center", frameon=False)
@@ -47,9 +44,9 @@ def main() -> None:
     ):
         A = torch.nn.functional.normalize(others[name], dim=0)
         batch = Batch(add_noise(random, x @ A.T, 40), x)
-        moved = [*[partial(net, dictionary=A) for net in nets.values()], partial(sparse_encode, A)]
+        moved = [partial(net, dictionary=A) for net in nets.values()]
         rows.append([name, *[decibels(score(coder, batch)) for coder in moved]])
-    publish("study.md", "matrices", ["SNR 40", *coders], rows)
+    publish("results.md", "matrices", ["SNR 40", *nets], rows)
 
 
 if __name__ == "__main__":

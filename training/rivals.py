@@ -55,7 +55,7 @@ def row(name: str, snr_db: float | None) -> list[str]:
     median, best, worst = (decibels(thousands.quantile(q).item()) for q in (0.5, 0, 1))
     return [
         NAMES[name],
-        f"SNR {snr_db}" if snr_db else "noiseless",
+        f"SNR {snr_db}" if snr_db else "no noise",
         decibels(nmse_db(estimate, truth)),
         f"{median} ({best} to {worst})",
         f"{sum(parameter.numel() for parameter in net.parameters()):,}",
