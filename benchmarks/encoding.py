@@ -97,10 +97,13 @@ def compare(case: Case) -> dict[str, str]:
         while len(times) < 5 and sum(times) < 0.5:
             start, codes = time.perf_counter(), method(test)
             times.append(time.perf_counter() - start)
-        share = "" if case.x is None else f"{test.recovered(codes):.0%}, "
-        error = f"{test.error(codes):.{2 if case.x is None else 1}f}".replace("-", "−")
+        share = "" if case.x is None else f"{test.recovered(codes):.1%}, "
+        error = f"{test.error(codes):.{2 if case.x is None else 1}f}"
         cells[name] = f"{share}{error} dB, {np.median(times) / len(test.y) * 1e6:,.0f} µs"
         fits[name] = np.linalg.norm(codes @ test.A.T - test.y, axis=1)
+    if case.x is not None:
+        oracle = _run(partial(_refitted, lambda A, y: test.x, case.k), test)
+        cells["told the support"] = f"{test.recovered(oracle):.1%}, {test.error(oracle):.1f} dB"
     if not case.nonnegative:
         omp = np.minimum(fits["SPAMS `omp`"], fits["scikit-learn's OMP"])
         worse = np.sum(fits["`sparse_encode`, told k"] > omp * (1 + 1e-6) + 1e-12)
@@ -111,7 +114,9 @@ def compare(case: Case) -> dict[str, str]:
 def _print_cases(cases: list[Case]) -> None:
     columns = [compare(case) for case in cases]
     names = dict.fromkeys(name for column in columns for name in column)
-    rows = [[name, *[column.get(name, "") for column in columns]] for name in names]
+    rows = [
+        [name, *[column.get(name, "").replace("-", "−") for column in columns]] for name in names
+    ]
     print_table(["", *[case.name for case in cases]], rows)
 
 

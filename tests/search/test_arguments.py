@@ -121,7 +121,10 @@ def test_what_people_pass(data, form):
 def test_no_signals_and_signals_of_zeros(data, told):
     found = sparse_encode(data[0], np.zeros((0, 24)), mask=np.ones(24), details=True, **told)
     assert (found.x.shape, found.noise.shape) == ((0, 40), (0,))
-    assert not sparse_encode(data[0], np.zeros(24), **told).any()
+    for y in (torch.zeros(24, requires_grad=True), torch.zeros(0, 24, requires_grad=True)):
+        x = sparse_encode(data[0], y, **told)
+        assert not x.any()
+        assert not torch.autograd.grad(x.sum(), y)[0].any()
 
 
 def test_the_details_show_the_noise(rng):

@@ -14,6 +14,8 @@ from torch_iista.search.linear import conjugate_gradients
 from torch_iista.search.measured import Measured
 from torch_iista.tensors import full_precision, nonzero, norm
 
+_MOST_STEPS = 4000
+
 
 def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None) -> Tensor:
     """The flat codes x, connected to A, y and λ."""
@@ -35,7 +37,7 @@ def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None
         target = cotangent * support / norms
         size = nonzero(norm(target, (1,)))
         rtol = torch.finfo(operator.precision).eps ** 0.75
-        steps = 200 + 20 * min(int(support.sum(1).max()), 200)
+        steps = min(200 + 20 * operator.m, _MOST_STEPS)
         v, solved = conjugate_gradients(curvature, target / size, rtol, steps)
         # A loss that has overflowed is the caller's to handle, as loss scaling does.
         is_finite = size[:, 0].isfinite() & target.isfinite().all(1)

@@ -3,12 +3,13 @@
 import math
 from functools import partial
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_iista.backends import Backend
-from torch_iista.layers import AdaptiveIISTALayer, Relative
+from torch_iista.layers import AdaptiveIISTALayer, Layer, Relative
 from torch_iista.problems import Problem
 from torch_iista.search.batch import Codes, where
 from torch_iista.search.goal import Goal
@@ -19,6 +20,8 @@ from torch_iista.tensors import nonzero, norm, widened
 _EXPLORING_STEPS = 60
 #: A tolerance at which the support has settled, which is all that a start needs.
 _ROUGH = 1e-3
+#: Among atoms that are far apart, these gains need a fifth fewer steps than the defaults.
+_BRISK: dict[str, Any] = {"mu": 0.2, "tau": Relative(2.2), "gamma": Relative(0.05)}
 
 
 class LayerStage:
@@ -27,15 +30,25 @@ class LayerStage:
     def __init__(self, nonnegative: bool, max_iter: int, backend: Backend) -> None:
         self.nonnegative, self.max_iter = nonnegative, max_iter
         self.solve = partial(solve, max_iter=max_iter, backend=backend, warn=False)
-        self.settle = AdaptiveIISTALayer(learn=False, nonnegative=nonnegative)
 
-    def first(self, problem: Problem, dtype: torch.dtype) -> tuple[Codes, Tensor]:
-        """The codes at the layer's default gains, and which of them fit exactly."""
-        rtol = default_rtol(dtype) / 2
-        codes = self._settled(problem, None, rtol)
-        return codes, codes.finished & (codes.misfit <= (20 * rtol) ** 2)
+    def __call__(
+        self, problem: Problem, goal: Goal, precision: torch.dtype, is_incoherent: bool
+    ) -> tuple[Codes, Tensor]:
+        """The codes, and which of them are sparse and fit exactly."""
+        gains, rtol = _BRISK if is_incoherent else {}, default_rtol(precision) / 2
+        layer = AdaptiveIISTALayer(**gains, learn=False, nonnegative=self.nonnegative)
+        codes = self._settled(problem, layer, None, rtol)
+        is_exact = codes.finished & (codes.misfit <= (20 * rtol) ** 2)
+        is_exact &= (2 * codes.size <= goal.m) & (codes.size <= goal.limit)
+        # A layer that has stalled has either found few atoms or left much of y.
+        is_credible = codes.finished & (8 * codes.size >= goal.m) & (3 * codes.size <= goal.m)
+        is_credible &= codes.misfit < 0.02
+        if len(rows := where(~(is_exact | is_credible))):
+            part, untold = problem.select(rows.to(problem.y.device)), goal.select(rows).untold()
+            codes.put(rows, self._retried(part, layer, untold, codes.select(rows)))
+        return codes, is_exact
 
-    def second(self, problem: Problem, goal: Goal, first: Codes) -> Codes:
+    def _retried(self, problem: Problem, layer: Layer, goal: Goal, first: Codes) -> Codes:
         """The better of the first codes and those of another try.
 
         The default threshold is high, so the layer can take many coefficients of one size for
@@ -48,7 +61,7 @@ class LayerStage:
         sizes = (x * problem.operator.atom_norms).abs().flatten(1).nan_to_num(0, 0)
         smallest = sizes.topk(min(math.ceil(m / 2), n), sorted=False).values.amin(1, keepdim=True)
         start = x.where(((sizes >= smallest) & (sizes > 0)).view(x.shape), 0)
-        codes = self._settled(problem, start, _ROUGH)
+        codes = self._settled(problem, layer, start, _ROUGH)
         worse = where(~(goal.cost(codes) < goal.cost(first)))
         codes.put(worse, first.select(worse))
         return codes
@@ -72,16 +85,16 @@ class LayerStage:
             nonnegative=self.nonnegative,
         )
 
-    def _settled(self, problem: Problem, start: Tensor | None, rtol: float) -> Codes:
-        solution = self.solve(problem, self.settle, start=start, rtol=rtol)
+    def _settled(self, problem: Problem, layer: Layer, start: Tensor | None, rtol: float) -> Codes:
+        solution = self.solve(problem, layer, start=start, rtol=rtol)
         y = problem.y.flatten(1)
         size = nonzero(norm(y, (1,)))
         residual = (problem.operator(solution.x).flatten(1) - y) / size
-        x = (solution.x * problem.operator.atom_norms).flatten(1) / size
+        x = (solution.x * problem.operator.atom_norms).flatten(1).div_(size)
         energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)
         x = x.where(x.abs() > min(rtol, 1e-6) * energy, 0)  # which clears a diverged code too
         misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
         energy = energy[:, 0].nan_to_num(0, 0) ** 2
-        x = widened(x)
-        count, finished = x.count_nonzero(1), solution.converged.to(x.device)
+        count, x = x.count_nonzero(1), widened(x)
+        count, finished = count.to(x.device), solution.converged.to(x.device)
         return Codes(x, count, widened(misfit), widened(energy), finished)

@@ -1,5 +1,6 @@
 """Which stages encode a request, and in what order."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -30,17 +31,16 @@ _LAYER_STEPS = 150
 #: Counts of atoms for which pursuit of a large matrix is start enough, and is still affordable.
 _FEW, _MOST_PURSUED = 16, 512
 
+Rough = Callable[[Tensor, Goal, Kind | None], tuple[Codes, Tensor]]
+
 
 class Stages:
     """Encodes the signals of a request, a chunk at a time."""
 
     def __init__(self, request: Request, max_iter: int, backend: Backend) -> None:
         self.request, self.max_iter = request, max_iter
-        self.y, self.operator, self.mask = (
-            request.y.detach(),
-            request.operator.detach(),
-            request.mask,
-        )
+        self.y, self.operator = request.y.detach(), request.operator.detach()
+        self.mask = request.mask
         self._simplify()
         self.measured = Measured(self.operator, self.y, self.mask)
         self.m, self.n = self.measured.m, self.measured.n
@@ -85,13 +85,14 @@ class Stages:
         return torch.arange(len(self.y), device=widened(self.y[:0]).device).split(max(1, size))
 
     def __call__(self, rows: Tensor) -> tuple[Codes, Goal, Tensor]:
-        """The codes, whose x is in the caller's units, and the goal and the norms of the signals."""
+        """The codes, with x in the units of the caller; the goal; and the signals' norms."""
         request, measured = self.request, self.measured.select(rows)
         y = widened(self.y[rows.to(self.y.device)]).flatten(1)
         seen = self._live_outputs(measured, len(rows))
         seen = seen if measured.mask is None else seen & measured.mask
         y = y if seen.all() else y * seen
         size = nonzero(norm(y, (1,)))
+        rough = partial(self._rough, measured, y)
         y, m = y / size, seen.sum(1).expand(len(rows))
         nonzeros = None if request.nonzeros is None else request.nonzeros[rows]
         noise = None if request.noise is None else request.noise.detach()[rows] / size[:, 0]
@@ -110,9 +111,9 @@ class Stages:
         if request.lam is not None:
             codes = self._lasso(signals, request.lam.detach()[rows, None] / size, norms)
         elif isinstance(signals, Batch):
-            codes = self._search(signals, goal, starts, measured)
+            codes = self._search(signals, goal, starts, rough)
         else:
-            codes = self._search_large(signals, goal, starts, measured)
+            codes = self._search_large(signals, goal, starts, rough)
         codes.x.mul_(size).div_(norms)
         return codes, goal, size[:, 0]
 
@@ -150,51 +151,40 @@ class Stages:
         wide = matrix.derive("wide", lambda: Matrix(widened(matrix.A)))
         return Measured(wide, widened(self.y[:0]), measured.mask)
 
-    def _problem(self, measured: Measured, y: Tensor) -> LeastSquares:
-        """The layer's problem, on the operator itself if it can be: that may be fused."""
-        if measured.mask is not None:
-            return LeastSquares(measured, y)
-        return LeastSquares(measured.operator, narrowed(y, self.y).view(-1, *self.y.shape[1:]))
+    def _rough(
+        self, measured: Measured, y: Tensor, rows: Tensor, goal: Goal, kind: Kind | None
+    ) -> tuple[Codes, Tensor]:
+        """The layer's codes for some rows of y, and which of them are sparse and fit exactly."""
+        if len(rows) < len(y):
+            measured, y, goal = measured.select(rows), y[rows], goal.select(rows)
+        if measured.mask is None:  # on the operator itself, the layer may be fused
+            y = narrowed(y, self.y).view(-1, *self.y.shape[1:])
+        problem = LeastSquares(measured.operator if measured.mask is None else measured, y)
+        return self.layer(problem, goal, self.y.dtype, is_incoherent=kind is Kind.INCOHERENT)
 
-    def _rough(self, measured: Measured, y: Tensor, goal: Goal) -> tuple[Codes, Tensor]:
-        """The layer's codes, and which of them are sparse and fit exactly."""
-        problem = self._problem(measured, y)
-        codes, is_exact = self.layer.first(problem, self.y.dtype)
-        is_exact &= (2 * codes.size <= goal.m) & (codes.size <= goal.limit)
-        # A layer that stalls has either found few atoms or left much of y.
-        is_credible = codes.finished & (8 * codes.size >= goal.m) & (codes.misfit < 0.02)
-        is_credible &= 3 * codes.size <= goal.m
-        if len(rows := where(~(is_exact | is_credible))):
-            part = problem.select(rows.to(problem.y.device))
-            codes.put(rows, self.layer.second(part, goal.select(rows).untold(), codes.select(rows)))
-        return codes, is_exact
-
-    def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], measured: Measured) -> Codes:
-        if not (batch.atoms.is_shared and batch.kind.suits_the_layer):
+    def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], rough: Rough) -> Codes:
+        kind = batch.kind
+        if not (batch.atoms.is_shared and kind.suits_the_layer):
             return Search(batch, goal).run(starts)
         if goal.is_told:
-
-            def rough(rows: Tensor) -> Tensor:
-                return self._rough(measured, batch.y[rows], goal.select(rows))[0].x
-
-            return Search(batch, goal).run(starts, rough)
-        codes, is_exact = self._rough(measured, batch.y, goal)
-        if len(rows := where(~(is_exact & (batch.kind is Kind.INCOHERENT)))):
+            return Search(batch, goal).run(starts, lambda rows: rough(rows, goal, kind)[0].x)
+        codes, is_exact = rough(where(goal.m >= 0), goal, kind)
+        if len(rows := where(~(is_exact & (kind is Kind.INCOHERENT)))):
             search, x = Search(batch.select(rows), goal.select(rows)), codes.x[rows]
             codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
         return codes
 
     def _search_large(
-        self, signals: Signals, goal: Goal, starts: list[Tensor], measured: Measured
+        self, signals: Signals, goal: Goal, seeds: list[Tensor], rough: Rough
     ) -> Codes:
-        matrix, seeds, kind = self.matrix, starts, None
+        matrix, kind = self.matrix, None
+        if matrix is not None and self.measured.is_shared:  # its first atoms stand for all
+            kind = matrix.derive("kind", lambda: Atoms(widened(matrix.A[:, :_READ_ATOMS]).T).kind)
         most = None if goal.nonzeros is None else int(goal.limit.max())
         if matrix is not None and most and most <= _MOST_PURSUED:
             seeds = [pursue(signals, goal.limit, by_gain) for by_gain in (True, False)] + seeds
         if matrix is None or not most or most > _FEW:
-            seeds = [self._rough(measured, signals.y, goal)[0].x, *seeds]
-        if matrix is not None and self.measured.is_shared:  # its first atoms stand for all
-            kind = matrix.derive("kind", lambda: Atoms(widened(matrix.A[:, :_READ_ATOMS]).T).kind)
+            seeds = [rough(where(goal.m >= 0), goal, None)[0].x, *seeds]
         return search_large(signals, goal, seeds, partial(self._batch, kind=kind))
 
     def _lasso(self, signals: Batch | Signals, lam: Tensor, norms: Tensor) -> Codes:
@@ -202,10 +192,8 @@ class Stages:
         tolerance, weights = 1e-6 if is_coarse else 1e-10, (lam / norms).clamp(max=NEVER)
         if not isinstance(signals, Batch):
             return lasso(signals, weights, tolerance)
-        codes, is_free = (
-            Codes.empty(signals.y, self.n),
-            (lam[:, 0] == 0) & (not signals.nonnegative),
-        )
+        codes = Codes.empty(signals.y, self.n)
+        is_free = (lam[:, 0] == 0) & (not signals.nonnegative)
         if len(rows := where(~is_free)):
             codes.put(rows, lasso(signals.select(rows), weights[rows], tolerance))
         if len(rows := where(is_free)):

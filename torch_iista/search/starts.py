@@ -88,7 +88,7 @@ class Search:
         return codes
 
     def _settle(self, rows: Tensor, start: Tensor, is_fitted: bool = False) -> None:
-        """Searches from these codes, at the penalty that they imply, or the best if it is better."""
+        """Searches from these codes. The better of them and the best so far sets the penalty."""
         goal, batch = self.goal.select(rows), self.batch.select(rows)
         limit, penalty = goal.limit, self.goal.penalty(self.best.codes)[rows]
         if not goal.is_told:

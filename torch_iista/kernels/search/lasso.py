@@ -66,7 +66,7 @@ def lasso_signals(
     nonnegative, max_moves, stop = rules
     basis, r = room
     for signal in range(first, last):
-        gram, lam, k = grams[owners[signal]], lams[signal], np.int64(0)
+        gram, lam, k = grams[owners[signal]], lams[signal], int(np.int64(0))
         for _ in range(max_moves):
             combine(r, len(r), basis.coefficients, gram, basis.members, k)
             for j in range(len(gram)):

@@ -221,7 +221,7 @@ def _grow(
         else:
             k += 1
     _unbar(fit, rules.floor)
-    return k
+    return int(k)
 
 
 @jit
