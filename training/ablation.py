@@ -1,7 +1,7 @@
 """The adaptive layer with each part taken out. Rewrites its part of docs/study.md."""
 
 from pages import decibels, publish
-from recipes import score, settings_of, train, unseen
+from recipes import score
 from torch import Tensor
 
 from torch_iista import AdaptiveIISTALayer, UnrolledNet
@@ -49,34 +49,7 @@ def trained_score(data: Synthetic, layer: AdaptiveIISTALayer, tied: bool | str) 
     return decibels(score(net, data.test)) + mark
 
 
-def without_optional(config: str, *left_out: str) -> str:
-    """A config that has the three optional gains, trained briefly with some of them left out."""
-    settings = settings_of(config)
-    arguments = settings["model"]["layer_args"]["adaptive"]
-    for name in left_out:
-        del arguments[name]
-        arguments["learn"].remove(name)
-    if "ramp" in left_out:  # the integrator must then remove the soft threshold's bias
-        arguments |= {"k_i": 0.4, "learn": [*arguments["learn"], "k_i", "alpha"]}
-    settings["model"]["learning_rate"], settings["trainer"]["max_steps"] = 0.03, 250
-    settings["data"] |= {"batch_size": 32, "steps_per_epoch": 250}
-    net, data = train(settings)
-    return decibels(score(net, unseen(data, settings["data"].get("snr_db"), count=10_000)))
-
-
-def optional_gains() -> None:
-    variants = {
-        "all three": (),
-        **{f"no `{name}`": (name,) for name in AdaptiveIISTALayer.optional},
-    }
-    rows = [
-        [name, *[without_optional(config, *left_out) for config in ("noiseless", "n2000")]]
-        for name, left_out in variants.items()
-    ]
-    publish("study.md", "optional", ["16 layers", "n = 500, no noise", "n = 2,000, SNR 40"], rows)
-
-
-def default_parts() -> None:
+def main() -> None:
     problems = [
         Synthetic(train_density=(0.1, 0.125), batch_size=48),
         Synthetic(snr_db=40, batch_size=48),
@@ -91,5 +64,4 @@ def default_parts() -> None:
 
 
 if __name__ == "__main__":
-    default_parts()
-    optional_gains()
+    main()

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from pages import IMAGES
+from scipy.optimize import linprog
 from sklearn.linear_model import orthogonal_mp
 from torch import Tensor
 
@@ -19,8 +20,10 @@ Coder = Callable[[Tensor, Tensor], Tensor]
 
 
 def lasso(A: Tensor, y: Tensor) -> Tensor:
-    """Without noise, the smallest λ is the best."""
-    return sparse_encode(A, y, lam=1e-7)
+    """Its limit as λ → 0, which is the best λ without noise, as an exact linear program."""
+    parts = [linprog(np.ones(2 * N), A_eq=torch.cat([A, -A], 1), b_eq=row).x for row in y]
+    positive, negative = torch.tensor(np.stack(parts)).chunk(2, 1)
+    return positive - negative
 
 
 def omp(A: Tensor, y: Tensor) -> Tensor:
