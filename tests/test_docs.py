@@ -11,7 +11,7 @@ WITHOUT_CODE = {
     "api.md",
     "index.md",
     "results.md",
-    "rivals.md",
+    "dictionary_rivals.md",
     "speed.md",
     "study.md",
     "examples.md",
@@ -31,5 +31,6 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 @each_page
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.S | re.M)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -12,6 +12,8 @@ from torch_iista.problems import LeastSquares
 class MatrixStack(Matrix):
     """(B, m, n) matrices multiplied by NumPy, which beats PyTorch at matrix-vector products."""
 
+    squared_norm = Matrix.squared_norm  # the products are the same, so the exact norm still holds
+
     def __call__(self, x: Tensor) -> Tensor:
         return torch.from_numpy(self.A.numpy() @ x.numpy()[..., None])[..., 0]
 
