@@ -78,6 +78,13 @@ def test_each_way_to_say_what_is_missing(data):
         SparseCoder(atoms).transform(gaps)
 
 
+def test_a_pickle_from_before_the_newer_arguments(data):
+    atoms, X, codes, _ = data
+    old = SparseCoder.__new__(SparseCoder)
+    vars(old).update(dictionary=atoms, positive_code=False, split_sign=False)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(old)).transform(X), codes, atol=1e-9)
+
+
 def test_a_network_survives_clone_and_pickle(data):
     atoms, X, _, _ = data
     net = UnrolledNet(atoms.T, IISTALayer(), 4, learn_dictionary=True, backend="torch")

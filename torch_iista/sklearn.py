@@ -79,6 +79,10 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         self.missing_values = missing_values
         self.transform_max_iter = transform_max_iter
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A coder pickled by an earlier version gets defaults for the arguments that it lacks."""
+        super().__setstate__(vars(SparseCoder(None)) | state)
+
     def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
         """Checks X against the dictionary."""
         self._checked(X, reset=True, mask=mask)

@@ -87,6 +87,21 @@ def test_a_mask_is_the_same_as_leaving_the_rows_out(rng, data, shape):
     np.testing.assert_allclose(sparse_encode(A, np.ma.array(y + 9 * ~each, mask=~each)), alone)
 
 
+@pytest.mark.parametrize("gaps", [[30], [30, 28]])
+def test_atoms_hidden_in_a_gap_get_no_huge_coefficients(rng, gaps):
+    t = np.arange(80)
+    A, seen = np.exp(-((t[:, None] - t) ** 2) / 4), abs(t - np.array(gaps)[:, None]) > 12
+    y = A[:, 60] + 0.001 * rng.standard_normal(seen.shape)
+    y[:, [15, 17]] += 0.01  # outliers at the gap's edge, which a hidden atom's tail would fit
+    assert abs(sparse_encode(A, y, mask=seen, nonzeros=3)).max() < 100
+
+
+def test_a_list_of_masked_rows(data):
+    A, x, y = data
+    rows = [np.ma.array(row + 99 * np.eye(24)[0], mask=np.eye(24)[0]) for row in y]
+    np.testing.assert_allclose(sparse_encode(A, rows), x, atol=1e-9)
+
+
 def test_a_signal_with_nothing_measured(data):
     A, x, y = data
     seen = np.broadcast_to(np.arange(6)[:, None] != 2, y.shape)

@@ -8,10 +8,19 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.operators.whitening import apply
-from torch_iista.tensors import narrowed, widened
+from torch_iista.tensors import narrowed, norm, widened
 
 #: The entries of the codes that an operator is given at once, when its atoms are read off.
 _ENTRIES = 2**21
+
+
+def masked(atoms: Tensor, mask: Tensor, faint: float) -> Tensor:
+    """Rows of atoms under a mask, less those of whose norm it leaves under the share `faint`.
+
+    Scaled to norm 1, the far tail of a hidden atom would fit noise with a huge coefficient.
+    """
+    seen = atoms * mask
+    return seen * (norm(seen, (-1,)) >= faint * norm(atoms, (-1,)))
 
 
 class Measured(Operator):
@@ -26,6 +35,8 @@ class Measured(Operator):
     def __init__(self, operator: Operator, y: Tensor, mask: Tensor | None) -> None:
         self.operator, self.mask = operator, mask
         self.norms: Tensor | None = None
+        #: `atoms` gives zeros for an atom of whose norm the mask leaves less than this share.
+        self.faint = 0.0
         self.signal_shape = y.shape[y.ndim - operator.signal_ndim :]
         self.m, self.n = math.prod(self.signal_shape), math.prod(operator.code_shape)
         self._narrow = y.new_empty(0)
@@ -67,7 +78,7 @@ class Measured(Operator):
             rows = torch.stack([self._bare(column) for column in chosen.T], 1)
         if self.norms is not None:
             rows = rows / self.norms.expand(count, -1).gather(1, chosen)[..., None]
-        return rows if self.mask is None else rows * self.mask[:, None]
+        return rows if self.mask is None else masked(rows, self.mask[:, None], self.faint)
 
     def squared_lengths(self) -> Tensor:
         """The squared norm of each measured atom of a matrix, (signals or 1, n)."""

@@ -49,6 +49,8 @@ class Request:
         if lam is not None and (nonzeros is not None or noise is not None):
             other = "noise" if nonzeros is None else "nonzeros"
             raise ValueError(f"lam asks for the Lasso, which cannot also take {other}")
+        if isinstance(y, list | tuple) and any(map(np.ma.is_masked, y)):
+            y = np.ma.stack(y)
         present = ~np.ma.getmaskarray(y) if np.ma.is_masked(y) else None
         y = as_tensor(y if present is None else y.filled(0), "y")
         operator = as_operator(A).bind(y)

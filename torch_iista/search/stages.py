@@ -13,7 +13,7 @@ from torch_iista.problems import LeastSquares
 from torch_iista.search.batch import Atoms, Batch, Codes, Kind, where
 from torch_iista.search.goal import Goal
 from torch_iista.search.lasso import NEVER, lasso, least_squares
-from torch_iista.search.measured import Measured
+from torch_iista.search.measured import Measured, masked
 from torch_iista.search.request import Request
 from torch_iista.search.rough import LayerStage
 from torch_iista.search.shortlist import Signals, pursue, search_large
@@ -30,6 +30,8 @@ _CHUNK, _OWN_ENTRIES = 2**19, 2**23
 _LAYER_STEPS = 150
 #: Counts of atoms for which pursuit of a large matrix is start enough, and is still affordable.
 _FEW, _MOST_PURSUED = 16, 512
+#: A search leaves out an atom of whose norm a mask leaves less than this share.
+_FAINT = 1e-3
 
 Rough = Callable[[Tensor, Goal, Kind | None], tuple[Codes, Tensor]]
 
@@ -41,8 +43,10 @@ class Stages:
         self.request, self.max_iter = request, max_iter
         self.y, self.operator = request.y.detach(), request.operator.detach()
         self.mask = request.mask
+        self.faint = _FAINT if request.lam is None else 0.0
         self._simplify()
         self.measured = Measured(self.operator, self.y, self.mask)
+        self.measured.faint = self.faint
         self.m, self.n = self.measured.m, self.measured.n
         self.matrix = self.operator.as_matrix()
         self.is_shared = self.measured.is_shared and (self.mask is None or len(self.mask) == 1)
@@ -70,11 +74,15 @@ class Stages:
         is_small = whole.n <= _READ_ATOMS and whole.m * whole.n <= _READ_ENTRIES
         if self.operator.as_matrix() is None and is_small and whole.is_shared:
             every = torch.arange(whole.n, device=widened(self.y[:0]).device)
-            self.operator = Matrix(narrowed(whole.atoms(every[None])[0].T, self.y))
+            atoms = whole.atoms(every[None])[0]
+            norms = norm(atoms, (1,))  # an FFT leaves rounding where an atom should be 0
+            is_real = norms > 10 * torch.finfo(self.y.dtype).eps * norms.max()
+            self.operator = Matrix(narrowed((atoms * is_real).T, self.y))
         if (matrix := self.operator.as_matrix()) is not None:
             self.operator, self.y = matrix, self.y.flatten(1)
             if self.mask is not None and len(self.mask) == 1:
-                self.operator, self.mask = Matrix(matrix.A * self.mask.T.to(self.y.device)), None
+                atoms = masked(matrix.A.mT, self.mask.to(self.y.device), self.faint)
+                self.operator, self.mask = Matrix(atoms.mT.contiguous()), None
 
     def chunks(self) -> tuple[Tensor, ...]:
         size = _CHUNK // max(self.m, self.n)
@@ -149,7 +157,9 @@ class Stages:
         if matrix is None:
             return measured
         wide = matrix.derive("wide", lambda: Matrix(widened(matrix.A)))
-        return Measured(wide, widened(self.y[:0]), measured.mask)
+        precise = Measured(wide, widened(self.y[:0]), measured.mask)
+        precise.faint = self.faint
+        return precise
 
     def _rough(
         self, measured: Measured, y: Tensor, rows: Tensor, goal: Goal, kind: Kind | None
