@@ -107,10 +107,6 @@ def main() -> None:
                 setting = choose(sweeps[family.name], target)
                 chosen[family.name] = setting, family.settings[setting], family.count
                 plot_frontier(axes, family.name, sweeps[family.name])
-            if snr_db is None:
-                omp = next(family for family in methods if family.name == "SPAMS omp")
-                best = choose(sweeps[omp.name], -float("inf"))
-                chosen["SPAMS omp, most accurate"] = best, omp.settings[best], BATCH
             race(chosen, *data.test)
         axes.axhline(target, color="black", linestyle=":", linewidth=1)
         axes.set(title=title, xscale="log", xlabel="µs a signal, one thread", ylabel="NMSE, dB")

@@ -155,3 +155,14 @@ def test_divergence_is_reported():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         UnrolledNet(**{"A": torch.eye(3), "layer": IISTALayer()} | options)
+
+
+def test_a_data_frame_with_nullable_columns_is_read_unless_it_has_gaps():
+    import pandas as pd
+
+    net, y = UnrolledNet(torch.eye(2), IISTALayer(), 2), torch.tensor([[1.0, 2.5]]).double()
+    frame = pd.DataFrame(y.numpy()).convert_dtypes()
+    assert torch.equal(net(frame), net(y))
+    frame.iloc[0, 0] = pd.NA
+    with pytest.raises(TypeError, match="y must hold numbers"):
+        net(frame)

@@ -57,6 +57,8 @@ def as_tensor(array: Any, name: str) -> Tensor:
         values = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of equal length ({error})") from error
+    if values.dtype == object:  # as from a data frame with nullable or mixed columns
+        values = np.asarray(values.tolist())
     if values.dtype.kind not in "biufc":
         kind = f"its dtype is {values.dtype}" if values.ndim else f"is a {type(array).__name__}"
         raise TypeError(f"{name} must hold numbers, but {kind}")
