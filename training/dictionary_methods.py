@@ -109,7 +109,7 @@ def batches(signals: Tensor, steps: int) -> Iterator[Tensor]:
 
 
 class Ours(Method):
-    """`learn_dictionary`, whose own calibration is left as it is."""
+    """`learn_dictionary`. The settings are further arguments for it."""
 
     suffix = ".safetensors"
 
@@ -131,8 +131,16 @@ class Ours(Method):
     def offset(self, weights):
         return weights.offset
 
-    def encoder(self, weights, sample):
-        return lambda y: (codes := weights.encode(y), weights.decode(codes))
+    def encoder(self, weights, sample, exact=False):
+        if sample is not None:
+            weights.calibrate(sample)
+        return lambda y: (codes := weights.encode(y, exact=exact), weights.decode(codes))
+
+    def exact_encoder(self, weights, sample):
+        return self.encoder(weights, sample, exact=True)
+
+    def uncalibrated_encoder(self, weights, sample):
+        return self.encoder(weights, None)
 
 
 class SAELens(Method):

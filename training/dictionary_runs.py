@@ -12,6 +12,13 @@ from dictionary_tasks import Task, scores
 
 #: The validation signals that choose settings and calibrate thresholds.
 SAMPLE = 4096
+#: The two lengths at which a method is timed. Ours restarts atoms once in 100 steps.
+TIMED_STEPS = {
+    "ours": (30, 160),
+    "MatchingPursuit": (2, 12),
+    "trainDL": (4, 16),
+    "scikit-learn": (1, 2),
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,12 @@ def standardised(task: Task) -> Task:
 
 
 class Runs:
-    """Does each piece of work once. Delete its file in `folder` to have it done again."""
+    """Does each piece of work once. Delete its file in `folder` to have it done again.
+
+    With `cached_only` it does no new work, and scores that are not in the folder are None.
+    """
+
+    cached_only = False
 
     def __init__(self, folder: Path, tasks: dict[str, Callable[[], Task]]) -> None:
         self.folder, self.makers, self.tasks = folder, tasks, {}
@@ -68,31 +80,43 @@ class Runs:
             self.method(run).save(self.fit(run), self.path(run))
         return self.method(run).load(self.path(run))
 
-    def scores(self, run: Run, part: str, by_omp: bool = False) -> dict[str, float]:
-        """The scores on one part of the task, with the method's own encoder or with OMP."""
-        path = self.folder / f"{run},{part}{',omp' * by_omp}.json"
+    def scores(self, run: Run, part: str, coding: str = "") -> dict[str, float] | None:
+        """The scores on one part of the task, from the method's own encoder.
+
+        A `coding` such as "omp" names another one, here `omp_encoder`.
+        """
+        path = self.folder / f"{run},{part}{coding and ','}{coding}.json"
         if not path.exists():
+            if self.cached_only:
+                return None
             start = time.process_time()
-            path.write_text(json.dumps(self._score(run, self.weights(run), part, by_omp)))
+            path.write_text(json.dumps(self._score(run, self.weights(run), part, coding)))
             print(path.stem, path.read_text(), f"({time.process_time() - start:.0f} s)", flush=True)
         return json.loads(path.read_text())
 
     @torch.no_grad()
-    def _score(self, run: Run, weights: Weights, part: str, by_omp: bool) -> dict[str, float]:
+    def _score(self, run: Run, weights: Weights, part: str, coding: str) -> dict[str, float]:
         task, method = self.task(run.task), self.method(run)
         sample = None if task.per_signal else task.signals["validation"]
-        encode = (method.omp_encoder if by_omp else method.encoder)(weights, sample)
+        encode = getattr(method, f"{coding}_encoder" if coding else "encoder")(weights, sample)
         results = [encode(y) for y in task.signals[part].split(1024)]
         codes, y_hat = map(torch.cat, zip(*results, strict=True))
         return scores(task, part, method.dictionary(weights), codes, y_hat)
 
-    def time(self, run: Run, fewer: int, more: int) -> tuple[float, float]:
-        """The seconds that a run takes whatever its length, and those for each step."""
-        self.fit(replace(run, steps=1))  # loads the data, and compiles what needs it
-        seconds = []
-        for steps in (fewer, more):
-            start = time.perf_counter()
-            self.fit(replace(run, steps=steps))
-            seconds.append(time.perf_counter() - start)
-        each = (seconds[1] - seconds[0]) / (more - fewer)
-        return seconds[0] - fewer * each, each
+    def seconds(self, run: Run) -> float:
+        """How long a run takes, from two shorter runs: a fixed part, and a part for each step."""
+        path = self.folder / f"{run.task},{run.method},seconds.json"
+        if not path.exists():
+            fewer, more = TIMED_STEPS.get(run.method, (5, 45))
+            if run.method != "scikit-learn":
+                self._time(run, 1)  # loads the data, and compiles what needs it
+            first = self._time(run, fewer)
+            each = (self._time(run, more) - first) / (more - fewer)
+            path.write_text(json.dumps({"fixed": first - fewer * each, "each": each}))
+        timed = json.loads(path.read_text())
+        return timed["fixed"] + run.steps * timed["each"]
+
+    def _time(self, run: Run, steps: int) -> float:
+        start = time.perf_counter()
+        self.fit(replace(run, steps=steps))
+        return time.perf_counter() - start
