@@ -44,7 +44,7 @@ class Tables:
     def publish(
         self, name: str, comparison: plan.Comparison, columns: str, coding: str = ""
     ) -> None:
-        """A row for each method: its best run on the validation signals, scored on the test ones."""
+        """A row for each method: its best run on validation signals, scored on test ones."""
 
         def error(run: Run) -> float:
             scores = self.runs.scores(run, "validation", coding)
