@@ -3,174 +3,202 @@
 Run `python training/denoise.py`, with the extra `images`. It rewrites its part of docs/examples.md.
 """
 
+import argparse
+import math
+import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
+from pathlib import Path
+from statistics import fmean
 
 import numpy as np
-import scipy.fft
+import safetensors.torch
 import torch
+from denoisers import CNN, Network, SparseDenoiser, non_local_means, total_variation
 from matplotlib.figure import Figure
 from pages import IMAGES, publish
 from PIL import Image
-from skimage import color, data, restoration, util
+from skimage import data
 from torch import Tensor, nn
 
-from torch_iista import AdaptiveIISTALayer, Convolution, Relative, UnrolledNet
+from torch_iista.evaluation.metrics import psnr_db
+from torch_iista.lightning.data import photographs
 
-Denoiser = Callable[[Tensor], Tensor]
+Denoiser = Callable[[Tensor, float], Tensor]
 
-#: Standard deviations of the noise, on a scale of 255.
-LEVELS = (15, 25, 50)
-PATCH = 40
-
-
-class SparseDenoiser(nn.Module):
-    """Codes the image's detail with 36 learned filters, which start as the 6 x 6 DCT."""
-
-    steps = 600
-
-    def __init__(self) -> None:
-        super().__init__()
-        cosines = torch.tensor(scipy.fft.dct(np.eye(6), axis=0, norm="ortho")).float()
-        filters = torch.einsum("ai,bj->abij", cosines, cosines).reshape(36, 1, 6, 6)
-        start = {"k_i": 0.1, "alpha": 0.5, "tau": Relative(1.0), "mu": 0.0}
-        rho = torch.full((36, 1, 1), 2.0)  # a threshold for each filter
-        layer = AdaptiveIISTALayer(**start, rho=rho, learn=(*start, "rho", "gamma"))
-        self.net = UnrolledNet(Convolution(filters, stride=2), layer, 5, learn_dictionary=True)
-
-    def forward(self, detail: Tensor) -> Tensor:
-        return self.net.decode(self.net(detail), detail.shape)
-
-    def groups(self, rate: float) -> list[dict]:
-        """Gains are of size 1 and filter taps far smaller, so they take different rates."""
-        gains, filters = self.net.layers.parameters(), self.net.dictionary.parameters()
-        return [{"params": gains, "lr": 10 * rate}, {"params": filters, "lr": rate}]
+#: Standard deviations of the noise, on a scale of 255: those scored, and the range trained on.
+LEVELS, TRAINING_LEVELS = (15, 25, 50), (12, 55)
+CROP, BATCH = 48, 4
+#: The loss leaves out a crop's rim, where a network sees less than it does in a whole picture.
+RIM = 3
+#: The CNN's steps are cheaper. This many take about as long as one of the sparse coder's.
+CNN_STEPS = 4
 
 
-class CNN(nn.Module):
-    """Five layers that predict the noise. Without biases, it follows the noise level too."""
-
-    steps = 1300  # which take as long as the other network's
-
-    def __init__(self) -> None:
-        super().__init__()
-        convolution = partial(nn.Conv2d, kernel_size=3, padding=1, bias=False)
-        middle = [part for _ in range(3) for part in (convolution(32, 32), nn.ReLU())]
-        self.noise = nn.Sequential(convolution(1, 32), nn.ReLU(), *middle, convolution(32, 1))
-        for weight in self.parameters():
-            nn.init.kaiming_normal_(weight)
-        nn.init.zeros_(self.noise[-1].weight)
-        self.to(memory_format=torch.channels_last)
-
-    def forward(self, detail: Tensor) -> Tensor:
-        return detail - self.noise(detail)
-
-    def groups(self, rate: float) -> list[dict]:
-        return [{"params": self.parameters(), "lr": rate}]
+def crops(sampler: photographs.PatchSampler, random: np.random.Generator) -> Tensor:
+    """A batch that favours crops with detail, since a blank sky teaches little."""
+    drawn = sampler(random, 8 * BATCH).view(-1, 1, CROP, CROP)
+    detail = drawn.diff().abs().mean((1, 2, 3))
+    return drawn[torch.multinomial(detail.sqrt() + 0.01, BATCH)]
 
 
-def denoise(model: nn.Module, noisy: Tensor) -> Tensor:
-    """Both networks see the image less its local mean."""
-    mean = noisy
-    for window in ((1, 11), (11, 1)):
-        padding = [side // 2 for side in window]
-        mean = nn.functional.avg_pool2d(mean, window, 1, padding, count_include_pad=False)
-    return mean + model(noisy - mean)
-
-
-def train(kind: type, photos: list[Tensor], rate: float, steps: int) -> nn.Module:
-    torch.manual_seed(0)
-    model, rng = kind(), np.random.default_rng(0)
-    optimiser = torch.optim.Adam(model.groups(rate))
-    rates = [group["lr"] for group in optimiser.param_groups]
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rates, total_steps=steps)
-    for _ in range(steps):
-        corners = [rng.integers(np.array(photo.shape[1:]) - PATCH) for photo in photos]
-        crops = zip(photos, corners, strict=True)
-        clean = torch.stack([photo[:, i : i + PATCH, j : j + PATCH] for photo, (i, j) in crops])
-        sigma = torch.empty(len(clean), 1, 1, 1).uniform_(10, 55) / 255
-        error = denoise(model, clean + sigma * torch.randn_like(clean)) - clean
+def train(model: Network, photos: list[Tensor], steps: int) -> None:
+    resize = partial(nn.functional.interpolate, scale_factor=0.7, mode="bicubic", antialias=True)
+    smaller = [resize(photo[None, None])[0, 0] for photo in photos]
+    sampler, random = photographs.PatchSampler(photos + smaller, CROP), np.random.default_rng(0)
+    optimiser = torch.optim.Adam(model.groups(), betas=(0.9, 0.99), fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimiser, lambda step: min((step + 1) / (0.03 * steps), 1 - step / steps)
+    )
+    started, losses = time.process_time(), []
+    for step in range(1, steps + 1):
+        clean = crops(sampler, random)
+        sigma = torch.empty(BATCH, 1, 1, 1).uniform_(*np.log(TRAINING_LEVELS)).exp() / 255
+        error = model(clean + sigma * torch.randn_like(clean), sigma) - clean
+        # The squared error grows about as σ does, so this gives every level the same weight.
+        loss = 10 * (error[..., RIM:-RIM, RIM:-RIM].square() / sigma).mean()
         optimiser.zero_grad()
-        (error.square() / sigma).mean().log().backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 0.3)
         optimiser.step()
         schedule.step()
-    return model.requires_grad_(False)
+        losses.append(loss.item())
+        if step % 500 == 0 or step == steps:
+            minutes, recent = (time.process_time() - started) / 60, np.mean(losses[-500:])
+            print(f"step {step} of {steps}: loss {recent:.4f}, {minutes:.1f} CPU min", flush=True)
 
 
-def non_local_means(sigma: float, strength: float, patch: int, noisy: Tensor) -> Tensor:
-    found = restoration.denoise_nl_means(noisy[0].numpy(), patch, 6, strength * sigma, sigma=sigma)
-    return torch.tensor(found)[None]
+def trained(kind: type[Network], photos: list[Tensor], steps: int, folder: Path | None) -> Network:
+    """A network from its file in the folder. If there is none, it is trained and saved there."""
+    torch.manual_seed(0)
+    model = kind()
+    path = folder and folder / f"{kind.__name__}-{steps}.safetensors"
+    if path and path.exists():
+        print(f"Loading {path}")
+        model.load_state_dict(safetensors.torch.load_file(path))
+        return model.eval()
+    print(f"Training {kind.__name__}")
+    train(model, photos, steps)
+    if path:
+        weights = {name: each.contiguous() for name, each in model.state_dict().items()}
+        safetensors.torch.save_file(weights, path)
+    return model.eval()
 
 
-def total_variation(weight: float, noisy: Tensor) -> Tensor:
-    return torch.tensor(restoration.denoise_tv_chambolle(noisy[0].numpy(), weight))[None]
+def with_noise(photos: list[Tensor], level: int) -> list[Tensor]:
+    """The same draw for every method. As in the literature, it is neither clipped nor rounded."""
+    generator = torch.Generator().manual_seed(level)
+    return [each + level / 255 * torch.randn(each.shape, generator=generator) for each in photos]
 
 
-def with_noise(photo: Tensor, level: int) -> Tensor:
-    noise = torch.randn(photo.shape, generator=torch.Generator().manual_seed(level))
-    return photo + level / 255 * noise
+def psnr(denoiser: Denoiser, photos: list[Tensor], level: int) -> float:
+    pairs = zip(with_noise(photos, level), photos, strict=True)
+    return fmean(psnr_db(denoiser(noisy, level / 255).clamp(0, 1), clean) for noisy, clean in pairs)
 
 
-def psnr(denoiser: Denoiser, photos: list[Tensor], levels: tuple[int, ...]) -> float:
-    errors = [denoiser(with_noise(p, level)).clamp(0, 1) - p for p in photos for level in levels]
-    return float(np.mean([-10 * error.square().mean().log10().item() for error in errors]))
+def tuned_filters(validation: list[Tensor], levels: list[int]) -> dict[str, dict[int, Denoiser]]:
+    """The classical filters at each level, with the settings that validate best."""
+    grids = {
+        "total variation": [
+            partial(total_variation, weight=weight)
+            for weight in (0.3, 0.4, 0.55, 0.7, 0.85, 1, 1.2)
+        ],
+        "non-local means": [
+            partial(non_local_means, strength=strength, patch=patch)
+            for strength in (0.3, 0.45, 0.6, 0.8)
+            for patch in (3, 5, 7)
+        ],
+    }
+    methods: dict[str, dict[int, Denoiser]] = {name: {} for name in grids}
+    for (name, grid), level in product(grids.items(), levels):
+        methods[name][level] = best = max(grid, key=lambda each: psnr(each, validation, level))
+        print(f"{name} at σ = {level}: chose {best.keywords}")
+    return methods
 
 
-def grey(image: np.ndarray) -> Tensor:
-    image = color.rgb2gray(image) if image.ndim == 3 else util.img_as_float(image)
-    return torch.tensor(image).float()[None]
+def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:
+    """The training, validation and test photographs. A folder gives every fifth to validation."""
+    training, validation, test = photographs.bundled()
+    if folder:
+        found = photographs.find(folder)
+        validation = found[3::5]
+        training = [path for path in found if path not in validation]
+        if not validation:
+            raise ValueError(f"{folder} has {len(found)} pictures, but training needs at least 4")
+    if test_folder and not (test := photographs.find(test_folder)):
+        raise ValueError(f"{test_folder} has no pictures")
+    if shared := {p.resolve() for p in test} & {p.resolve() for p in training + validation}:
+        raise ValueError(f"{min(shared)} is among both the training and the test pictures")
+    return [photographs.read_all(part, 2 * CROP) for part in (training, validation, test)]
 
 
-def draw(photo: Tensor, denoisers: dict[str, Denoiser]) -> None:
-    noisy = with_noise(photo, 25)
-    images = {"clean": photo, "noisy": noisy} | {name: f(noisy) for name, f in denoisers.items()}
-    figure = Figure(figsize=(7.5, 5.4), dpi=90, layout="constrained")
-    for axes, (name, image) in zip(figure.subplots(2, 3).flat, images.items(), strict=True):
-        axes.imshow(image[0, 70:230, 160:320], cmap="gray", vmin=0, vmax=1)
-        axes.set(title=name, xticks=[], yticks=[])
+def middle(photo: Tensor, side: int = 256) -> Tensor:
+    top, left = (max(0, size - side) // 2 for size in photo.shape)
+    return photo[top : top + side, left : left + side]
+
+
+def draw(denoisers: dict[str, Denoiser], filters: Tensor) -> None:
+    photo = torch.tensor(data.camera()[70:230, 160:320] / 255).float()
+    (noisy,) = with_noise([photo], 25)
+    panels = {"clean": photo, "noisy": noisy}
+    for name, denoiser in denoisers.items():
+        restored = denoiser(noisy, 25 / 255).clamp(0, 1)
+        panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
+    tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2, 3), keepdim=True)
+    tiles = nn.functional.pad(tiles, (1, 1, 1, 1), value=1.0)
+    rows = tiles[:, 0].split(math.isqrt(len(tiles)))
+    panels["the learned filters"] = torch.cat([torch.cat(list(row), 1) for row in rows])
+    columns = (len(panels) + 1) // 2
+    figure = Figure(figsize=(2.5 * columns, 5.4), dpi=90, layout="constrained")
+    for place, (name, panel) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(2, columns, place, title=name, xticks=[], yticks=[])
+        axes.imshow(panel, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
     figure.savefig(path := IMAGES / "denoise.png")
     Image.open(path).convert("L").quantize(64).save(path, optimize=True)
 
 
 def main() -> None:
-    names = ("brick", "grass", "gravel", "rocket", "moon", "text", "immunohistochemistry")
-    training = [grey(getattr(data, name)()) for name in names] + [grey(data.stereo_motorcycle()[0])]
-    validation = [grey(image)[:, 40:232, 100:292] for image in (data.coins(), data.chelsea())]
-    test = [grey(image) for image in (data.camera(), data.astronaut(), data.coffee())]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--train", metavar="FOLDER", help="pictures to train and validate on")
+    parser.add_argument("--test", metavar="FOLDER", help="pictures to score, such as BSD68")
+    parser.add_argument("--steps", type=int, default=500, help="of the sparse coder's training")
+    parser.add_argument("--weights", type=Path, metavar="FOLDER", help="keeps the trained networks")
+    parser.add_argument("--no-cnn", action="store_true", help="halves the time of training")
+    parser.add_argument("--only-25", action="store_true", help="scores σ = 25 and no other level")
+    args = parser.parse_args()
+    try:
+        if args.steps < 1:
+            raise ValueError(f"--steps must be at least 1, not {args.steps}")
+        training, validation, test = read(args.train, args.test)
+        if args.weights:
+            args.weights.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    levels = [25] if args.only_25 else list(LEVELS)
+    validation = [middle(photo) for photo in validation]
 
-    def best(candidates: dict, levels: tuple[int, ...]) -> object:
-        choice = max(candidates, key=lambda key: psnr(candidates[key], validation, levels))
-        print(f"σ in {levels}: chose {choice}")
-        return choice
-
-    methods: dict[str, dict[int, Denoiser]] = {"total variation": {}, "non-local means": {}}
-    for level in LEVELS:
-        sigma = level / 255
-        tv = {w: partial(total_variation, w * sigma) for w in (0.4, 0.55, 0.7, 0.85, 1.0, 1.2)}
-        settings = [(h, patch) for h in (0.3, 0.45, 0.6, 0.8) for patch in (3, 5, 7)]
-        nlm = {each: partial(non_local_means, sigma, *each) for each in settings}
-        for by_level, candidates in zip(methods.values(), (tv, nlm), strict=True):
-            by_level[level] = candidates[best(candidates, (level,))]
+    coder = trained(SparseDenoiser, training, args.steps, args.weights)
+    networks = {"sparse coding": coder}
+    if not args.no_cnn:
+        networks = {"CNN": trained(CNN, training, CNN_STEPS * args.steps, args.weights)} | networks
+    methods = tuned_filters(validation, levels)
     sizes = dict.fromkeys(methods, "")
-    for name, kind in (("CNN", CNN), ("sparse coding", SparseDenoiser)):
-        rates = (0.003, 0.01, 0.03)
-        pilots = {r: partial(denoise, train(kind, training, r, kind.steps // 10)) for r in rates}
-        model = train(kind, training, best(pilots, LEVELS), kind.steps)
-        methods[name] = dict.fromkeys(LEVELS, partial(denoise, model))
+    for name, model in networks.items():
+        methods[name] = dict.fromkeys(levels, model.denoise)
         sizes[name] = f"{sum(weight.numel() for weight in model.parameters()):,}"
+        print(f"{name} at σ = 25: {psnr(model.denoise, validation, 25):.2f} dB on validation")
 
+    header = ["PSNR, dB", "parameters", *[f"σ = {level}" for level in levels]]
     rows = [
-        [name, sizes[name], *[f"{psnr(by_level[level], test, (level,)):.2f}" for level in LEVELS]]
+        [name, sizes[name], *[f"{psnr(by_level[level], test, level):.2f}" for level in levels]]
         for name, by_level in methods.items()
     ]
     publish(
-        "examples.md",
-        "denoise",
-        ["PSNR, dB", "parameters", *[f"σ = {level}" for level in LEVELS]],
-        rows,
+        "examples.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
     )
-    draw(test[0], {name: by_level[25] for name, by_level in methods.items()})
+    if args.train:
+        draw({name: by_level[25] for name, by_level in methods.items()}, coder.filters.detach())
 
 
 if __name__ == "__main__":

@@ -1,0 +1,42 @@
+"""The denoiser of docs/examples.md, which extends a layer and a prox as a user would."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+from torch.nn.functional import pixel_shuffle
+
+from torch_iista import Convolution
+
+pytest.importorskip("skimage")
+denoisers = runpy.run_path(str(Path(__file__).parents[1] / "training" / "denoisers.py"))
+
+
+@pytest.fixture
+def coder():
+    torch.manual_seed(0)
+    return denoisers["SparseDenoiser"]()
+
+
+def test_blocks_of_pixels_leave_the_convolution_the_same(coder):
+    codes = torch.randn(64, 5, 7)
+    in_blocks = pixel_shuffle(Convolution(coder.shared)(codes), 2)
+    # The two put their atoms a pixel apart.
+    strided = Convolution(coder.filters, stride=2)(codes)
+    torch.testing.assert_close(in_blocks[:, 1:, 1:], strided[:, :-1, :-1])
+
+
+def test_it_denoises_untrained_at_any_size_and_scale(coder):
+    clean = torch.zeros(31, 40)
+    clean[:, 20:] = 1
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    restored = coder.denoise(noisy, 0.1)
+    assert (restored - clean).norm() < 0.7 * (noisy - clean).norm()
+    rescaled = coder.denoise(255 * noisy + 3, 25.5)
+    torch.testing.assert_close(rescaled, 255 * restored + 3, atol=0.01, rtol=0)
+
+
+def test_every_parameter_has_one_learning_rate(coder):
+    grouped = [id(each) for group in coder.groups() for each in group["params"]]
+    assert sorted(grouped) == sorted(map(id, coder.parameters()))
