@@ -1,15 +1,20 @@
 """Setting the thresholds of budget layers from signals, without training."""
 
+import itertools
 import math
 
 import torch
 
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
-from torch_iista.tensors import Array, as_tensor, require_finite
+from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
 
 #: The coefficients in a chunk of signals, which bounds the memory of the layers' state.
 _CHUNK = 2**22
+#: A signal is scaled down to this many times the size within which nine in ten lie.
+_LOUDEST = 1000
+#: The batches that the controller gets to settle a threshold which several depths share.
+_SETTLING_BATCHES = 50
 
 
 @torch.no_grad()
@@ -38,21 +43,34 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
     y = y.reshape(-1, *y.shape[y.ndim - operator.signal_ndim :])
     if not y.any():
         raise ValueError("calibration needs at least one signal that is not zero")
-    chunks = min(len(y), math.ceil(len(y) * math.prod(operator.code_shape) / _CHUNK))
-    found, earlier, was_training = [], _thresholds(layers), net.training
+    y = _without_peaks(y)
+    count = min(len(y), math.ceil(len(y) * math.prod(operator.code_shape) / _CHUNK))
+    # Each chunk takes signals from all over y, which may be sorted.
+    chunks = torch.randperm(len(y), generator=torch.Generator().manual_seed(0)).chunk(count)
+    found, thresholds, was_training = [], _thresholds(layers), net.training
     try:
         net.train()
-        # Each chunk takes signals from all over y, which may be sorted.
-        for rows in torch.randperm(len(y), generator=torch.Generator().manual_seed(0)).chunk(
-            chunks
-        ):
-            _set(layers, 0 * earlier)  # a layer without a threshold takes it from its batch
+        for rows in chunks:
+            _set(layers, 0 * thresholds)  # a layer without a threshold takes it from its batch
             net(y[rows])
             found.append(_thresholds(layers))
+        _set(layers, torch.stack(found).mean(0))
+        if len(net.layers) < net.depth:  # each depth took a θ of its own, but all must share one
+            for rows in itertools.islice(itertools.cycle(chunks), _SETTLING_BATCHES):
+                net(y[rows])
+        thresholds = _thresholds(layers)
     finally:
         net.train(was_training)
-        _set(layers, earlier)
-    _set(layers, torch.stack(found).mean(0))
+        _set(layers, thresholds)
+
+
+def _without_peaks(y: torch.Tensor) -> torch.Tensor:
+    """One huge signal would raise the lowest θ that a layer allows above all the other signals."""
+    y = y.to(working_dtype(y.dtype, y.dtype))
+    sizes = y.flatten(1).abs().amax(1)
+    usual = sizes[sizes > 0].sort().values
+    limit = _LOUDEST * float(usual[int(0.9 * (len(usual) - 1))])
+    return y * (limit / sizes).where(sizes > limit, 1).view(-1, *[1] * (y.ndim - 1))
 
 
 def _thresholds(layers: list[BudgetIISTALayer]) -> torch.Tensor:

@@ -119,6 +119,20 @@ def test_calibration_and_saving(kind, tmp_path):
     assert torch.equal(loaded(y), net(y))
 
 
+@pytest.mark.parametrize("tied", [False, True])
+def test_calibration_with_a_huge_outlier_and_with_one_threshold_for_all_depths(tied):
+    net, signals = build(tied=tied)
+    y = signals(200)
+    calibrate(net.eval(), torch.cat([y, 1e12 * signals(1)]))
+    assert counts(net(y)).mean() == pytest.approx(6, rel=0.03)
+
+
+def test_a_layer_from_another_network_takes_the_goals_of_its_new_places():
+    first, _ = build(layer=BudgetIISTALayer(6, per_signal=True))
+    net, signals = build(layer=first.layers[0])
+    assert (counts(net(signals())) == 6).all()
+
+
 @pytest.mark.parametrize("refit", [False, True])
 @pytest.mark.parametrize("loudness", [100, 1e25])
 def test_loud_signals_and_wild_gains_cannot_diverge(refit, loudness):

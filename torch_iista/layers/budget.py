@@ -56,6 +56,7 @@ class BudgetIISTALayer(Layer):
             the code of a whole image.
         per_signal: whether each signal takes its own (k + 1)-th largest |z| as θ. No code then
             has more than `nonzeros` entries, and there is no θ to train or to calibrate.
+            Coefficients that tie with that θ are all dropped, so a code can have fewer.
         nonnegative: whether to keep x ≥ 0.
         refit: whether each layer ends with a gradient step on its support, of the length that
             fits best. It is cheap on the fused path, and doubles a layer's cost on the plain one.
@@ -128,6 +129,7 @@ class BudgetIISTALayer(Layer):
         return isinstance(self.prox, NonNegative)
 
     def prepare(self, operator: Operator, position: int) -> None:
+        self.goal, self.progress = self.nonzeros, 1.0  # it may come from another network
         if position + 1 < self.stack_depth:
             goal = math.ceil(self.overshoot * self.nonzeros * (position + 1) / self.stack_depth)
             self.goal = min(goal, self.overshoot * self.nonzeros)
