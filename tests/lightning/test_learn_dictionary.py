@@ -1,5 +1,6 @@
 """learn_dictionary, from each kind of source and on awkward data."""
 
+import contextlib
 import itertools
 import sys
 import tracemalloc
@@ -67,6 +68,19 @@ def test_every_source_of_the_same_rows_gives_the_same_coder(tmp_path):
     assert not torch.allclose(learn(Y, seed=1).atoms, learn(Y).atoms)
 
 
+@pytest.mark.usefixtures("small_pool")
+def test_inference_mode_around_the_call_or_in_a_generator():
+    def batches():
+        with torch.inference_mode():
+            yield from Y.split(100)
+
+    with torch.inference_mode():
+        coder = learn(Y.clone(), 2)
+    assert torch.equal(coder.atoms, learn(Y, 2).atoms)
+    with contextlib.closing(batches()) as source, pytest.raises(ValueError, match="inference_mode"):
+        learn(source)
+
+
 def test_an_epoch_visits_every_row():
     data = signal_data(torch.arange(60.0)[:, None], batch_size=6)
     assert torch.cat([data.batch(step) for step in range(10)]).unique().tolist() == [*range(60)]
@@ -124,6 +138,12 @@ def test_a_resumed_run_equals_an_unbroken_one(source, tmp_path):
     assert DictionaryModule.load_from_checkpoint(path).history["steps"][:2] == [0, 100]
 
 
+def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
+    learn(Y, 1, checkpoint=tmp_path / "run.ckpt")
+    with pytest.raises(ValueError, match="trained with nonnegative=True, not False"):
+        learn(Y, 1, checkpoint=tmp_path / "run.ckpt", nonnegative=False)
+
+
 class RanksAgree(Callback):
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         assert not torch.equal(*module.all_gather(batch))
@@ -165,6 +185,11 @@ def test_awkward_data(spoil):
     coder = learn(spoil(y), 30)
     assert unexplained(coder, y[:40]) < 0.25
     assert coder.encode(y[:40]).count_nonzero() / 40 == pytest.approx(2, rel=0.3)
+
+
+def test_a_fill_value_that_overflows_when_standardised():
+    y = Y[:200] / 1000
+    assert unexplained(learn(torch.cat([y, torch.full((1, 16), 1e37)]), 30), y) < 0.25
 
 
 def test_signals_that_are_nearly_alike_share_the_budget():

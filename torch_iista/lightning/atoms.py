@@ -14,6 +14,8 @@ from torch_iista.tensors import nonzero, norm
 _OUTLIER = 10.0
 #: In training, a signal beyond this many times the mean length is shortened.
 _LONGEST = 10.0
+#: Standardising can take an outlier beyond float32. It is first brought back to this size.
+_LARGEST_ENTRY = 1e30
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
 _LARGEST_OFFSET = 1e4
 #: The squared sine between twins, as a share of that between an atom and its nearest, on median.
@@ -48,6 +50,7 @@ def tamed(y: Tensor) -> Tensor:
 
     Otherwise one of them would swamp its batch's gradient, and take much of its budget of atoms.
     """
+    y = y.clamp(-_LARGEST_ENTRY, _LARGEST_ENTRY)
     lengths = nonzero(norm(y.detach(), (1,)))
     return y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1)
 

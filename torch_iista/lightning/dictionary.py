@@ -183,6 +183,12 @@ class DictionaryModule(SteppedModule):
         checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for name, earlier in checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY].items():
+            if self.hparams.get(name, earlier) != earlier:
+                raise ValueError(
+                    f"the checkpoint was trained with {name}={earlier}, not {self.hparams[name]}, "
+                    "so the run cannot resume: give a new run a checkpoint file of its own"
+                )
         self.history = checkpoint[_KEY]["history"]
         if not hasattr(self, "coder"):
             state = checkpoint["state_dict"].items()

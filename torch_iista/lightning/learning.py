@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.data.unlabelled import signal_data
@@ -15,6 +17,7 @@ from torch_iista.lightning.trainers import fit_quietly
 _STEPS, _USES, _EPOCHS = 1500, 5000, 300
 
 
+@torch.inference_mode(False)
 def learn_dictionary(
     signals: Any,
     atoms: int,
@@ -51,7 +54,7 @@ def learn_dictionary(
         bias: Whether to learn an offset that is added to every signal.
         learning_rate: The peak of Adam's rate for the atoms. None is 0.17/√features.
         checkpoint: A file in which to keep the state of training, every 100 steps. If it exists,
-            training goes on from it.
+            training goes on from it, and the signals and the other arguments must be the same.
         **trainer: Further arguments for Lightning's `Trainer`, such as `accelerator="gpu"`.
 
     Returns:
@@ -65,6 +68,11 @@ def learn_dictionary(
     check_sizes(nonzeros, atoms, steps=1 if steps is None else steps, batch_size=batch_size)
     module = DictionaryModule(atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate)
     data = signal_data(signals, batch_size, seed=seed)
+    if torch.is_inference_mode_enabled():
+        raise ValueError(
+            "the generator of signals yields inside `with torch.inference_mode()`, which stays on "
+            "and prevents training: yield after that block, or decorate the generator with it"
+        )
     module.build(data)
     steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size)
     if checkpoint is not None:
