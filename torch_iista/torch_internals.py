@@ -76,8 +76,9 @@ def watch(tensor: Tensor, watcher: object) -> None:
     """
     with suppress(AttributeError, RuntimeError):  # shared or foreign memory cannot be marked
         storage: Any = tensor.untyped_storage()
-        holders = torch._C._storage_Use_Count(storage._cdata)  # the tensor and `storage`
-        if holders == 2 and tensor._use_count() == 1:  # DLPack holds the tensor itself
+        # The tensor and `storage` hold the memory. A DLPack alias would hold the tensor itself.
+        holders = torch._C._storage_Use_Count(storage._cdata)
+        if holders == 2 and tensor._use_count() == 1:  # type: ignore[attr-defined]
             torch._lazy_clone(tensor)
             storage.watched_by = watcher, tensor.stride(), tensor.storage_offset(), tensor.is_conj()
 

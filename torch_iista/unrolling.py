@@ -73,7 +73,7 @@ class _AsItIsNow:
     def __init__(self, layer: Layer, problem: Problem) -> None:
         self.training, self.observe = layer.training, layer.observe
         self.parts = nn.ModuleDict({"layer": layer})
-        self.parts.forward = layer.__call__  # type: ignore[method-assign]
+        self.parts.forward = layer.__call__
         if isinstance(problem.operator, nn.Module):
             self.parts["operator"] = problem.operator
         self.weights = dict(self.parts.named_parameters()) | dict(self.parts.named_buffers())

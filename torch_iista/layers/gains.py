@@ -56,6 +56,8 @@ class Interval:
         else:
             return raw
         limits = torch.finfo(value.dtype)
+        if limits.bits >= 32 and self._is_roomy:
+            return value
         if low is not None:
             value = value.clamp(min=low + limits.eps * abs(low) + limits.tiny)
         return (
@@ -72,6 +74,13 @@ class Interval:
         if self.closed and not learned:
             return bool(((value >= self.low) & (value <= self.high) & value.isfinite()).all())
         return bool(((value > self.low) & (value < self.high)).all())
+
+    @property
+    def _is_roomy(self) -> bool:
+        """Whether the limits on the raw number keep it off both ends, even in float32."""
+        if isinstance(self.low, Tensor) or isinstance(self.high, Tensor):
+            return False
+        return self.low == 0 or self.low == -self.high
 
     @property
     def _ends(self) -> list[Any]:

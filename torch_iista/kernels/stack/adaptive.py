@@ -121,10 +121,10 @@ class AdaptivePlan(Plan):
 
         threads.share(count, BLOCK, worker)
         table_bar = table_bar.sum(0)
-        with torch.enable_grad():
-            gamma = table[:, GAMMA, None].requires_grad_()
-            (gamma_bar,) = torch.autograd.grad(whitening.weights(gamma), gamma, weights_bar.sum(0))
-        table_bar[:, GAMMA, None] = gamma_bar
+        # With v = 1/(s² + γ), w = c·v and Σ s²·w constant, ∂w/∂γ = w·(Σ s²·w·v / Σ s²·w − v).
+        w, v = rule.weights, 1 / (record.powers + rule.gains[:, GAMMA, None])
+        slopes = w * ((record.powers * w * v).sum(1, keepdims=True) / rule.atoms - v)
+        table_bar[:, GAMMA] = (weights_bar.sum(0) * torch.from_numpy(slopes)).sum(1)
         return (projected_bar / sizes @ whitening.basis.T).view(y.shape), table_bar
 
 
