@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -91,3 +93,24 @@ def test_asking_for_a_gradient_does_not_change_the_codes():
     found = sparse_encode(A, y.requires_grad_())
     assert found.requires_grad
     assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize("nonzeros", [8, 12])
+def test_decaying_exponentials_in_float64_are_fitted_no_worse_than_by_omp(nonzeros):
+    from sklearn.linear_model import orthogonal_mp
+
+    A = np.exp(-np.outer(np.linspace(0, 1, 50), np.logspace(-1, 2, 120)))
+    A /= np.linalg.norm(A, axis=0)
+    y = np.random.default_rng(3).standard_normal((40, 50)).cumsum(1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # random walks are not sparse in these atoms
+        found = sparse_encode(A, y, nonzeros=nonzeros, details=True)
+        theirs = orthogonal_mp(A, y.T, n_nonzero_coefs=nonzeros).T
+    ours, omp = (np.linalg.norm(x @ A.T - y, axis=1) for x in (found.x, theirs))
+    assert (ours <= 1.0001 * omp).all()
+    assert np.allclose(found.residual, ours, rtol=1e-3)
+
+
+@pytest.mark.parametrize("x", [[1.0, 1.0], [1.0, 2.0, 3.0], [1.0, -1.0, 1.0, 2.0, 1.0]])
+def test_a_tiny_square_system_is_solved(x):
+    assert np.allclose(sparse_encode(np.eye(len(x)), x), x)

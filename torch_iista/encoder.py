@@ -13,7 +13,7 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.operators import Matrix
 from torch_iista.search.batch import Codes
-from torch_iista.search.goal import Goal
+from torch_iista.search.goal import TINY, UNEXPLAINED, Goal
 from torch_iista.search.gradient import attach_gradient
 from torch_iista.search.measured import Measured
 from torch_iista.search.request import Request
@@ -23,8 +23,8 @@ from torch_iista.tensors import full_precision, is_finite, narrowed, needs_gradi
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
-#: A code explains too little if it leaves this share of ‖y‖, or has this many atoms a measurement.
-_UNEXPLAINED, _DENSE = 0.6, 0.75
+#: A code is dense if it has this many atoms for each measurement.
+_DENSE = 0.75
 
 
 class Outcome(IntEnum):
@@ -144,8 +144,10 @@ def _encode(request: Request, max_iter: int, backend: Backend) -> tuple[Tensor, 
     x = y.new_empty(count, int(np.prod(request.operator.code_shape)))
     residual, noise = y.real.new_empty(count), y.real.new_empty(count)
     reason = y.new_empty(count, dtype=torch.long)
-    stages = Stages(request, max_iter, backend) if count else None
-    for rows in stages.chunks() if stages else ():
+    if not count:
+        return x, residual, noise, reason
+    stages = Stages(request, max_iter, backend)
+    for rows in stages.chunks():
         codes, goal, size = stages(rows)
         span = slice(int(rows[0]), int(rows[-1]) + 1)
         x[span], reason[span] = codes.x, _outcomes(codes, goal, request.lam is not None)
@@ -156,8 +158,8 @@ def _encode(request: Request, max_iter: int, backend: Backend) -> tuple[Tensor, 
 
 
 def _outcomes(codes: Codes, goal: Goal, is_lasso: bool) -> Tensor:
-    is_dense = (codes.size > (_DENSE * goal.m).clamp(min=8)) & (goal.m < goal.n)
-    is_left = codes.misfit > _UNEXPLAINED**2
+    is_dense = (codes.size > (_DENSE * goal.m).clamp(min=TINY)) & (goal.m < goal.n)
+    is_left = codes.misfit > UNEXPLAINED**2
     if goal.noise is not None:
         is_left = codes.misfit > goal.m * goal.penalty(codes).maximum(4 * goal.noise**2)
     is_unexplained = is_dense | (is_left & ~goal.is_exact(codes))

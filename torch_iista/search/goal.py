@@ -8,6 +8,11 @@ from torch import Tensor
 
 from torch_iista.search.batch import Codes
 
+#: A code explains too little if it leaves this share of ‖y‖.
+UNEXPLAINED = 0.6
+#: A code with at most this many atoms never counts as dense.
+TINY = 8
+
 
 @dataclass(frozen=True)
 class Goal:

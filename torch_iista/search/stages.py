@@ -1,6 +1,7 @@
 """Which stages encode a request, and in what order."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -11,7 +12,7 @@ from torch_iista.backends import Backend
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.search.batch import Atoms, Batch, Codes, Kind, where
-from torch_iista.search.goal import Goal
+from torch_iista.search.goal import TINY, UNEXPLAINED, Goal
 from torch_iista.search.lasso import NEVER, lasso, least_squares
 from torch_iista.search.measured import Measured, masked
 from torch_iista.search.request import Request
@@ -54,7 +55,8 @@ class Stages:
         self.has_gram = self.matrix is not None and self.n <= most
 
         is_single = request.given.to_real() == torch.float32
-        self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-13)
+        # Below this floor, G is too ill-conditioned for its updates to say what a move gains.
+        self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-11)
         self.kernels = None
         if backend != "torch" and self.y.device.type in ("cpu", "mps"):
             self.kernels = backends.kernel_module("search.launch")
@@ -120,6 +122,7 @@ class Stages:
             codes = self._lasso(signals, request.lam.detach()[rows, None] / size, norms)
         elif isinstance(signals, Batch):
             codes = self._search(signals, goal, starts, rough)
+            self._fit_tiny(signals, goal, codes)
         else:
             codes = self._search_large(signals, goal, starts, rough)
         codes.x.mul_(size).div_(norms)
@@ -183,6 +186,15 @@ class Stages:
             search, x = Search(batch.select(rows), goal.select(rows)), codes.x[rows]
             codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
         return codes
+
+    def _fit_tiny(self, batch: Batch, goal: Goal, codes: Codes) -> None:
+        """So few measurements cannot show that a signal is noise, so it gets its best fit."""
+        if goal.is_told or self.n > TINY:
+            return
+        is_tiny = (self.n <= goal.m) & (goal.m <= TINY)
+        if len(rows := where(is_tiny & (codes.misfit > UNEXPLAINED**2))):
+            everything = replace(goal.select(rows), nonzeros=goal.m[rows].clamp(max=self.n))
+            codes.put(rows, Search(batch.select(rows), everything).run([]))
 
     def _search_large(
         self, signals: Signals, goal: Goal, seeds: list[Tensor], rough: Rough

@@ -74,8 +74,8 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
 def _basis(capacity: int, dtype: np.dtype) -> Basis:
     members, in_order = np.zeros(capacity, np.int64), np.arange(capacity, dtype=np.int64)
     table = aligned_rows(2 * capacity + 3, capacity, dtype)
-    (coefficients, vector, coordinates), squares = table[:3], np.split(table[3:], 2)
-    return Basis(members, coefficients, *squares, vector, coordinates, in_order)
+    (coefficients, vector, coordinates), (weights, adjoint) = table[:3], np.split(table[3:], 2)
+    return Basis(members, coefficients, weights, adjoint, vector, coordinates, in_order)
 
 
 def _run(work: Callable[[Iterator[Span]], None], count: int, cost: int, stop: np.ndarray) -> None:
