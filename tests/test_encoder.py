@@ -114,3 +114,9 @@ def test_decaying_exponentials_in_float64_are_fitted_no_worse_than_by_omp(nonzer
 @pytest.mark.parametrize("x", [[1.0, 1.0], [1.0, 2.0, 3.0], [1.0, -1.0, 1.0, 2.0, 1.0]])
 def test_a_tiny_square_system_is_solved(x):
     assert np.allclose(sparse_encode(np.eye(len(x)), x), x)
+
+
+def test_least_squares_does_not_invert_the_rounding_of_a_rank_deficient_matrix():
+    A = (torch.randn(20, 5).double() @ torch.randn(5, 40).double()).float()
+    y = torch.randn(3, 40) @ A.T
+    assert torch.allclose(sparse_encode(A, y, lam=0), y @ A.pinverse(1e-5).T, atol=1e-4)

@@ -54,12 +54,15 @@ def least_squares(batch: Batch) -> Codes:
     atoms, (n, m) = batch.atoms, batch.atoms.rows.shape[1:]
     owners, cutoff = batch.owners[: 1 if atoms.is_shared else None], batch.rounding**0.5 / 4
     rows, norms = atoms.rows[owners], atoms.norms[owners]
-    inverse = torch.linalg.pinv(rows.mT, rtol=cutoff)
-    if n > m:  # shortest in the caller's units, unless that would lose the small atoms
+    if n <= m:
+        inverse = torch.linalg.pinv(rows.mT, rtol=cutoff)
+    else:  # shortest in the caller's units, unless that would lose the small atoms
         scales = norms / nonzero(norms.amax(1, keepdim=True))
         scales = scales.clamp(min=1e-6)[..., None]
-        projector = rows.mT @ inverse
-        inverse = scales * torch.linalg.pinv((scales * rows).mT, rtol=1e-14) @ projector
+        # Within the directions that the cut-off keeps, or A's own rounding would be inverted.
+        U, sizes, _ = torch.linalg.svd(rows.mT, full_matrices=False)
+        kept = (U * (sizes > cutoff * sizes[:, :1])[:, None]).mH
+        inverse = scales * torch.linalg.pinv(kept @ (scales * rows).mT, rtol=1e-14) @ kept
     x = apply(inverse.squeeze(0), batch.y) * (norms > 0)
     return Codes.of(x, batch.y - batch.forward(x), batch.owners >= 0)
 
