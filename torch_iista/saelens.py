@@ -75,9 +75,9 @@ class IISTATrainingSAEConfig(IISTASAEConfig, TrainingSAEConfig):
 
     Atoms always have unit norm, so `decoder_init_norm` has no effect.
 
+    As in every config of SAELens, `d_in` is the length of a signal and `d_sae` the number of atoms.
+
     Args:
-        d_in: the length of a signal.
-        d_sae: the number of atoms.
         nonzeros: the mean number of atoms in a code (L0).
         depth: the number of layers in the encoder.
         nonnegative: whether to keep the codes non-negative.
