@@ -27,13 +27,14 @@ def test_blocks_of_pixels_leave_the_convolution_the_same(coder):
     torch.testing.assert_close(in_blocks[:, 1:, 1:], strided[:, :-1, :-1])
 
 
-def test_it_denoises_untrained_at_any_size_and_scale(coder):
+@pytest.mark.parametrize("views", [1, 4])
+def test_it_denoises_untrained_at_any_size_and_scale(coder, views):
     clean = torch.zeros(31, 40)
     clean[:, 20:] = 1
     noisy = clean + 0.1 * torch.randn_like(clean)
-    restored = coder.denoise(noisy, 0.1)
+    restored = coder.denoise(noisy, 0.1, views)
     assert (restored - clean).norm() < 0.7 * (noisy - clean).norm()
-    rescaled = coder.denoise(255 * noisy + 3, 25.5)
+    rescaled = coder.denoise(255 * noisy + 3, 25.5, views)
     torch.testing.assert_close(rescaled, 255 * restored + 3, atol=0.01, rtol=0)
 
 

@@ -166,6 +166,7 @@ def main() -> None:
     parser.add_argument("--weights", type=Path, metavar="FOLDER", help="keeps the trained networks")
     parser.add_argument("--no-cnn", action="store_true", help="halves the time of training")
     parser.add_argument("--only-25", action="store_true", help="scores σ = 25 and no other level")
+    parser.add_argument("--average", action="store_true", help="adds the mean of 4 turned views")
     args = parser.parse_args()
     try:
         if args.steps < 1:
@@ -184,10 +185,12 @@ def main() -> None:
         networks = {"CNN": trained(CNN, training, CNN_STEPS * args.steps, args.weights)} | networks
     methods = tuned_filters(validation, levels)
     sizes = dict.fromkeys(methods, "")
-    for name, model in networks.items():
-        methods[name] = dict.fromkeys(levels, model.denoise)
+    for (kind, model), views in product(networks.items(), (1, 4) if args.average else (1,)):
+        name = kind if views == 1 else f"{kind}, {views} views"
+        denoiser = partial(model.denoise, views=views)
+        methods[name] = dict.fromkeys(levels, denoiser)
         sizes[name] = f"{sum(weight.numel() for weight in model.parameters()):,}"
-        print(f"{name} at σ = 25: {psnr(model.denoise, validation, 25):.2f} dB on validation")
+        print(f"{name} at σ = 25: {psnr(denoiser, validation, 25):.2f} dB on validation")
 
     header = ["PSNR, dB", "parameters", *[f"σ = {level}" for level in levels]]
     rows = [
@@ -198,7 +201,8 @@ def main() -> None:
         "examples.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
     )
     if args.train:
-        draw({name: by_level[25] for name, by_level in methods.items()}, coder.filters.detach())
+        shown = {name: by_level[25] for name, by_level in methods.items() if "views" not in name}
+        draw(shown, coder.filters.detach())
 
 
 if __name__ == "__main__":

@@ -86,12 +86,17 @@ class Network(nn.Module):
         return mean + sigma * self.clean((noisy - mean) / sigma)
 
     @torch.no_grad()
-    def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
-        """One whole picture, of any size."""
+    def denoise(self, noisy: Tensor, sigma: float, views: int = 1) -> Tensor:
+        """One whole picture of any size, as the mean over views that are turned and shifted."""
         height, width = noisy.shape
-        margins = (MARGIN, MARGIN + -width % STRIDE, MARGIN, MARGIN + -height % STRIDE)
-        whole = self(functional.pad(noisy[None, None], margins, "reflect"), sigma)
-        return whole[0, 0, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
+        results = []
+        for view in range(views):
+            top, left = (MARGIN + shift for shift in divmod(view, STRIDE))
+            bottom, right = MARGIN + (top + height) % STRIDE, MARGIN + (left + width) % STRIDE
+            padded = functional.pad(noisy[None, None], (left, right, top, bottom), "reflect")
+            whole = self(padded.rot90(view, (2, 3)), sigma)[0, 0].rot90(-view)
+            results.append(whole[top : top + height, left : left + width])
+        return torch.stack(results).mean(0)
 
 
 class SparseDenoiser(Network):
