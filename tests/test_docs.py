@@ -10,6 +10,7 @@ ROOT = Path(__file__).parent.parent
 WITHOUT_CODE = {
     "api.md",
     "index.md",
+    "language_model.md",  # its examples need a model and its texts, so are fenced as python3
     "results.md",
     "dictionary_rivals.md",
     "speed.md",
