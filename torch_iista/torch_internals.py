@@ -24,6 +24,14 @@ def is_transformed() -> bool:
         return torch.jit.is_tracing()
 
 
+def is_exporting() -> bool:
+    """Whether `torch.export` is running. In 2.7, the public test is also true when compiling."""
+    try:
+        return torch.compiler._is_exporting_flag
+    except AttributeError:
+        return torch.compiler.is_exporting()
+
+
 def is_batched(gradient: Tensor) -> bool:
     """Whether `autograd.grad(is_grads_batched=True)` hides a dimension of this tensor."""
     try:

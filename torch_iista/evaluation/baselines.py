@@ -47,6 +47,7 @@ class Baselines:
         nonnegative: whether every method keeps x ≥ 0.
         decode: what turns codes into the target, if that is not the codes.
 
+    >>> import torch
     >>> A, x = torch.eye(3), torch.tensor([[2.0, 0.0, 0.0]])
     >>> Baselines(A, x, x).lasso().run(2 * x).x.round(decimals=3)
     tensor([[4., 0., 0.]])

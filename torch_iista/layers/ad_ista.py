@@ -54,7 +54,7 @@ class ADISTALayer(ISTALayer):
         return replace(state, lam=self._slope(state.x, gains))
 
     def descend(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
-        return super().descend(problem, x, gains | {"lam": self._slope(x, gains)})
+        return super().descend(problem, x, {**gains, "lam": self._slope(x, gains)})
 
     def _slope(self, x: Tensor, gains: Gains) -> Tensor:
         return gains["lam"] / (gains["epsilon"] + self.prox.magnitude(x))

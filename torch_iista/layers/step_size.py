@@ -25,7 +25,7 @@ class GradientStepLayer(Layer):
 
     def gains(self, problem: Problem) -> Gains:
         gains = super().gains(problem)
-        return gains | {"tau": self._step_size(gains["tau"], problem)}
+        return {**gains, "tau": self._step_size(gains["tau"], problem)}
 
     def _step_size(self, tau: Tensor, problem: Problem) -> Tensor:
         if "tau" in self.relative:

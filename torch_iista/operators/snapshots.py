@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_iista.tensors import full_precision, is_concrete, needs_gradient
-from torch_iista.torch_internals import is_unwritten, watch
+from torch_iista.torch_internals import is_exporting, is_unwritten, watch
 
 T = TypeVar("T")
 Factorise = Callable[[Tensor], list[Tensor]]
@@ -113,7 +113,7 @@ def recalled(factorise: Factorise) -> Factorise:
 
     @wraps(factorise)
     def wrapper(tensor: Tensor) -> list[Tensor]:
-        is_compiled = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+        is_compiled = torch.compiler.is_dynamo_compiling() and not is_exporting()
         if is_compiled and not tensor.requires_grad:
             return _recall(name, tensor)
         return factorise(tensor)

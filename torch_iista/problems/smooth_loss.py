@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
 from torch_iista.tensors import Array
+from torch_iista.torch_internals import is_exporting
 
 
 class SmoothLoss(Problem):
@@ -41,7 +42,7 @@ class SmoothLoss(Problem):
             raise TypeError(f"loss must be a function of (prediction, y), not {loss!r}")
         if not 0 < curvature < math.inf:
             raise ValueError(f"curvature must be positive and finite, not {curvature}")
-        if torch.compiler.is_exporting():
+        if is_exporting():
             raise RuntimeError("a SmoothLoss calls autograd, which cannot be exported")
         super().__init__(A, y)
         self.loss, self.curvature = loss, curvature
