@@ -5,7 +5,7 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
-from torch_iista.backends import Backend, kernel_for
+from torch_iista.backends import Backend, kernel_to_unroll
 from torch_iista.calibration import calibrate
 from torch_iista.encoder import sparse_encode
 from torch_iista.kernels.budget import BudgetKernel
@@ -151,9 +151,8 @@ class SparseAutoencoder(nn.Module):
         if is_on_host(standardised) and not net.checkpoint:
             # The kernel normalises the atoms itself, and has D·x without a dense product.
             problem = LeastSquares(Matrix(weight), standardised)
-            kernel = kernel_for(net.backend, problem, net.steps)
-            is_wanted = kernel and (net.backend == "fused" or kernel.pays(problem, net.steps))
-            if is_wanted and isinstance(kernel, BudgetKernel):
+            kernel = kernel_to_unroll(net.backend, problem, net.steps)
+            if isinstance(kernel, BudgetKernel):
                 return kernel.explain(problem, net.steps)
         with full_precision(weight.device):
             x = net(standardised)

@@ -82,6 +82,12 @@ def kernel_for(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kern
     return None if need else kernel
 
 
+def kernel_to_unroll(backend: Backend, problem: Problem, steps: list["Layer"]) -> Kernel | None:
+    """The kernel that a network should take: one that can run, and is demanded or quicker."""
+    kernel = kernel_for(backend, problem, steps)
+    return kernel if kernel and (backend == "fused" or kernel.pays(problem, steps)) else None
+
+
 @cache
 def kernel_module(name: str) -> ModuleType | None:
     """A module of `torch_iista.kernels`, or None if numba cannot run. numba is slow to load."""

@@ -30,8 +30,7 @@ class FrozenNet:
             return  # each of these may do more to y or to x than the kernel would
         with torch.no_grad(), full_precision(net.dictionary.weight.device):
             problem = net.example_problem()
-            kernel = backends.kernel_for(net.backend, problem, net.steps)
-            if kernel and (net.backend == "fused" or kernel.pays(problem, net.steps)):
+            if kernel := backends.kernel_to_unroll(net.backend, problem, net.steps):
                 self._shortcut = kernel.freeze(problem, net.steps)
 
     def __call__(self, y: Array) -> Tensor:

@@ -146,8 +146,8 @@ class UnrolledNet(nn.Module):
 
     def _unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
-        kernel = None if saves_memory else backends.kernel_for(self.backend, problem, steps)
-        if kernel and (self.backend == "fused" or kernel.pays(problem, steps)):
+        kernel = None if saves_memory else backends.kernel_to_unroll(self.backend, problem, steps)
+        if kernel:
             return kernel.unroll(problem, steps, all_layers)
         done = (run_checkpointed if saves_memory else run)(problem, steps, None, all_layers)
         # A layer that runs at several depths adapts once, to the last.

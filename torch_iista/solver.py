@@ -223,11 +223,8 @@ def _iterate(
         allowed: Tensor | float = stopping.tol
         if stopping.rtol:
             allowed = allowed + stopping.rtol * norm(state.x, problem.code_dims).view(moved.shape)
-        diverged, settled, is_last = (
-            ~moved.isfinite(),
-            moved <= allowed,
-            iteration == stopping.max_iter,
-        )
+        diverged, settled = ~moved.isfinite(), moved <= allowed
+        is_last = iteration == stopping.max_iter
         stopped = running & (settled | diverged | is_last)
         if record:
             flat(final[2], len(batch))[rows] = flat(where(running, state.x, kept[2]), moved.ndim)
