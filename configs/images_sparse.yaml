@@ -1,18 +1,11 @@
-# Compressive sensing of photographs with sparse codes. It is images.yaml with rho held fixed:
-# a learned rho falls until nearly every coefficient passes its threshold.
+# Compressive sensing of photographs with sparse codes: at most 150 of the 1,024 atoms in a patch.
+# It has more layers than images.yaml, because the last ones must settle on those atoms.
 experiment: images
 model:
   networks: [adaptive]
-  depth: 5
-  layer_args:
-    adaptive:
-      tau: 0.4
-      mu: 0.0
-      rho: 1.85
-      alpha: 0.5
-      k_i: 0.2
-      nu: 0.0
-      learn: [tau, mu, alpha, k_i, gamma, nu]
+  depth: 8
+  nonzeros: 150
+  layer_args: {adaptive: {tau: 0.4, mu: 0.0, rho: 2.5, alpha: 0.5, k_i: 0.2, nu: 0.0}}
   learning_rate: 0.02
   dictionary_learning_rate: 0.006
   warmup: 0.03

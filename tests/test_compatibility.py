@@ -62,7 +62,8 @@ ROWS = {
         lambda case, path: case.run(problem=ti.Logistic),
         lambda case, path: case.run(problem=SQUARES),
     ],
-    "`nonnegative`, `GroupSparsity`": [
+    "`nonnegative`, `AtMost`, `GroupSparsity`": [
+        lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.AtMost(1))),
         lambda case, path: case.run(partial(ti.ISTALayer, nonnegative=True)),
         lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.GroupSparsity(2))),
     ],

@@ -3,6 +3,7 @@ import torch
 
 from torch_iista import (
     AdaptiveIISTALayer,
+    AtMost,
     Convolution,
     FISTALayer,
     GroupSparsity,
@@ -38,6 +39,8 @@ def check_by_finite_differences(codes, *inputs):
     [
         (ISTALayer(lam=0.1), {}),
         (ISTALayer(prox=GroupSparsity(2)), {}),
+        (ISTALayer(lam=0.01, prox=AtMost(2)), {}),
+        (AdaptiveIISTALayer(rho=0.5, prox=AtMost(2)), {}),
         (ISTALayer(), {"dtype": torch.complex128}),
         (FISTALayer(), {}),
         (FISTALayer(momentum=0.0, nonnegative=True), {}),

@@ -1,9 +1,11 @@
+from itertools import combinations
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_iista import AdaptiveIISTALayer, GroupSparsity, IISTALayer, LeastSquares, solve
+from torch_iista import AdaptiveIISTALayer, AtMost, GroupSparsity, IISTALayer, LeastSquares, solve
 from torch_iista.prox import NonNegative, SoftThreshold
 
 UNEVEN = (7, 0, 7, 2, 7, 0)
@@ -34,7 +36,27 @@ def test_shrink_minimises_its_objective(prox, penalty, dtype, threshold):
     assert objective.nan_to_num(torch.inf).argmin() == 0
 
 
-@pytest.mark.parametrize("prox", [SoftThreshold(), GroupSparsity(2)])
+@pytest.mark.parametrize(
+    ("nonnegative", "dtype"),
+    [(False, torch.float64), (True, torch.float64), (False, torch.complex128)],
+)
+@given(nonzeros=st.integers(1, 7))
+def test_a_limit_keeps_the_best_of_all_supports(nonnegative, dtype, nonzeros):
+    z, thresholds = torch.randn(6, dtype=dtype), torch.rand(6, dtype=torch.float64)
+    free = (NonNegative() if nonnegative else SoftThreshold()).shrink(z, thresholds)
+    supports = torch.tensor(list(combinations(range(6), min(nonzeros, 6))))
+    rivals = torch.zeros(len(supports), 6, dtype=dtype).scatter(1, supports, free[supports])
+    objective = ((rivals - z).abs().square() / 2 + thresholds * rivals.abs()).sum(1)
+    found = AtMost(nonzeros, nonnegative).shrink(z, thresholds)
+    torch.testing.assert_close(found, rivals[objective.argmin()])
+
+
+def test_a_limit_holds_among_ties_and_along_the_channels():
+    x = AtMost(2, dim=-2).shrink(torch.ones(3, 4, 5), torch.tensor(0.5))
+    assert (x.count_nonzero(dim=-2) == 2).all()
+
+
+@pytest.mark.parametrize("prox", [SoftThreshold(), GroupSparsity(2), AtMost(2)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 def test_gradient_is_finite_at_zero(prox, dtype):
     z = torch.zeros(4, dtype=dtype, requires_grad=True)
@@ -49,7 +71,9 @@ def test_groups_may_run_along_the_channels():
 
 
 @pytest.mark.parametrize("kind", [IISTALayer, AdaptiveIISTALayer])
-@pytest.mark.parametrize("options", [{"nonnegative": True}, {"prox": GroupSparsity(4)}])
+@pytest.mark.parametrize(
+    "options", [{"nonnegative": True}, {"prox": GroupSparsity(4)}, {"prox": AtMost(12)}]
+)
 def test_structured_codes_are_recovered(kind, options):
     A, x = torch.randn(40, 64).double(), torch.zeros(64).double()
     x[8:12] = torch.rand(4) + 0.5
@@ -63,6 +87,9 @@ def test_structured_codes_are_recovered(kind, options):
         (lambda z, t: GroupSparsity(2, dim=0), "must be negative"),
         (lambda z, t: GroupSparsity(4).shrink(z, t), "do not split"),
         (lambda z, t: GroupSparsity((0, 1)).shrink(z, t), "2 entries for 6"),
+        (lambda z, t: AtMost(0), "whole number of at least 1"),
+        (lambda z, t: AtMost(2.5), "whole number of at least 1"),
+        (lambda z, t: AtMost(2, dim=1), "must be negative"),
         (lambda z, t: NonNegative().shrink(1j * z, t), "needs real data"),
     ],
 )

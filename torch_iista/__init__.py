@@ -23,7 +23,7 @@ from torch_iista.network import UnrolledNet
 from torch_iista.operators import Convolution, MatrixFree
 from torch_iista.operators.snapshots import clear_caches
 from torch_iista.problems import LeastSquares, Logistic, SmoothLoss
-from torch_iista.prox import GroupSparsity
+from torch_iista.prox import AtMost, GroupSparsity
 from torch_iista.solver import Solution, solve
 from torch_iista.stopping import ConvergenceWarning, Reason
 
@@ -32,6 +32,7 @@ __all__ = [
     "ADISTALayer",
     "ALISTALayer",
     "AdaptiveIISTALayer",
+    "AtMost",
     "BudgetIISTALayer",
     "ConvergenceWarning",
     "Convolution",

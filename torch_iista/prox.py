@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Integral
 from typing import ClassVar, Literal
 
 import torch
@@ -56,6 +57,42 @@ class NonNegative(Prox):
 
 
 @dataclass(frozen=True)
+class AtMost(Prox):
+    """The proximal map of t‖x‖₁ over codes with at most `nonzeros` entries.
+
+    It shrinks as usual, and then keeps only the largest results. So a layer that would learn its
+    way to dense codes is held to a limit.
+
+    Args:
+        nonzeros: the most non-zeros along `dim`.
+        nonnegative: whether to keep x ≥ 0 as well.
+        dim: the dimension of the codes that is limited, counted from the end. For a `Convolution`
+            of images, −3 limits the filters in use at each place.
+
+    >>> AtMost(2).shrink(torch.tensor([2.0, -4.0, 0.5, 3.0]), torch.tensor(1.0))
+    tensor([ 0., -3.,  0.,  2.])
+    """
+
+    nonzeros: int
+    nonnegative: bool = False
+    dim: int = -1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.nonzeros, Integral) and int(self.nonzeros) >= 1):
+            raise ValueError(
+                f"nonzeros must be a whole number of at least 1, not {self.nonzeros!r}"
+            )
+        _require_from_the_end(self.dim)
+        object.__setattr__(self, "nonzeros", int(self.nonzeros))  # NumPy's numbers cannot be saved
+
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        x = (NonNegative() if self.nonnegative else SoftThreshold()).shrink(z, threshold)
+        sizes = x.detach().abs()
+        kept = sizes.topk(min(self.nonzeros, x.shape[self.dim]), self.dim, sorted=False).indices
+        return x.where(torch.zeros_like(sizes).scatter(self.dim, kept, 1.0) > 0, 0)
+
+
+@dataclass(frozen=True)
 class GroupSparsity(Prox):
     """The proximal map of t·Σ √|G|·‖x_G‖₂: the entries of a group G are zero together.
 
@@ -75,8 +112,7 @@ class GroupSparsity(Prox):
         lowest = 0 if groups.ndim else 1
         if groups.is_floating_point() or groups.ndim > 1 or groups.min() < lowest:
             raise ValueError(f"groups must be a size or a list of group numbers, not {self.groups}")
-        if self.dim >= 0:
-            raise ValueError(f"dim counts from the end, so must be negative, not {self.dim}")
+        _require_from_the_end(self.dim)
         numbers = groups.unique(return_inverse=True)[1].tolist()
         object.__setattr__(self, "groups", tuple(numbers) if groups.ndim else int(groups))
 
@@ -105,3 +141,8 @@ class GroupSparsity(Prox):
         if len(self.groups) != length:
             raise ValueError(f"groups has {len(self.groups)} entries for {length} coefficients")
         return torch.tensor(self.groups, device=device)
+
+
+def _require_from_the_end(dim: int) -> None:
+    if dim >= 0:
+        raise ValueError(f"dim counts from the end, so must be negative, not {dim}")

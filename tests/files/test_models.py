@@ -17,6 +17,7 @@ LAYERS = [
     ti.IISTALayer(k_i=0.5, constrained=False, learn=False),
     ti.AdaptiveIISTALayer(k_i=0.0, alpha=1.0, learn="rho", prox=ti.GroupSparsity([0, 1] * 5)),
     ti.AdaptiveIISTALayer(tau=0.5, rho=torch.ones(10), gamma=0.2),
+    ti.AdaptiveIISTALayer(prox=ti.AtMost(2, nonnegative=True)),
     ti.ISTALayer(),
     ti.FISTALayer(momentum=0.3),
     ti.GradientDescentLayer(),

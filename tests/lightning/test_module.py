@@ -67,6 +67,15 @@ def test_options_reach_the_layers():
     assert nets.adaptive(-data.test.y).min() == 0
 
 
+def test_nonzeros_limits_the_codes_of_each_network():
+    data, loose = tiny(), {"adaptive": {"rho": 0.01, "nonnegative": True}}
+    limits = {"adaptive": 2, "budget": 3, "lista": 4}
+    for name, net in built(*limits, data=data, layer_args=loose, nonzeros=limits).nets.items():
+        codes = net.eval()(data.test.y)
+        assert codes.count_nonzero(dim=1).max() == limits[name]
+        assert (codes.min() == 0) == (name == "adaptive")
+
+
 def test_a_network_with_a_layer_problem_and_operator_of_ones_own():
     class MyLayer(FISTALayer):
         pass
@@ -133,6 +142,7 @@ def test_validation_moves_no_threshold_and_the_best_ones_are_kept():
         ({"learning_rate": {"adaptve": 0.1}}, "adaptve"),
         ({"layer_args": {"iista": {"rho": 1}}}, "rho"),
         ({"progressive": 1.0}, "progressive"),
+        ({"nonzeros": 0}, "nonzeros"),
         ({"tied": ["gamma"]}, "gamma"),
     ],
 )

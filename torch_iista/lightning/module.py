@@ -38,7 +38,8 @@ class UnrolledModule(SteppedModule):
     Another fit goes on from there.
 
     Args:
-        networks: Which to train: iista, adaptive, vamp, alista, lista, lista_cp, lista_cpss.
+        networks: Which to train: iista, adaptive, budget, vamp, alista, lista, lista_cp,
+            lista_cpss.
         depth: The number of layers.
         tied: The gains that all layers share: true, false or names. By default, only the
             adaptive network's gamma.
@@ -51,6 +52,8 @@ class UnrolledModule(SteppedModule):
             mean_norm the mean length of the errors.
         clip: The largest norm of each network's gradient.
         nets: Networks of your own, by name, to train beside the others.
+        nonzeros: The most non-zeros in a code, or their mean in the budget network. By default
+            there is no limit, and a network that learns its dictionary drifts to dense codes.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class UnrolledModule(SteppedModule):
         loss: LossName = "log_nmse",
         clip: float = 1.0,
         nets: Mapping[str, UnrolledNet] | None = None,
+        nonzeros: int | dict[str, int] | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="nets")
@@ -190,7 +194,8 @@ class UnrolledModule(SteppedModule):
     def _design(self, name: str, nonnegative: bool = False) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""
         recipe = RECIPES[name]
-        layer = recipe.layer({"nonnegative": nonnegative} | self._of(name, "layer_args", {}))
+        arguments = {"nonnegative": nonnegative} | self._of(name, "layer_args", {})
+        layer = recipe.layer(arguments, self._of(name, "nonzeros", None))
         return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
 
     def _growing_share(self, name: str) -> float:

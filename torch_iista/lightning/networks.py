@@ -15,6 +15,7 @@ from torch_iista.layers import (
     Relative,
     VAMPLayer,
 )
+from torch_iista.prox import AtMost
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,11 @@ class Recipe:
     start: dict[str, Any] = field(default_factory=dict)
     tied: bool | tuple[str, ...] = False
 
-    def layer(self, arguments: dict[str, Any]) -> Layer:
-        """The layer. A gain written as {"relative": 1.5} stands for `Relative(1.5)`."""
+    def layer(self, arguments: dict[str, Any], nonzeros: int | None = None) -> Layer:
+        """The layer. A gain written as {"relative": 1.5} stands for `Relative(1.5)`.
+
+        A layer that has no set point of its own is held to `nonzeros` by its prox.
+        """
         known = [name for name in inspect.signature(self.kind).parameters if name != "prox"]
         if unknown := sorted(set(arguments).difference(known)):
             raise ValueError(f"layer_args names {unknown}, but {self.kind.__name__} takes {known}")
@@ -34,6 +38,10 @@ class Recipe:
             else value
             for name, value in arguments.items()
         }
+        if nonzeros is not None and "nonzeros" in known:
+            given.setdefault("nonzeros", nonzeros)
+        elif nonzeros is not None:
+            given["prox"] = AtMost(nonzeros, given.pop("nonnegative", False))
         return self.kind(**self.start | given)
 
 
