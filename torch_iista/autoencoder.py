@@ -68,7 +68,7 @@ class SparseAutoencoder(nn.Module):
         super().__init__()
         check_sizes(nonzeros, atoms, features=features)
         layer = BudgetIISTALayer(
-            nonzeros, per_signal, nonnegative, refit=True, overshoot=2.0, cap=3.0
+            nonzeros, per_signal, nonnegative, refit=True, overshoot=1.5, cap=3.0
         )
         D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
         self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)

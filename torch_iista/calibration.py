@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import warnings
 
 import torch
 
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
+from torch_iista.stopping import ConvergenceWarning
 from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
 
 #: The coefficients in a chunk of signals, which bounds the memory of the layers' state.
@@ -15,6 +17,8 @@ _CHUNK = 2**22
 _LOUDEST = 1000
 #: The batches that the controller gets to settle a threshold which several depths share.
 _SETTLING_BATCHES = 50
+#: How far L0 may be from `nonzeros`, as a share of it, without a warning.
+_TOLERANCE = 0.05
 
 
 @torch.no_grad()
@@ -27,6 +31,9 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
     Args:
         net: a network of `BudgetIISTALayer`s, in either mode.
         y: measurements (signals, m), or a batch of images for a `Convolution`.
+
+    Warns:
+        ConvergenceWarning: if the mean number of non-zeros stays more than 5% from `nonzeros`.
 
     >>> net = UnrolledNet(torch.randn(20, 40), BudgetIISTALayer(3), depth=2).eval()
     >>> y = 100 * torch.randn(500, 20)
@@ -46,22 +53,47 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
     y = _without_peaks(y)
     count = min(len(y), math.ceil(len(y) * math.prod(operator.code_shape) / _CHUNK))
     # Each chunk takes signals from all over y, which may be sorted.
-    chunks = torch.randperm(len(y), generator=torch.Generator().manual_seed(0)).chunk(count)
-    found, thresholds, was_training = [], _thresholds(layers), net.training
+    chunks = y[torch.randperm(len(y), generator=torch.Generator().manual_seed(0))].chunk(count)
+    was_training = net.training
     try:
-        net.train()
-        for rows in chunks:
+        if not all(layer.per_signal for layer in layers):
+            _fit_thresholds(net.train(), layers, chunks)
+        _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks)
+    finally:
+        net.train(was_training)
+
+
+def _fit_thresholds(
+    net: UnrolledNet, layers: list[BudgetIISTALayer], chunks: tuple[torch.Tensor, ...]
+) -> None:
+    found, thresholds = [], _thresholds(layers)
+    try:
+        for chunk in chunks:
             _set(layers, 0 * thresholds)  # a layer without a threshold takes it from its batch
-            net(y[rows])
+            net(chunk)
             found.append(_thresholds(layers))
         _set(layers, torch.stack(found).mean(0))
         if len(net.layers) < net.depth:  # each depth took a θ of its own, but all must share one
-            for rows in itertools.islice(itertools.cycle(chunks), _SETTLING_BATCHES):
-                net(y[rows])
+            for chunk in itertools.islice(itertools.cycle(chunks), _SETTLING_BATCHES):
+                net(chunk)
         thresholds = _thresholds(layers)
     finally:
-        net.train(was_training)
         _set(layers, thresholds)
+
+
+def _warn_of_a_miss(net: UnrolledNet, nonzeros: float, chunks: tuple[torch.Tensor, ...]) -> None:
+    entries = signals = 0
+    for chunk in chunks:  # the first is enough, unless it misses by chance
+        entries, signals = entries + int(net(chunk).count_nonzero()), signals + len(chunk)
+        if abs(entries / signals / nonzeros - 1) <= _TOLERANCE:
+            return
+    warnings.warn(
+        f"the codes have a mean of {entries / signals:.3g} non-zeros (L0), not the {nonzeros} "
+        "asked for: the signals may need fewer atoms, be too few or too much alike for a "
+        "threshold to tell apart, or be mostly zero",
+        ConvergenceWarning,
+        stacklevel=4,  # past `no_grad`
+    )
 
 
 def _without_peaks(y: torch.Tensor) -> torch.Tensor:

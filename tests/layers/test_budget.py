@@ -9,6 +9,7 @@ import torch
 
 from torch_iista import (
     BudgetIISTALayer,
+    ConvergenceWarning,
     Convolution,
     IISTALayer,
     Logistic,
@@ -125,6 +126,13 @@ def test_calibration_with_a_huge_outlier_and_with_one_threshold_for_all_depths(t
     y = signals(200)
     calibrate(net.eval(), torch.cat([y, 1e12 * signals(1)]))
     assert counts(net(y)).mean() == pytest.approx(6, rel=0.03)
+
+
+def test_calibration_warns_of_a_set_point_out_of_reach():
+    net = UnrolledNet(torch.eye(8), BudgetIISTALayer(4), depth=2)
+    with pytest.warns(ConvergenceWarning, match=r"mean of 1 non-zeros \(L0\), not the 4") as caught:
+        calibrate(net, torch.rand(8).diag())
+    assert caught[0].filename == __file__
 
 
 def test_a_layer_from_another_network_takes_the_goals_of_its_new_places():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.plugins import Precision
 from torch.nn.functional import normalize
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -144,6 +145,18 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
         learn(Y, 1, checkpoint=tmp_path / "run.ckpt", nonnegative=False)
 
 
+def test_a_checkpoint_keeps_the_callers_plugins(tmp_path):
+    class Counting(Precision):
+        steps = 0
+
+        def pre_backward(self, *arguments):
+            self.steps += 1
+            return super().pre_backward(*arguments)
+
+    learn(Y, 3, checkpoint=tmp_path / "run.ckpt", plugins=(plugin := Counting()))
+    assert plugin.steps == 3
+
+
 class RanksAgree(Callback):
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         assert not torch.equal(*module.all_gather(batch))
@@ -217,6 +230,7 @@ def test_twins_and_unused_atoms_are_redundant():
         (Y, {"nonzeros": 0}, "between 1 and atoms=24"),
         (Y, {"nonzeros": 25}, "between 1 and atoms=24"),
         (Y, {"steps": 0}, "steps must be"),
+        (Y, {"seed": None}, "seed must be a whole number"),
         (Y.index_fill(0, torch.tensor(1999), torch.nan), {}, "row 1999 has NaN"),
         ([Y, Y / 0], {}, "row 2000 has an infinite value"),
         (Y[:0], {}, "no signals"),

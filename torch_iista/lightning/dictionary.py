@@ -29,10 +29,13 @@ _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
 _REVIVAL_STEPS, _REVIVAL_USES = 50, 100
 #: The share of training in which those searches are made.
 _REVIVAL_SHARE = 0.7
-#: How far the final L0 may be from `nonzeros`, as a share of it, without a warning.
-_TOLERANCE = 0.05
-#: The share of the steps over which the learning rate rises, and its peak times √features.
-_WARMUP, _TURNING_RATE = 0.1, 0.17
+#: The share of the steps over which the learning rates rise.
+_WARMUP = 0.03
+#: The atoms' peak rate times √features, and the steps beyond which a lower one fits better.
+_TURNING_RATE, _SHORT_RUN = 0.17, 500
+#: The gains' highest peak rate, and the most that it may be times the steps. Their gradient cannot
+#: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
+_GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
 _KEY = "torch_iista_dictionary"
 
 
@@ -51,8 +54,9 @@ class DictionaryModule(SteppedModule):
         per_signal: Whether nonzeros is a limit for each code, not a mean.
         bias: Whether to learn an offset that is added to every signal.
         learning_rate: The peak of Adam's rate for the atoms and the offset. By default it is
-            0.17/√features, which turns an atom at the same speed whatever its length.
-        gain_learning_rate: The same for the layers' gains.
+            0.17/√features, which turns an atom at the same speed whatever its length. For a run
+            of more than 500 steps, that is multiplied by √(500/steps).
+        gain_learning_rate: The same for the layers' gains. By default 4/steps, but at most 0.02.
     """
 
     coder: SparseAutoencoder
@@ -68,7 +72,7 @@ class DictionaryModule(SteppedModule):
         per_signal: bool = False,
         bias: bool = True,
         learning_rate: float | None = None,
-        gain_learning_rate: float = 0.02,
+        gain_learning_rate: float | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -99,16 +103,17 @@ class DictionaryModule(SteppedModule):
         self.build(self.trainer.datamodule)  # type: ignore[attr-defined]
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        self.total_steps = self.planned_steps()
+        self.total_steps = steps = self.planned_steps()
         gains = list(self.coder.net.layers.parameters())
         others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
-        rate = self.hparams["learning_rate"] or _TURNING_RATE / math.sqrt(self.coder.features)
+        rate = _TURNING_RATE * math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
+        gain_rate = min(_GAIN_RATE, _GAIN_TRAVEL / steps)
         groups = [
-            {"params": others, "lr": rate},
-            {"params": gains, "lr": self.hparams["gain_learning_rate"]},
+            {"params": others, "lr": self.hparams["learning_rate"] or rate},
+            {"params": gains, "lr": self.hparams["gain_learning_rate"] or gain_rate},
         ]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.scaler is None)
-        factor = partial(rate_factor, self.total_steps, _WARMUP, 0.0)
+        optimizer = torch.optim.Adam(groups, betas=(0.6, 0.99), fused=self.scaler is None)
+        factor = partial(rate_factor, steps, _WARMUP, 0.0)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {
             "optimizer": optimizer,
@@ -154,27 +159,13 @@ class DictionaryModule(SteppedModule):
 
     @torch.no_grad()
     def _finish(self) -> None:
-        sample = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
-        if not self.coder.per_signal:
-            calibrate(self.coder.net, sample)
+        calibrate(self.coder.net, self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device)))
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
         if last > 2 * first + 0.01:
             warnings.warn(
                 f"training raised the unexplained share of the variance from {first:.3g} to "
                 f"{last:.3g}: try per_signal=True, or a lower learning rate",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        found = self.history["nonzeros"][-1]
-        if self._misses(found):  # perhaps only by chance, on so few signals
-            counts = [int(self.coder.explain(y)[0].count_nonzero()) for y in sample.split(1024)]
-            found = sum(counts) / len(sample)
-        if self._misses(found):
-            warnings.warn(
-                f"the codes have a mean of {found:.3g} non-zeros (L0), not the "
-                f"{self.coder.nonzeros} asked for: the signals may need fewer atoms, be too few or "
-                "too much alike for a threshold to tell apart, or be mostly zero",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -194,9 +185,6 @@ class DictionaryModule(SteppedModule):
             state = checkpoint["state_dict"].items()
             tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
             self.coder = rebuild(json.loads(checkpoint[_KEY]["coder"]), tensors)
-
-    def _misses(self, found: float) -> bool:
-        return abs(found / self.coder.nonzeros - 1) > _TOLERANCE
 
     def _prepared(self, batch: Tensor) -> Tensor:
         return tamed(self.coder.standardise(batch))

@@ -52,7 +52,8 @@ def learn_dictionary(
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
         bias: Whether to learn an offset that is added to every signal.
-        learning_rate: The peak of Adam's rate for the atoms. None is 0.17/√features.
+        learning_rate: The peak of Adam's rate for the atoms. None suits it to the width of the
+            signals and the number of steps.
         checkpoint: A file in which to keep the state of training, every 100 steps. If it exists,
             training goes on from it, and the signals and the other arguments must be the same.
         **trainer: Further arguments for Lightning's `Trainer`, such as `accelerator="gpu"`.
@@ -76,12 +77,10 @@ def learn_dictionary(
     module.build(data)
     steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size)
     if checkpoint is not None:
-        callbacks = trainer.get("callbacks") or []
-        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
         trainer |= {
-            "callbacks": [*callbacks, SaveEachEpoch(Path(checkpoint))],
+            "callbacks": [*_listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],
             "enable_checkpointing": True,
-            "plugins": [AtomicCheckpoints()],
+            "plugins": [*_listed(trainer.get("plugins")), AtomicCheckpoints()],
         }
         if Path(checkpoint).exists():
             trainer["ckpt_path"] = checkpoint
@@ -93,3 +92,8 @@ def usual_steps(signals: int | None, atoms: int, nonzeros: float, batch_size: in
     """The default length of training, for this many signals or for a stream of them."""
     steps = max(_STEPS, math.ceil(_USES * atoms / (nonzeros * batch_size)))
     return steps if signals is None else min(steps, _EPOCHS * math.ceil(signals / batch_size))
+
+
+def _listed(given: Any) -> list[Any]:
+    """A `Trainer` takes one callback or plugin, a list of them, or None."""
+    return given if isinstance(given, list) else [] if given is None else [given]
