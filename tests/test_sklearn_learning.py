@@ -21,3 +21,13 @@ def test_it_finds_atoms_that_rebuild_the_samples(algorithm):
     assert codes.min() == 0
     assert np.count_nonzero(codes, axis=1).max() == 1
     assert np.linalg.norm(learner.inverse_transform(codes) - X) < 0.1 * np.linalg.norm(X)
+
+
+def test_dict_init_holds_atoms_as_rows():
+    random = np.random.default_rng(0)
+    atoms = np.linalg.qr(random.normal(size=(9, 4)))[0].T
+    X = random.normal(size=(100, 1)) * atoms[random.integers(4, size=100)]
+    learner = DictionaryLearning(4, dict_init=atoms, max_iter=3, random_state=0).fit(X)
+    assert (learner.components_ * atoms).sum(1).min() > 0.95
+    with pytest.raises(ValueError, match=r"dict_init must have shape \(4, 9\)"):
+        learner.set_params(dict_init=atoms.T).fit(X)

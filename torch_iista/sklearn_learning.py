@@ -33,6 +33,7 @@ class DictionaryLearning(
             as orthogonal matching pursuit, or "layers" for the quicker trained encoder.
         max_iter: the number of batches to train on. None lets `learn_dictionary` choose.
         batch_size: the samples in a batch.
+        dict_init: the atoms to start from, (n_components, n_features). None starts from samples.
         positive_code: whether to keep the codes non-negative.
         split_sign: whether to return the positive parts of the codes, and then the negative.
         random_state: a seed, a `RandomState` or None.
@@ -56,6 +57,7 @@ class DictionaryLearning(
         transform_algorithm: str = "omp",
         max_iter: int | None = None,
         batch_size: int = 256,
+        dict_init: Any = None,
         positive_code: bool = False,
         split_sign: bool = False,
         random_state: Any = None,
@@ -65,6 +67,7 @@ class DictionaryLearning(
         self.transform_algorithm = transform_algorithm
         self.max_iter = max_iter
         self.batch_size = batch_size
+        self.dict_init = dict_init
         self.positive_code = positive_code
         self.split_sign = split_sign
         self.random_state = random_state
@@ -95,6 +98,7 @@ class DictionaryLearning(
                 batch_size=self.batch_size,
                 seed=int(check_random_state(self.random_state).randint(2**31)),
                 bias=False,
+                start=self._start(atoms),
             ).requires_grad_(False)
         self.components_, self.n_iter_ = self.coder_.atoms.numpy().T.astype(X.dtype), steps
         return self
@@ -129,6 +133,14 @@ class DictionaryLearning(
     @property
     def _n_features_out(self) -> int:
         return len(self.components_) * (2 if self.split_sign else 1)
+
+    def _start(self, atoms: int) -> np.ndarray | None:
+        if self.dict_init is None:
+            return None
+        rows = check_array(self.dict_init, dtype=_DTYPES, input_name="dict_init")
+        if rows.shape != (shape := (atoms, self.n_features_in_)):
+            raise ValueError(f"dict_init must have shape {shape}, not {rows.shape}")
+        return rows.T
 
     def _nonzeros(self, atoms: int) -> int:
         count = self.transform_n_nonzero_coefs

@@ -48,6 +48,11 @@ def test_it_finds_planted_atoms():
     assert coder.encode(Y[:1500]).count_nonzero() / 1500 == pytest.approx(2, rel=0.01)
 
 
+def test_a_good_start_keeps_its_atoms_in_their_places():
+    coder = learn(Y, start=(1e30 * ATOMS).numpy())
+    assert (ATOMS * coder.atoms).sum(0).min() > 0.95
+
+
 @pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e3, 1e4), (1, 1e9), (1e100, 0)])
 def test_units_do_not_matter(scale, offset):
     y = Y.double() * scale + offset
@@ -230,6 +235,9 @@ def test_twins_and_unused_atoms_are_redundant():
         (Y, {"nonzeros": 0}, "between 1 and atoms=24"),
         (Y, {"nonzeros": 25}, "between 1 and atoms=24"),
         (Y, {"steps": 0}, "steps must be"),
+        (Y, {"start": ATOMS.T}, r"here \(16, 24\)"),
+        (Y, {"start": ATOMS / 0}, "start"),
+        (Y, {"start": ATOMS.index_fill(1, torch.tensor(3), 0)}, "atom 3 .* all zero"),
         (Y, {"seed": None}, "seed must be a whole number"),
         (Y.index_fill(0, torch.tensor(1999), torch.nan), {}, "row 1999 has NaN"),
         ([Y, Y / 0], {}, "row 2000 has an infinite value"),

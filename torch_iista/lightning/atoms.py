@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_iista.autoencoder import SparseAutoencoder
-from torch_iista.tensors import nonzero, norm
+from torch_iista.tensors import Array, as_tensor, nonzero, norm, require_finite
 
 #: A signal is an outlier beyond this many times the distance within which nine in ten lie.
 _OUTLIER = 10.0
@@ -43,6 +43,22 @@ def first_coder(
         noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
         weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + 0.1 * noise))
     return coder
+
+
+@torch.no_grad()
+def start_from(coder: SparseAutoencoder, dictionary: Array) -> None:
+    """Gives a coder the columns of this dictionary, at unit norm, as its atoms."""
+    weight, given = coder.net.dictionary.weight, as_tensor(dictionary, "start")
+    if given.shape != weight.shape or given.is_complex():
+        raise ValueError(
+            f"start must be a real matrix (features, atoms), here {tuple(weight.shape)}, not "
+            f"{given.dtype} of shape {tuple(given.shape)}"
+        )
+    require_finite(given, "start")
+    norms = norm(given.double(), (0,))
+    if not norms.all():
+        raise ValueError(f"atom {int(norms.argmin())} of the starting dictionary is all zero")
+    weight.copy_(given / norms)
 
 
 def tamed(y: Tensor) -> Tensor:

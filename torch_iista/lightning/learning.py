@@ -8,10 +8,12 @@ from typing import Any
 import torch
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
+from torch_iista.lightning.atoms import start_from
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary import DictionaryModule
 from torch_iista.lightning.trainers import fit_quietly
+from torch_iista.tensors import Array
 
 #: By default: the fewest steps, the uses of a mean atom, and the most passes over few signals.
 _STEPS, _USES, _EPOCHS = 1500, 5000, 300
@@ -30,6 +32,7 @@ def learn_dictionary(
     seed: int = 0,
     depth: int = 4,
     bias: bool = True,
+    start: Array | None = None,
     learning_rate: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     **trainer: Any,
@@ -52,6 +55,7 @@ def learn_dictionary(
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
         bias: Whether to learn an offset that is added to every signal.
+        start: A dictionary (features, atoms) to start from. None starts from some of the signals.
         learning_rate: The peak of Adam's rate for the atoms. None suits it to the width of the
             signals and the number of steps.
         checkpoint: A file in which to keep the state of training, every 100 steps. If it exists,
@@ -75,6 +79,8 @@ def learn_dictionary(
             "and prevents training: yield after that block, or decorate the generator with it"
         )
     module.build(data)
+    if start is not None:
+        start_from(module.coder, start)
     steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size)
     if checkpoint is not None:
         trainer |= {

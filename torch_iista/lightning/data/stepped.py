@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from enum import IntEnum
-from numbers import Integral
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -42,7 +41,7 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
     def __init__(self, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0) -> None:
         super().__init__()
         require_counts(batch_size=batch_size, steps_per_epoch=steps_per_epoch)
-        if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**32):
+        if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
             raise ValueError(f"seed must be a whole number in [0, 2**32), not {seed!r}")
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
 
