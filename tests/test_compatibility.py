@@ -63,7 +63,7 @@ ROWS = {
         lambda case, path: case.run(problem=SQUARES),
     ],
     "`nonnegative`, `AtMost`, `GroupSparsity`": [
-        lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.AtMost(1))),
+        lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.AtMost(1, dim=-1))),
         lambda case, path: case.run(partial(ti.ISTALayer, nonnegative=True)),
         lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.GroupSparsity(2))),
     ],

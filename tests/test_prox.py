@@ -5,7 +5,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_iista import AdaptiveIISTALayer, AtMost, GroupSparsity, IISTALayer, LeastSquares, solve
+from torch_iista import (
+    AdaptiveIISTALayer,
+    AtMost,
+    Convolution,
+    GroupSparsity,
+    IISTALayer,
+    LeastSquares,
+    UnrolledNet,
+    solve,
+)
 from torch_iista.prox import NonNegative, SoftThreshold
 
 UNEVEN = (7, 0, 7, 2, 7, 0)
@@ -54,6 +63,13 @@ def test_a_limit_keeps_the_best_of_all_supports(nonnegative, dtype, nonzeros):
 def test_a_limit_holds_among_ties_and_along_the_channels():
     x = AtMost(2, dim=-2).shrink(torch.ones(3, 4, 5), torch.tensor(0.5))
     assert (x.count_nonzero(dim=-2) == 2).all()
+
+
+def test_a_limit_must_lie_along_one_dimension_of_a_code():
+    matrix, filters = torch.randn(6, 9), Convolution(torch.randn(4, 1, 3, 3))
+    for A, y, dim in ((matrix, torch.randn(5, 6), -2), (filters, torch.randn(5, 1, 6, 6), None)):
+        with pytest.raises(ValueError, match="AtMost needs a dim from"):
+            UnrolledNet(A, IISTALayer(prox=AtMost(2, dim=dim)), depth=2)(y)
 
 
 @pytest.mark.parametrize("prox", [SoftThreshold(), GroupSparsity(2), AtMost(2)])

@@ -17,6 +17,8 @@ _CHUNK = 2**22
 _LOUDEST = 1000
 #: The batches that the controller gets to settle a threshold which several depths share.
 _SETTLING_BATCHES = 50
+#: A θ is found as the size of a coefficient, which rounding must not lift above it later.
+_CLEARANCE = 1 + 1e-4
 #: How far L0 may be from `nonzeros`, as a share of it, without a warning.
 _TOLERANCE = 0.05
 
@@ -72,7 +74,7 @@ def _fit_thresholds(
             _set(layers, 0 * thresholds)  # a layer without a threshold takes it from its batch
             net(chunk)
             found.append(_thresholds(layers))
-        _set(layers, torch.stack(found).mean(0))
+        _set(layers, _CLEARANCE * torch.stack(found).mean(0))
         if len(net.layers) < net.depth:  # each depth took a θ of its own, but all must share one
             for chunk in itertools.islice(itertools.cycle(chunks), _SETTLING_BATCHES):
                 net(chunk)

@@ -18,6 +18,8 @@ class Prox(Declares, ABC):
     #: Which of the two shrinkages that the fused kernels know this is, if either.
     fused_as: ClassVar[Literal["signed", "nonnegative"] | None] = None
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {"fused_as": ("shrink", "magnitude", "pool")}
+    #: Whether it keeps x ≥ 0.
+    nonnegative: bool = False
 
     @abstractmethod
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
@@ -30,6 +32,9 @@ class Prox(Declares, ABC):
     def pool(self, values: Tensor) -> Tensor:
         """Real values that agree wherever entries share a threshold."""
         return values.real
+
+    def check(self, code_ndim: int) -> None:
+        """Raises if it does not suit codes with this many dimensions."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class SoftThreshold(Prox):
 class NonNegative(Prox):
     """max(0, z − t), the proximal map of t‖x‖₁ over x ≥ 0."""
 
-    fused_as = "nonnegative"
+    fused_as, nonnegative = "nonnegative", True
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
@@ -66,8 +71,8 @@ class AtMost(Prox):
     Args:
         nonzeros: the most non-zeros along `dim`.
         nonnegative: whether to keep x ≥ 0 as well.
-        dim: the dimension of the codes that is limited, counted from the end. For a `Convolution`
-            of images, −3 limits the filters in use at each place.
+        dim: for codes that are not vectors, the dimension that is limited, counted from the end.
+            For a `Convolution` of images, −3 limits the filters in use at each place.
 
     >>> AtMost(2).shrink(torch.tensor([2.0, -4.0, 0.5, 3.0]), torch.tensor(1.0))
     tensor([ 0., -3.,  0.,  2.])
@@ -75,21 +80,30 @@ class AtMost(Prox):
 
     nonzeros: int
     nonnegative: bool = False
-    dim: int = -1
+    dim: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.nonzeros, Integral) and int(self.nonzeros) >= 1):
             raise ValueError(
                 f"nonzeros must be a whole number of at least 1, not {self.nonzeros!r}"
             )
-        _require_from_the_end(self.dim)
-        object.__setattr__(self, "nonzeros", int(self.nonzeros))  # NumPy's numbers cannot be saved
+        _require_from_the_end(-1 if self.dim is None else self.dim)
+        for name, kind in (("nonzeros", int), ("nonnegative", bool), ("dim", int)):
+            if getattr(self, name) is not None:  # NumPy's numbers cannot be saved
+                object.__setattr__(self, name, kind(getattr(self, name)))
+
+    def check(self, code_ndim: int) -> None:
+        if code_ndim > 1 if self.dim is None else self.dim < -code_ndim:
+            raise ValueError(
+                f"each code has {code_ndim} dimension(s) here, so AtMost needs a dim from "
+                f"{-code_ndim} to -1 to say which is limited, not {self.dim}"
+            )
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         x = (NonNegative() if self.nonnegative else SoftThreshold()).shrink(z, threshold)
-        sizes = x.detach().abs()
-        kept = sizes.topk(min(self.nonzeros, x.shape[self.dim]), self.dim, sorted=False).indices
-        return x.where(torch.zeros_like(sizes).scatter(self.dim, kept, 1.0) > 0, 0)
+        sizes, dim = x.detach().abs(), self.dim or -1
+        kept = sizes.topk(min(self.nonzeros, x.shape[dim]), dim, sorted=False).indices
+        return x.where(torch.zeros_like(sizes).scatter(dim, kept, 1.0) > 0, 0)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from PIL import Image
 
 from torch_iista import load
 from torch_iista.lightning import Synthetic
+from torch_iista.lightning.networks import RECIPES
 
 TRAIN = "train --config tiny.yaml --out run"
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.yaml"))
@@ -24,6 +25,12 @@ def methods():
 
 def decibels(estimate, truth):
     return 10 * np.log10(((estimate - truth) ** 2).sum() / (truth**2).sum())
+
+
+def test_every_network_that_has_a_name_gets_into_the_report(cli):
+    networks = f"--model.networks [{','.join(RECIPES)}] --model.nonzeros.budget 2.5"
+    assert cli(f"{TRAIN} {networks} --model.depth 2 --trainer.max_steps 2")[0] == 0
+    assert methods().keys() >= RECIPES.keys()
 
 
 def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from torch_iista import (
+    AtMost,
     BudgetIISTALayer,
     ConvergenceWarning,
     Convolution,
@@ -133,6 +134,14 @@ def test_calibration_warns_of_a_set_point_out_of_reach():
     with pytest.warns(ConvergenceWarning, match=r"mean of 1 non-zeros \(L0\), not the 4") as caught:
         calibrate(net, torch.rand(8).diag())
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(("limit", "most"), [(3, 3), (12, 6)])
+def test_the_constraints_of_a_prox_hold_through_the_refit(limit, most):
+    layer = BudgetIISTALayer(6, per_signal=True, refit=True, prox=AtMost(limit, nonnegative=True))
+    x = UnrolledNet(torch.randn(30, 60), layer, depth=3)(torch.randn(50, 30))
+    assert x.min() == 0
+    assert x.count_nonzero(dim=1).max() == x.count_nonzero(dim=1).median() == most
 
 
 def test_a_layer_from_another_network_takes_the_goals_of_its_new_places():

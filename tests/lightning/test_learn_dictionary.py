@@ -216,6 +216,11 @@ def test_signals_that_are_nearly_alike_share_the_budget():
     assert unexplained(coder, y) < 0.01
 
 
+def test_the_set_point_holds_exactly_on_a_few_signals():
+    y = torch.randn(10, 24, generator=torch.Generator().manual_seed(0))
+    assert learn_dictionary(y, 48, 3, steps=60).encode(y).count_nonzero() == 30
+
+
 def test_a_missed_set_point_gives_the_l0_that_was_reached():
     y = Y[:200] * (torch.arange(200) < 2)[:, None]
     with pytest.warns(ConvergenceWarning, match=r"mean of 0.02 non-zeros \(L0\), not the 2"):

@@ -143,6 +143,10 @@ def test_validation_moves_no_threshold_and_the_best_ones_are_kept():
         ({"layer_args": {"iista": {"rho": 1}}}, "rho"),
         ({"progressive": 1.0}, "progressive"),
         ({"nonzeros": 0}, "nonzeros"),
+        (
+            {"networks": ["budget"], "nonzeros": 2, "layer_args": {"budget": {"nonzeros": 5}}},
+            "5 in",
+        ),
         ({"tied": ["gamma"]}, "gamma"),
     ],
 )

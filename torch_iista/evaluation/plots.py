@@ -35,8 +35,9 @@ def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
 
 def gains_by_layer(name: str, net: UnrolledNet) -> Figure:
     """A network's gains, against those that its kind of layer has without training."""
-    learned = net.gains()
-    untrained = type(net.steps[0])(learn=False)  # type: ignore[call-arg]
+    learned, layer = net.gains(), net.steps[0]
+    options = {option: getattr(layer, option) for option in layer.options}
+    untrained = type(layer)(learn=False, **options)
     analytic = UnrolledNet(
         net.dictionary.atoms.detach(), untrained, 1, sensing=net.dictionary.sensing
     ).gains()

@@ -12,7 +12,7 @@ from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
-from torch_iista.prox import NonNegative, Prox
+from torch_iista.prox import Prox
 from torch_iista.tensors import is_on_host, nonzero
 
 #: How far log θ moves after a batch with twice the non-zeros asked for, or none.
@@ -86,7 +86,7 @@ class BudgetIISTALayer(Layer):
     options = ("nonzeros", "per_signal", "refit", "overshoot", "cap")
     fused_kernel = BudgetKernel()
     assumes: ClassVar[dict[str, tuple[str, ...]]] = Layer.assumes | {
-        "fused_kernel": (*Layer.assumes["fused_kernel"], "sizes", "threshold_for")
+        "fused_kernel": (*Layer.assumes["fused_kernel"], "threshold_for")
     }
     #: θ, or 0 until it is set.
     threshold: Tensor
@@ -126,7 +126,7 @@ class BudgetIISTALayer(Layer):
 
     @property
     def nonnegative(self) -> bool:
-        return isinstance(self.prox, NonNegative)
+        return self.prox.nonnegative
 
     def prepare(self, operator: Operator, position: int) -> None:
         self.goal, self.progress = self.nonzeros, 1.0  # it may come from another network
@@ -147,7 +147,8 @@ class BudgetIISTALayer(Layer):
         slope = _slope(problem, state.x, state.prediction)
 
         z = x + gains["tau"] * slope + gains["mu"] * (x - previous)
-        sizes = self.sizes(z)
+        z = self.prox.shrink(z, state.lam.new_zeros(()))  # only its constraints, such as x ≥ 0
+        sizes = self.prox.magnitude(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
         u = (state.u - gains["k_i"] * self.prox.magnitude(x) / nonzero(theta)).relu()
         x = self.prox.shrink(z, gains["shrink"] * theta * u).where(sizes > theta, 0) / norms
@@ -160,10 +161,6 @@ class BudgetIISTALayer(Layer):
     def require_room(self, entries: int) -> None:
         if self.nonzeros > entries:
             raise ValueError(f"nonzeros is {self.nonzeros}, but a code has only {entries} entries")
-
-    def sizes(self, z: Tensor) -> Tensor:
-        """What θ is compared with: |z|, or for non-negative codes max(z, 0)."""
-        return z.relu() if self.nonnegative and not z.is_complex() else self.prox.magnitude(z)
 
     def threshold_for(self, sizes: Tensor) -> Tensor:
         """Each signal's θ, (..., 1), from the sizes of its coefficients, (..., n)."""

@@ -88,7 +88,10 @@ class VAMPLayer(Layer):
             learn, nonnegative, prox, density=density, scale=scale, noise=noise, damping=damping
         )
         if self.prox not in (SoftThreshold(), NonNegative()):
-            raise ValueError(f"VAMPLayer treats each entry alone, so it cannot use {self.prox}")
+            raise ValueError(
+                "VAMPLayer treats each entry alone, so it can neither group entries nor limit its "
+                f"nonzeros, as {self.prox} does"
+            )
         self.measure_error = measure_error
 
     def start(self, problem: Problem, x: Tensor) -> VAMPState:

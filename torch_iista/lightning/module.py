@@ -69,7 +69,7 @@ class UnrolledModule(SteppedModule):
         loss: LossName = "log_nmse",
         clip: float = 1.0,
         nets: Mapping[str, UnrolledNet] | None = None,
-        nonzeros: int | dict[str, int] | None = None,
+        nonzeros: int | float | dict[str, int | float] | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="nets")

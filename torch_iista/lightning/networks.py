@@ -24,7 +24,7 @@ class Recipe:
     start: dict[str, Any] = field(default_factory=dict)
     tied: bool | tuple[str, ...] = False
 
-    def layer(self, arguments: dict[str, Any], nonzeros: int | None = None) -> Layer:
+    def layer(self, arguments: dict[str, Any], nonzeros: Any = None) -> Layer:
         """The layer. A gain written as {"relative": 1.5} stands for `Relative(1.5)`.
 
         A layer that has no set point of its own is held to `nonzeros` by its prox.
@@ -39,7 +39,8 @@ class Recipe:
             for name, value in arguments.items()
         }
         if nonzeros is not None and "nonzeros" in known:
-            given.setdefault("nonzeros", nonzeros)
+            if given.setdefault("nonzeros", nonzeros) != nonzeros:
+                raise ValueError(f"nonzeros is {nonzeros}, but {given['nonzeros']} in layer_args")
         elif nonzeros is not None:
             given["prox"] = AtMost(nonzeros, given.pop("nonnegative", False))
         return self.kind(**self.start | given)
