@@ -72,6 +72,11 @@ def test_a_limit_must_lie_along_one_dimension_of_a_code():
             UnrolledNet(A, IISTALayer(prox=AtMost(2, dim=dim)), depth=2)(y)
 
 
+def test_a_limit_above_the_number_of_atoms_is_refused():
+    with pytest.raises(ValueError, match="nonzeros is 10, but there are only 9 atoms"):
+        UnrolledNet(torch.randn(6, 9), IISTALayer(prox=AtMost(10)), depth=2)(torch.randn(6))
+
+
 @pytest.mark.parametrize("prox", [SoftThreshold(), GroupSparsity(2), AtMost(2)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 def test_gradient_is_finite_at_zero(prox, dtype):

@@ -43,8 +43,7 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
     >>> round(net(y).count_nonzero().item() / 500)
     3
     """
-    layers = [layer for layer in net.layers if isinstance(layer, BudgetIISTALayer)]
-    if not layers:
+    if not (layers := budget_layers(net)):
         raise TypeError(f"{type(net.steps[0]).__name__} has no thresholds to calibrate")
     y = as_tensor(y, "y")
     require_finite(y, "y")
@@ -63,6 +62,10 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
         _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks)
     finally:
         net.train(was_training)
+
+
+def budget_layers(net: UnrolledNet) -> list[BudgetIISTALayer]:
+    return [layer for layer in net.layers if isinstance(layer, BudgetIISTALayer)]
 
 
 def _fit_thresholds(

@@ -18,8 +18,6 @@ class Prox(Declares, ABC):
     #: Which of the two shrinkages that the fused kernels know this is, if either.
     fused_as: ClassVar[Literal["signed", "nonnegative"] | None] = None
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {"fused_as": ("shrink", "magnitude", "pool")}
-    #: Whether it keeps x ≥ 0.
-    nonnegative: bool = False
 
     @abstractmethod
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
@@ -33,8 +31,8 @@ class Prox(Declares, ABC):
         """Real values that agree wherever entries share a threshold."""
         return values.real
 
-    def check(self, code_ndim: int) -> None:
-        """Raises if it does not suit codes with this many dimensions."""
+    def require_suitable(self, code_shape: tuple[int, ...]) -> None:
+        """Raises if it does not suit codes of this shape."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class SoftThreshold(Prox):
 class NonNegative(Prox):
     """max(0, z − t), the proximal map of t‖x‖₁ over x ≥ 0."""
 
-    fused_as, nonnegative = "nonnegative", True
+    fused_as = "nonnegative"
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
@@ -92,12 +90,15 @@ class AtMost(Prox):
             if getattr(self, name) is not None:  # NumPy's numbers cannot be saved
                 object.__setattr__(self, name, kind(getattr(self, name)))
 
-    def check(self, code_ndim: int) -> None:
+    def require_suitable(self, code_shape: tuple[int, ...]) -> None:
+        code_ndim = len(code_shape)
         if code_ndim > 1 if self.dim is None else self.dim < -code_ndim:
             raise ValueError(
                 f"each code has {code_ndim} dimension(s) here, so AtMost needs a dim from "
                 f"{-code_ndim} to -1 to say which is limited, not {self.dim}"
             )
+        if self.nonzeros > (entries := code_shape[self.dim or -1]):
+            raise ValueError(f"nonzeros is {self.nonzeros}, but there are only {entries} atoms")
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         x = (NonNegative() if self.nonnegative else SoftThreshold()).shrink(z, threshold)

@@ -87,7 +87,7 @@ class DictionaryLearning(
             steps = usual_steps(len(X), atoms, nonzeros, self.batch_size)
         check_scalar(steps, "max_iter", Integral, min_val=1)
         with warnings.catch_warnings():  # the count is a limit here, so fewer is no failure
-            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.filterwarnings("ignore", r".* non-zeros \(L0\), not the", ConvergenceWarning)
             self.coder_ = learn_dictionary(
                 X,
                 atoms,

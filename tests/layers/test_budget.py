@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from torch_iista import (
     load,
     save,
 )
+from torch_iista.prox import Prox
 
 KINDS = {
     "fixed": lambda: (torch.randn(12, 30), (12,), {}),
@@ -142,6 +144,23 @@ def test_the_constraints_of_a_prox_hold_through_the_refit(limit, most):
     x = UnrolledNet(torch.randn(30, 60), layer, depth=3)(torch.randn(50, 30))
     assert x.min() == 0
     assert x.count_nonzero(dim=1).max() == x.count_nonzero(dim=1).median() == most
+
+
+@pytest.mark.parametrize("refit", [False, True])
+@pytest.mark.parametrize("norm", [0.2, 1, 5])
+def test_a_bound_holds_and_loses_no_coefficient(refit, norm):
+    @dataclass(frozen=True)
+    class Bounded(Prox):
+        nonnegative: bool  # a field without a default may have any name
+        limit: float
+
+        def shrink(self, z, threshold):
+            return (z - threshold).clamp(0, self.limit)
+
+    layer = BudgetIISTALayer(3, per_signal=True, refit=refit, prox=Bounded(True, 1.0))
+    y = norm * torch.tensor([4.0, 0, 3, -5, 2, 0.1])
+    x = UnrolledNet(norm * torch.eye(6), layer, depth=3)(y)
+    torch.testing.assert_close(x, torch.tensor([1.0, 0, 1, 0, 1, 0]))
 
 
 def test_a_layer_from_another_network_takes_the_goals_of_its_new_places():

@@ -4,7 +4,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from torch_iista import BudgetIISTALayer, FISTALayer, LeastSquares, UnrolledNet
+from torch_iista import BudgetIISTALayer, ConvergenceWarning, FISTALayer, LeastSquares, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, TrainingFailed, UnrolledModule, fit
 from torch_iista.lightning.keeper import has_collapsed
@@ -112,7 +112,7 @@ def thresholds(net):
     return [layer.threshold.item() for layer in net.steps]
 
 
-def test_validation_moves_no_threshold_and_the_best_ones_are_kept():
+def test_validation_moves_no_threshold_and_the_best_ones_are_noted():
     class Witness(Callback):
         def on_train_batch_end(self, trainer, model, *_):
             seen[trainer.global_step] = thresholds(net)
@@ -128,9 +128,29 @@ def test_validation_moves_no_threshold_and_the_best_ones_are_kept():
     fit(model, data, 11, callbacks=Witness())
     best = model.keeper.best_step("budget")
     assert 0 < best < 11
-    error = nmse_db(net(data.validation.y), data.validation.target)
-    assert error == pytest.approx(min(model.keeper.scores["budget"]), abs=1e-3)
-    assert thresholds(net) == seen[best] != seen[11]
+    kept = model.keeper.best["budget"]
+    assert [float(kept[f"layers.{n}.threshold"]) for n in range(3)] == seen[best] != seen[11]
+
+
+@pytest.mark.parametrize("options", [{}, {"train_density": 0.2}])
+def test_a_budget_network_ends_at_its_set_point(options):
+    data = tiny(**options)
+    net = fit(built("budget", data=data, nonzeros=2), data, 10)["budget"]
+    y = torch.cat([data.batch(step).y for step in range(100, 300)])
+    assert net(y).count_nonzero() / len(y) == pytest.approx(2, rel=0.04)
+    assert min(thresholds(net)) > 0
+
+
+def test_a_set_point_out_of_reach_is_reported():
+    data = tiny(signal="nonnegative")
+    with pytest.warns(ConvergenceWarning, match="not the 28 asked for"):
+        fit(built("budget", data=data, nonzeros=28), data, 5)
+
+
+@pytest.mark.parametrize(("names", "nonzeros"), [(["adaptive"], {"mine": 3}), ([], 3)])
+def test_nonzeros_is_refused_for_a_network_of_ones_own(names, nonzeros):
+    with pytest.raises(ValueError, match=r"your own networks \['mine'\]"):
+        built(*names, nonzeros=nonzeros, nets={"mine": UnrolledNet(tiny().A, FISTALayer(), 3)})
 
 
 @pytest.mark.parametrize(

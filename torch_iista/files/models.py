@@ -166,7 +166,7 @@ def _rebuild_autoencoder(
     inner = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("net.")}
     net = _rebuild_network(description, inner)
     layer, (features, atoms) = net.steps[0], net.dictionary.weight.shape
-    options: Any = (layer.nonzeros, net.depth, layer.prox.nonnegative, layer.per_signal)
+    options: Any = (layer.nonzeros, net.depth, layer.nonnegative, layer.per_signal)
     with torch.device("meta"):
         coder = SparseAutoencoder(features, atoms, *options, bias="bias" in tensors)
     coder.net = net

@@ -145,7 +145,7 @@ class Layer(Declares, nn.Module, ABC):
 
     def gains(self, problem: Problem) -> Gains:
         """The gains that `step` uses on this problem, as plain numbers."""
-        self.prox.check(problem.operator.code_ndim)
+        self.prox.require_suitable(problem.operator.code_shape)
         return {
             name: self.gain(name, problem)
             for name, gain in self.declared.items()

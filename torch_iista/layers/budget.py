@@ -126,7 +126,7 @@ class BudgetIISTALayer(Layer):
 
     @property
     def nonnegative(self) -> bool:
-        return self.prox.nonnegative
+        return self.prox.fused_as == "nonnegative"
 
     def prepare(self, operator: Operator, position: int) -> None:
         self.goal, self.progress = self.nonzeros, 1.0  # it may come from another network
@@ -147,15 +147,15 @@ class BudgetIISTALayer(Layer):
         slope = _slope(problem, state.x, state.prediction)
 
         z = x + gains["tau"] * slope + gains["mu"] * (x - previous)
-        z = self.prox.shrink(z, state.lam.new_zeros(()))  # only its constraints, such as x ≥ 0
+        z = z.where(_allowed(self.prox, z) != 0, 0)
         sizes = self.prox.magnitude(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
         u = (state.u - gains["k_i"] * self.prox.magnitude(x) / nonzero(theta)).relu()
-        x = self.prox.shrink(z, gains["shrink"] * theta * u).where(sizes > theta, 0) / norms
+        x = self.prox.shrink(z / norms, gains["shrink"] * theta * u / norms).where(sizes > theta, 0)
 
-        x, prediction = _rescaled(problem, x)
+        x, prediction = _rescaled(problem, x, self.prox)
         if self.refit:
-            x, prediction = _refitted(problem, x, prediction, sizes > theta, self.nonnegative)
+            x, prediction = _refitted(problem, x, prediction, sizes > theta, self.prox)
         return BudgetState(x, theta, state.x, u, prediction)
 
     def require_room(self, entries: int) -> None:
@@ -217,23 +217,31 @@ def _slope(problem: Problem, x: Tensor, prediction: Tensor) -> Tensor:
     return -g / (problem.curvature * operator.atom_norms)
 
 
-def _rescaled(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+def _allowed(prox: Prox, x: Tensor) -> Tensor:
+    """The nearest code that meets the prox's constraints, such as x ≥ 0."""
+    return prox.shrink(x, x.real.new_zeros(()))
+
+
+def _rescaled(problem: Problem, x: Tensor, prox: Prox) -> tuple[Tensor, Tensor]:
     """c·x and c·Ax. The residual is then no larger than the signal, so no stack can diverge."""
     prediction, ndim = problem.operator(x), problem.operator.signal_ndim
     size = _largest(prediction, ndim)
     excess = _inner(prediction / size, problem.loss_gradient(prediction) / size, ndim)
     energy = problem.curvature * _inner(prediction / size, prediction / size, ndim)
     c = (1 - excess / nonzero(energy)).clamp(0, 2)
-    return _times(c, x), _times(c, prediction)
+    if prox.fused_as:  # no factor can break their constraints, so this spares a product
+        return _times(c, x), _times(c, prediction)
+    x = _allowed(prox, _times(c, x))
+    return x, problem.operator(x)
 
 
 def _refitted(
-    problem: Problem, x: Tensor, prediction: Tensor, support: Tensor, nonnegative: bool
+    problem: Problem, x: Tensor, prediction: Tensor, support: Tensor, prox: Prox
 ) -> tuple[Tensor, Tensor]:
     """x and Ax after the best gradient step of at most 2 on the support."""
     operator, norms = problem.operator, problem.operator.atom_norms
     slope = _slope(problem, x, prediction).where(support, 0)
-    move = (2 * slope / norms).maximum(-x) if nonnegative else 2 * slope / norms
+    move = _allowed(prox, x + 2 * slope / norms) - x
     shift, size = operator(move), _largest(slope, operator.code_ndim)
     gain = _inner(move * norms / size, slope / size, operator.code_ndim)
     unit_shift = _times(1 / size.reshape(gain.shape), shift)

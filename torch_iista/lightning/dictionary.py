@@ -151,11 +151,9 @@ class DictionaryModule(SteppedModule):
         self.log_dict(scores, batch_size=len(batch), sync_dist=True)
 
     def on_fit_end(self) -> None:
-        # Not `on_train_end`, which Lightning skips when it resumes a run that had finished. By now
-        # it has moved the module to the CPU, where the ranks of a GPU run cannot talk.
-        self.to(self.trainer.strategy.root_device).eval()
-        self._finish()
-        self.cpu()
+        # Not `on_train_end`, which Lightning skips when it resumes a run that had finished.
+        with self.eval().on_training_device():
+            self._finish()
 
     @torch.no_grad()
     def _finish(self) -> None:

@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
+from torch_iista.calibration import budget_layers, calibrate
 from torch_iista.files.limits import check_depth
 from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
@@ -27,6 +28,8 @@ from torch_iista.tensors import full_precision
 
 T = TypeVar("T")
 LEARNING_RATE = 0.04
+#: The training batches from which a budget network's thresholds are set at the end.
+_CALIBRATION_BATCHES = 64
 _DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)
 
 
@@ -35,7 +38,7 @@ class UnrolledModule(SteppedModule):
 
     Where an option takes a mapping, its keys are network names, and the others keep the default.
     After training, `nets` holds each network at its best validated weights, in evaluation mode.
-    Another fit goes on from there.
+    A budget network is also calibrated. Another fit goes on from there.
 
     Args:
         networks: Which to train: iista, adaptive, budget, vamp, alista, lista, lista_cp,
@@ -52,8 +55,8 @@ class UnrolledModule(SteppedModule):
             mean_norm the mean length of the errors.
         clip: The largest norm of each network's gradient.
         nets: Networks of your own, by name, to train beside the others.
-        nonzeros: The most non-zeros in a code, or their mean in the budget network. By default
-            there is no limit, and a network that learns its dictionary drifts to dense codes.
+        nonzeros: The most non-zeros in a code of each of the named networks, or their mean in the
+            budget network. Without a limit, one that learns its dictionary drifts to dense codes.
     """
 
     def __init__(
@@ -106,6 +109,12 @@ class UnrolledModule(SteppedModule):
         for option, value in self.hparams.items():
             if isinstance(value, dict) and (unknown := set(value) - {*RECIPES, *self.nets}):
                 raise ValueError(f"{option} names {sorted(unknown)}, but networks are {[*RECIPES]}")
+        limits, named = self.hparams["nonzeros"], set(self.hparams["networks"])
+        limited = limits if isinstance(limits, dict) else [] if named or not limits else self.nets
+        if own := sorted(set(limited).intersection(self.nets) - named):
+            raise ValueError(
+                f"nonzeros cannot limit your own networks {own}: give their layers prox=AtMost(...)"
+            )
 
     def named_nets(self) -> dict[str, UnrolledNet]:
         return dict(self.nets.items())  # type: ignore[arg-type]
@@ -190,6 +199,11 @@ class UnrolledModule(SteppedModule):
     def on_fit_end(self) -> None:
         self._record()
         self._keep_best()
+        # The best weights are often those whose thresholds let too many coefficients pass.
+        for net in filter(budget_layers, self.named_nets().values()):
+            y = torch.cat([self.data.batch(step).y for step in range(_CALIBRATION_BATCHES)])
+            with self.on_training_device():
+                calibrate(net, y.to(self.device))
 
     def _design(self, name: str, nonnegative: bool = False) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""

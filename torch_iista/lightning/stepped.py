@@ -1,6 +1,8 @@
 """What our LightningModules share: full precision, a known length, and exact resuming."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.early_stopping import EarlyStopping, EarlyStoppingReason
@@ -30,6 +32,13 @@ class SteppedModule(LightningModule):
                 "max_epochs of at least 1"
             )
         return int(steps)
+
+    @contextmanager
+    def on_training_device(self) -> Iterator[None]:
+        """By `on_fit_end` the module is on the CPU, where the ranks of a GPU run cannot talk."""
+        self.to(self.trainer.strategy.root_device)
+        yield
+        self.cpu()
 
     @property
     def scaler(self) -> GradScaler | None:
