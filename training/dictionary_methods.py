@@ -139,9 +139,6 @@ class Ours(Method):
     def exact_encoder(self, weights, sample):
         return self.encoder(weights, sample, exact=True)
 
-    def uncalibrated_encoder(self, weights, sample):
-        return self.encoder(weights, None)
-
 
 class SAELens(Method):
     """An architecture of SAELens, trained by its trainer. `lr` is one of the settings."""

@@ -1,115 +1,95 @@
 """Every run behind docs/dictionary_rivals.md: for each comparison, what each method tried."""
 
-from itertools import product
-
 from dictionary_runs import Run
 
-#: The runs of each method, of which the best on the validation signals is reported.
-Comparison = dict[str, list[Run]]
+#: A row for each method and length of training. Its best run on validation signals is reported.
+Comparison = list[list[Run]]
+#: A row, as its method, its batches and the settings of each run.
+Row = tuple[str, int, list[dict]]
+
+DEFAULTS: list[dict] = [{}]
+JUMP = {"jumprelu_ste_to_input": True}
+#: Its λ is the best of the shorter runs at L0 32.
+TRAIN_DL: Row = ("trainDL", 1500, [{"lambda1": 1.0}])
+#: The longest runs, by task, method and batches, which are not repeated to time them.
+UNTIMED = {
+    ("block3", "trainDL", 1500),
+    ("planted", "scikit-learn", 300),
+    ("patches", "scikit-learn", 600),
+}
 
 
-def comparison(task: str, nonzeros: int, *methods: tuple[str, int, dict]) -> Comparison:
-    """From each method's name, its steps, and a list of values for each of its settings."""
-    return {
-        method: [
-            Run(task, method, nonzeros, steps, dict(zip(grid, values, strict=True)))
-            for values in product(*grid.values())
-        ]
-        for method, steps, grid in methods
-    }
+def comparison(task: str, nonzeros: int, *rows: Row) -> Comparison:
+    return [
+        [Run(task, method, nonzeros, steps, settings) for settings in tried]
+        for method, steps, tried in rows
+    ]
 
 
-JUMP = {"jumprelu_ste_to_input": [True]}
+def grid(name: str, *values: float, **others: object) -> list[dict]:
+    return [{name: value} | others for value in values]
 
-# In a short comparison, the steps are chosen so that all methods take about as long.
-MINILM_SHORT = comparison(
-    "block3",
-    32,
-    ("ours", 300, {}),
-    ("TopK", 400, {"lr": [1.5e-3, 3e-3, 1e-2]}),
-    ("BatchTopK", 370, {"lr": [3e-3, 6e-3]}),
-    ("JumpReLU", 480, {"lr": [3e-3, 6e-3]} | JUMP),
-    ("Matryoshka", 360, {"lr": [4e-3]}),
-    ("MatchingPursuit", 80, {"lr": [5e-3, 1e-2]}),
-    ("trainDL", 90, {"lambda1": [2.0]}),
-    ("scikit-learn", 8, {"alpha": [2.0]}),
-)
-MINILM = comparison(
-    "block3",
-    32,
-    ("ours", 1500, {}),
-    ("TopK", 1500, {"lr": [3e-3]}),
-    ("BatchTopK", 1500, {"lr": [3e-3]}),
-    ("JumpReLU", 1500, {"lr": [4e-3]} | JUMP),
-    ("Matryoshka", 1500, {"lr": [3e-3]}),
-    ("MatchingPursuit", 1500, {"lr": [6e-3]}),
-    ("trainDL", 120, {"lambda1": [2.0]}),
-)
-MINILM["trainDL"].append(Run("block3", "trainDL", 32, 120))  # trained with OMP
-MINILM_16 = comparison(
-    "block3",
-    16,
-    ("ours", 500, {}),
-    ("TopK", 500, {"lr": [3e-3]}),
-    ("BatchTopK", 500, {"lr": [4e-3]}),
-    ("MatchingPursuit", 500, {"lr": [3e-3, 6e-3]}),
-    ("trainDL", 120, {"lambda1": [2.0]}),
-)
-MINILM_64 = comparison(
-    "block3",
-    64,
-    ("ours", 500, {}),
-    ("TopK", 500, {"lr": [3e-3]}),
-    ("BatchTopK", 500, {"lr": [4e-3]}),
-    ("MatchingPursuit", 500, {"lr": [6e-3]}),
-    ("trainDL", 120, {"lambda1": [2.0]}),
-)
-SIGNED = Run("block3", "ours", 32, 300, {"nonnegative": False})
-#: Further runs of ours, each with its description and its encoder.
-MINILM_OURS = [
-    ("trained briefly", Run("block3", "ours", 32, 120), ""),
-    ("with the thresholds that training left", MINILM["ours"][0], "uncalibrated"),
-    ("its dictionary with trainDL's encoder, OMP ±", MINILM["ours"][0], "omp"),
-    ("with `exact=True`", MINILM["ours"][0], "exact"),
-    ("signed ±", SIGNED, ""),
-    ("signed, with `exact=True` ±", SIGNED, "exact"),
+
+def language_model(nonzeros: int, short_pursuit: Row) -> Comparison:
+    """The methods that are slower than ours have a shorter run, of about as many seconds."""
+    rates = (0.0015, 0.003, 0.006)
+    return comparison(
+        "block3",
+        nonzeros,
+        ("ours", 1500, DEFAULTS),
+        ("ours", 300, DEFAULTS),
+        ("TopK", 1500, grid("lr", *rates)),
+        ("BatchTopK", 1500, grid("lr", *rates)),
+        ("JumpReLU", 1500, grid("lr", *rates, 0.012, **JUMP)),
+        ("Matryoshka", 1500, grid("lr", *rates)),
+        ("MatchingPursuit", 1500, grid("lr", 0.003, 0.006)),
+        short_pursuit,
+        TRAIN_DL,
+        ("trainDL", 390, grid("lambda1", 0.7, 1.0, 1.4, 2.0)),
+        ("trainDL", 390, grid("lambda1", 2.0)),  # the quickest of those
+        ("scikit-learn", 40, grid("alpha", 1.0, 2.0)),
+    )
+
+
+MINILM = {
+    16: language_model(16, ("MatchingPursuit", 700, grid("lr", 0.003, 0.006))),
+    32: language_model(32, ("MatchingPursuit", 350, grid("lr", 0.003, 0.006, 0.012))),
+    64: language_model(64, ("MatchingPursuit", 250, grid("lr", 0.006, 0.012))),
+}
+
+#: Dictionaries for the language model, each with its description and an encoder.
+ENCODERS: list[tuple[str, Row, str]] = [
+    ("`trainDL`, with OMP ±", TRAIN_DL, ""),
+    ("ours, with its 4 layers", ("ours", 1500, DEFAULTS), ""),
+    ("ours, with `exact=True`", ("ours", 1500, DEFAULTS), "exact"),
+    ("ours, with OMP ±", ("ours", 1500, DEFAULTS), "omp"),
+    ("ours signed, with its 4 layers ±", ("ours", 1500, [{"nonnegative": False}]), ""),
+    ("ours signed, with `exact=True` ±", ("ours", 1500, [{"nonnegative": False}]), "exact"),
 ]
 
-PLANTED_SHORT = comparison(
-    "planted",
-    10,
-    ("ours", 200, {}),
-    ("TopK", 400, {"lr": [5e-3, 1e-2, 2e-2]}),
-    ("BatchTopK", 280, {"lr": [5e-3, 1e-2, 2e-2]}),
-    ("JumpReLU", 300, {"lr": [5e-3, 1e-2, 2e-2]} | JUMP),
-    ("Matryoshka", 240, {"lr": [5e-3, 1e-2, 2e-2]}),
-    ("MatchingPursuit", 200, {"lr": [1e-2, 2e-2], "to_residual": [True]}),
-    ("trainDL", 120, {"lambda1": [1.0, 2.0, 3.0]}),
-    ("scikit-learn", 11, {"alpha": [2.0]}),
-)
 PLANTED = comparison(
     "planted",
     10,
-    ("ours", 1500, {}),
-    ("TopK", 1500, {"lr": [3e-3, 1e-2]}),
-    ("BatchTopK", 1500, {"lr": [4e-3]}),
-    ("JumpReLU", 1500, {"lr": [5e-3]} | JUMP),
-    ("Matryoshka", 1500, {"lr": [4e-3]}),
-    ("MatchingPursuit", 1500, {"lr": [1e-2], "to_residual": [True]}),
-    ("trainDL", 1500, {"lambda1": [2.0]}),
+    ("ours", 1500, DEFAULTS),
+    ("ours", 300, DEFAULTS),
+    ("TopK", 1500, grid("lr", 0.003, 0.006, 0.012)),
+    ("TopK", 6000, grid("lr", 0.003, 0.006)),
+    ("BatchTopK", 1500, grid("lr", 0.003, 0.006, 0.012)),
+    ("JumpReLU", 1500, grid("lr", 0.003, 0.006, 0.012, **JUMP)),
+    ("Matryoshka", 1500, grid("lr", 0.003, 0.006, 0.012)),
+    ("MatchingPursuit", 1500, grid("lr", 0.012, 0.024, 0.048, to_residual=True)),
+    ("trainDL", 1500, grid("lambda1", 0.7, 1.0, 1.4, 2.0)),
+    ("trainDL", 150, grid("lambda1", 0.7, 1.0, 1.4, 2.0)),
+    ("scikit-learn", 300, grid("alpha", 1.4)),
+    ("scikit-learn", 50, grid("alpha", 1.4, 2.0, 2.8)),
 )
 
-PATCHES_SHORT = comparison(
-    "patches",
-    8,
-    ("ours", 600, {"per_signal": [True]}),
-    ("trainDL", 1500, {"lambda1": [2.0]}),
-)
 PATCHES = comparison(
     "patches",
     8,
-    ("ours", 1500, {"per_signal": [True]}),
-    ("trainDL", 1500, {"lambda1": [2.0]}),
-    ("scikit-learn", 40, {"alpha": [2.0]}),
+    ("ours", 1500, [{"per_signal": True}]),
+    ("ours", 850, [{"per_signal": True}]),
+    ("trainDL", 1500, [*grid("lambda1", 1.0, 1.4, 2.0), {}]),  # the last is trained with OMP
+    ("scikit-learn", 600, grid("alpha", 1.4)),
+    ("scikit-learn", 60, grid("alpha", 1.0, 1.4, 2.0)),
 )
-PATCHES["trainDL"].append(Run("patches", "trainDL", 8, 1500))  # trained with OMP

@@ -8,7 +8,6 @@ are only right if nothing else runs while they are taken.
 """
 
 import argparse
-import math
 from functools import partial
 from pathlib import Path
 
@@ -18,13 +17,12 @@ from dictionary_runs import Run, Runs
 from pages import publish
 
 PAGE = "dictionary_rivals.md"
-NOT_RUN = "not run"
 #: The methods whose codes come from OMP, and so may be negative.
 SIGNED = ("trainDL", "scikit-learn")
 #: The heading and the format of each column.
 COLUMNS = {
     "steps": ("batches", ","),
-    "seconds": ("seconds", ".1f"),
+    "seconds": ("seconds", ".0f"),
     "unexplained": ("unexplained", ".4f"),
     "l0": ("L0", ".1f"),
     "dead": ("dead", ".1%"),
@@ -41,33 +39,39 @@ class Tables:
     def __init__(self, runs: Runs) -> None:
         self.runs = runs
 
+    def best(self, tried: list[Run], coding: str = "") -> Run:
+        if len(tried) == 1:
+            return tried[0]
+        return min(tried, key=lambda r: self.runs.scores(r, "validation", coding)["unexplained"])
+
     def publish(
         self, name: str, comparison: plan.Comparison, columns: str, coding: str = ""
     ) -> None:
-        """A row for each method: its best run on validation signals, scored on test ones."""
-
-        def error(run: Run) -> float:
-            scores = self.runs.scores(run, "validation", coding)
-            return scores["unexplained"] if scores else math.inf
-
+        """Each row's best run on validation signals, scored on test ones."""
         rows = []
-        for method, tried in comparison.items():
-            if len(tried) > 1:
-                tried = [run for run in tried if error(run) < math.inf] or tried[:1]
-            best = min(tried, key=error) if len(tried) > 1 else tried[0]
-            cells = self.cells(best, columns, coding)
-            label = method + " ±" * (method in SIGNED and not coding)
-            rows.append([label, *cells, "" if NOT_RUN in cells else choice(best, tried)])
+        for tried in comparison:
+            best = self.best(tried, coding)
+            values = self.runs.scores(best, "test", coding) | {"steps": best.steps}
+            if (best.task, best.method, best.steps) not in plan.UNTIMED:
+                values["seconds"] = self.runs.seconds(best)
+            cells = [
+                format(values[column], COLUMNS[column][1]) if column in values else ""
+                for column in columns.split()
+            ]
+            label = best.method + " ±" * (best.method in SIGNED and not coding)
+            rows.append([label, *cells, choice(best, tried)])
         publish(PAGE, name, ["method", *headings(columns), "tried"], rows)
 
-    def cells(self, run: Run, columns: str, coding: str = "") -> list[str]:
-        names, scores = columns.split(), self.runs.scores(run, "test", coding)
-        if scores is None:
-            return [NOT_RUN] + [""] * (len(names) - 1)
-        values = scores | {"steps": run.steps}
-        if "seconds" in names:
-            values["seconds"] = self.runs.seconds(run)
-        return [format(values[name], COLUMNS[name][1]) for name in names]
+    def publish_encoders(self) -> None:
+        """A row for each dictionary and encoder, and a column for each L0."""
+        rows = []
+        for label, row, coding in plan.ENCODERS:
+            rows.append([label])
+            for nonzeros in plan.MINILM:
+                (tried,) = plan.comparison("block3", nonzeros, row)
+                scores = self.runs.scores(self.best(tried, coding), "few", coding)
+                rows[-1].append(f"{scores['unexplained']:.4f} ({scores['l0']:.1f})")
+        publish(PAGE, "encoders", ["", *[f"L0 {nonzeros}" for nonzeros in plan.MINILM]], rows)
 
 
 def headings(columns: str) -> list[str]:
@@ -87,31 +91,18 @@ def choice(best: Run, tried: list[Run]) -> str:
     )
 
 
-def main(minilm: Path, photographs: Path, cache: Path, cached_only: bool) -> None:
+def main(minilm: Path, photographs: Path, cache: Path) -> None:
     makers = {
         "planted": tasks.planted,
         "block3": partial(tasks.language_model, minilm),
         "patches": partial(tasks.patches, photographs),
     }
     tables = Tables(Runs(cache, makers))
-    tables.runs.cached_only = cached_only
-
-    columns = "steps seconds unexplained l0 dead"
-    tables.publish("minilm", plan.MINILM, columns)
-    tables.publish("minilm short", plan.MINILM_SHORT, columns)
-    tables.publish("minilm 16", plan.MINILM_16, "steps unexplained l0 dead")
-    tables.publish("minilm 64", plan.MINILM_64, "steps unexplained l0 dead")
-
-    columns = "steps seconds unexplained l0"
-    rows = [[name, *tables.cells(run, columns, how)] for name, run, how in plan.MINILM_OURS]
-    publish(PAGE, "ours", ["ours", *headings(columns)], rows)
-
-    columns = "steps seconds unexplained l0 found f1"
-    tables.publish("planted", plan.PLANTED, columns)
-    tables.publish("planted short", plan.PLANTED_SHORT, columns)
-
-    tables.publish("patches", plan.PATCHES, "steps unexplained", "omp")
-    tables.publish("patches short", plan.PATCHES_SHORT, "steps seconds unexplained", "omp")
+    for nonzeros, comparison in plan.MINILM.items():
+        tables.publish(f"minilm {nonzeros}", comparison, "steps seconds unexplained l0 dead")
+    tables.publish_encoders()
+    tables.publish("planted", plan.PLANTED, "steps seconds unexplained l0 found f1")
+    tables.publish("patches", plan.PATCHES, "steps seconds unexplained", "omp")
 
 
 if __name__ == "__main__":
@@ -119,5 +110,4 @@ if __name__ == "__main__":
     parser.add_argument("minilm", type=Path)
     parser.add_argument("photographs", type=Path)
     parser.add_argument("--cache", type=Path, default=Path("runs/dictionaries"))
-    parser.add_argument("--cached-only", action="store_true", help='mark the rest as "not run"')
     main(**vars(parser.parse_args()))

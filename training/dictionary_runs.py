@@ -5,20 +5,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import torch
-from dictionary_methods import METHODS, Method, Weights
+from dictionary_methods import METHODS, Method, SAELens, Weights
 from dictionary_tasks import Task, scores
 
 #: The validation signals that choose settings and calibrate thresholds.
 SAMPLE = 4096
-#: The two lengths at which a method is timed. Ours restarts atoms once in 100 steps.
-TIMED_STEPS = {
-    "ours": (30, 160),
-    "MatchingPursuit": (2, 12),
-    "trainDL": (4, 16),
-    "scikit-learn": (1, 2),
-}
+#: The test signals on which slow encoders are scored.
+FEW = 2048
+#: The two lengths from which a run of SAELens is timed.
+FEWER_STEPS, MORE_STEPS = 5, 45
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,11 @@ class Run:
         settings = [f"{name}={value}" for name, value in sorted(self.settings.items())]
         return ",".join([self.task, self.method, f"k={self.nonzeros}", f"{self.steps}", *settings])
 
+    @property
+    def training(self) -> "Run":
+        """What the weights depend on: a dictionary trained with the Lasso serves every L0."""
+        return replace(self, nonzeros=0) if self.settings.keys() & {"lambda1", "alpha"} else self
+
 
 def standardised(task: Task) -> Task:
     """The task with its signals centred and scaled to a mean norm of √features."""
@@ -40,17 +43,12 @@ def standardised(task: Task) -> Task:
     mean = train.mean(0)
     scale = train.shape[1] ** 0.5 / (train[:32_000] - mean).norm(dim=1).mean()
     signals = {part: (y - mean).mul_(scale) for part, y in task.signals.items()}
-    signals["validation"] = signals["validation"][:SAMPLE]
+    signals |= {"validation": signals["validation"][:SAMPLE], "few": signals["test"][:FEW]}
     return replace(task, signals=signals)
 
 
 class Runs:
-    """Does each piece of work once. Delete its file in `folder` to have it done again.
-
-    With `cached_only` it does no new work, and scores that are not in the folder are None.
-    """
-
-    cached_only = False
+    """Does each piece of work once. Delete its file in `folder` to have it done again."""
 
     def __init__(self, folder: Path, tasks: dict[str, Callable[[], Task]]) -> None:
         self.folder, self.makers, self.tasks = folder, tasks, {}
@@ -73,22 +71,20 @@ class Runs:
         return self.method(run).fit(self.task(run.task).signals["train"], run.steps)
 
     def path(self, run: Run) -> Path:
-        return self.folder / f"{run}{METHODS[run.method].suffix}"
+        return self.folder / f"{run.training}{METHODS[run.method].suffix}"
 
     def weights(self, run: Run) -> Weights:
         if not self.path(run).exists():
             self.method(run).save(self.fit(run), self.path(run))
         return self.method(run).load(self.path(run))
 
-    def scores(self, run: Run, part: str, coding: str = "") -> dict[str, float] | None:
+    def scores(self, run: Run, part: str, coding: str = "") -> dict[str, float]:
         """The scores on one part of the task, from the method's own encoder.
 
         A `coding` such as "omp" names another one, here `omp_encoder`.
         """
         path = self.folder / f"{run},{part}{coding and ','}{coding}.json"
         if not path.exists():
-            if self.cached_only:
-                return None
             start = time.process_time()
             path.write_text(json.dumps(self._score(run, self.weights(run), part, coding)))
             print(path.stem, path.read_text(), f"({time.process_time() - start:.0f} s)", flush=True)
@@ -104,19 +100,31 @@ class Runs:
         return scores(task, part, method.dictionary(weights), codes, y_hat)
 
     def seconds(self, run: Run) -> float:
-        """How long a run takes, from two shorter runs: a fixed part, and a part for each step."""
-        path = self.folder / f"{run.task},{run.method},seconds.json"
-        if not path.exists():
-            fewer, more = TIMED_STEPS.get(run.method, (5, 45))
-            if run.method != "scikit-learn":
-                self._time(run, 1)  # loads the data, and compiles what needs it
-            first = self._time(run, fewer)
-            each = (self._time(run, more) - first) / (more - fewer)
-            path.write_text(json.dumps({"fixed": first - fewer * each, "each": each}))
-        timed = json.loads(path.read_text())
+        """How long a run takes.
+
+        SAELens's steps get no cheaper as it learns, so two short runs tell how long it takes at
+        least. The Lasso's do, so all other methods are timed over the whole run.
+        """
+        if not issubclass(METHODS[run.method], SAELens):
+            return self._timed(run.training, lambda: self._time(run))
+
+        def line() -> dict[str, float]:
+            first, last = (self._time(replace(run, steps=n)) for n in (FEWER_STEPS, MORE_STEPS))
+            each = (last - first) / (MORE_STEPS - FEWER_STEPS)
+            return {"fixed": first - FEWER_STEPS * each, "each": each}
+
+        settings = {name: value for name, value in run.settings.items() if name != "lr"}
+        timed = self._timed(replace(run, steps=0, settings=settings), line)
         return timed["fixed"] + run.steps * timed["each"]
 
-    def _time(self, run: Run, steps: int) -> float:
+    def _timed(self, name: Run, measure: Callable[[], Any]) -> Any:
+        path = self.folder / f"{name},seconds.json"
+        if not path.exists():
+            path.write_text(json.dumps(measure()))
+        return json.loads(path.read_text())
+
+    def _time(self, run: Run) -> float:
+        self.fit(replace(run, steps=1))  # loads the data, and compiles what needs it
         start = time.perf_counter()
-        self.fit(replace(run, steps=steps))
+        self.fit(run)
         return time.perf_counter() - start
