@@ -19,6 +19,8 @@ from pages import publish
 PAGE = "dictionary_rivals.md"
 #: The methods whose codes come from OMP, and so may be negative.
 SIGNED = ("trainDL", "scikit-learn")
+#: The L0 at which encoders are timed.
+TIMED_L0 = 32
 #: The heading and the format of each column.
 COLUMNS = {
     "steps": ("batches", ","),
@@ -63,15 +65,21 @@ class Tables:
         publish(PAGE, name, ["method", *headings(columns), "tried"], rows)
 
     def publish_encoders(self) -> None:
-        """A row for each dictionary and encoder, and a column for each L0."""
-        rows = []
+        """A row for each dictionary and encoder: its error at each L0, and its time at one."""
+        rows, times = [], []
         for label, row, coding in plan.ENCODERS:
             rows.append([label])
             for nonzeros in plan.MINILM:
                 (tried,) = plan.comparison("block3", nonzeros, row)
-                scores = self.runs.scores(self.best(tried, coding), "few", coding)
+                best = self.best(tried, coding)
+                scores = self.runs.scores(best, "few", coding)
                 rows[-1].append(f"{scores['unexplained']:.4f} ({scores['l0']:.1f})")
-        publish(PAGE, "encoders", ["", *[f"L0 {nonzeros}" for nonzeros in plan.MINILM]], rows)
+                if nonzeros == TIMED_L0:
+                    times.append(self.runs.encoding_seconds(best, coding))
+        for cells, seconds in zip(rows, times, strict=True):
+            cells.append(f"{seconds / min(times):.0f}")
+        sparsities = [f"L0 {nonzeros}" for nonzeros in plan.MINILM]
+        publish(PAGE, "encoders", ["", *sparsities, f"time at L0 {TIMED_L0}"], rows)
 
 
 def headings(columns: str) -> list[str]:

@@ -2,19 +2,22 @@
 
 import json
 import time
+import timeit
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from dictionary_methods import METHODS, Method, SAELens, Weights
+from dictionary_methods import METHODS, Encode, Method, SAELens, Weights
 from dictionary_tasks import Task, scores
 
 #: The validation signals that choose settings and calibrate thresholds.
 SAMPLE = 4096
 #: The test signals on which slow encoders are scored.
 FEW = 2048
+#: The signals that are encoded in one call.
+AT_ONCE = 1024
 #: The two lengths from which a run of SAELens is timed.
 FEWER_STEPS, MORE_STEPS = 5, 45
 
@@ -92,12 +95,26 @@ class Runs:
 
     @torch.no_grad()
     def _score(self, run: Run, weights: Weights, part: str, coding: str) -> dict[str, float]:
-        task, method = self.task(run.task), self.method(run)
-        sample = None if task.per_signal else task.signals["validation"]
-        encode = getattr(method, f"{coding}_encoder" if coding else "encoder")(weights, sample)
-        results = [encode(y) for y in task.signals[part].split(1024)]
+        task, encode = self.task(run.task), self._encoder(run, weights, coding)
+        results = [encode(y) for y in task.signals[part].split(AT_ONCE)]
         codes, y_hat = map(torch.cat, zip(*results, strict=True))
-        return scores(task, part, method.dictionary(weights), codes, y_hat)
+        return scores(task, part, self.method(run).dictionary(weights), codes, y_hat)
+
+    def _encoder(self, run: Run, weights: Weights, coding: str) -> Encode:
+        task, name = self.task(run.task), f"{coding}_encoder" if coding else "encoder"
+        sample = None if task.per_signal else task.signals["validation"]
+        return getattr(self.method(run), name)(weights, sample)
+
+    def encoding_seconds(self, run: Run, coding: str = "") -> float:
+        """How long it takes to encode and rebuild a signal, in the quickest of three batches."""
+        weights, y = self.weights(run), self.task(run.task).signals["test"][:AT_ONCE]
+
+        @torch.no_grad()
+        def measure() -> float:
+            encode = self._encoder(run, weights, coding)
+            return min(timeit.repeat(lambda: encode(y), number=1, repeat=3)) / len(y)
+
+        return self._timed(f"{run},{coding or 'own'} encoder", measure)
 
     def seconds(self, run: Run) -> float:
         """How long a run takes.
@@ -117,7 +134,7 @@ class Runs:
         timed = self._timed(replace(run, steps=0, settings=settings), line)
         return timed["fixed"] + run.steps * timed["each"]
 
-    def _timed(self, name: Run, measure: Callable[[], Any]) -> Any:
+    def _timed(self, name: Run | str, measure: Callable[[], Any]) -> Any:
         path = self.folder / f"{name},seconds.json"
         if not path.exists():
             path.write_text(json.dumps(measure()))
