@@ -77,7 +77,7 @@ class Tables:
                 if nonzeros == TIMED_L0:
                     times.append(self.runs.encoding_seconds(best, coding))
         for cells, seconds in zip(rows, times, strict=True):
-            cells.append(f"{seconds / min(times):.0f}")
+            cells.append(f"{seconds / min(times):.1f}")
         sparsities = [f"L0 {nonzeros}" for nonzeros in plan.MINILM]
         publish(PAGE, "encoders", ["", *sparsities, f"time at L0 {TIMED_L0}"], rows)
 
