@@ -5,6 +5,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from torch_iista.sklearn import DictionaryLearning
 
 
+# Some checks fit samples around 100, which one step cannot learn without an offset.
+@pytest.mark.filterwarnings("ignore:the codes fit worse than the signals' mean")
 @parametrize_with_checks([DictionaryLearning(max_iter=1)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

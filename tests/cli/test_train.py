@@ -120,7 +120,7 @@ def test_a_folder_of_pictures(cli):
     [
         ("--data.snr 40", "--data.snr"),
         ("--data.folder pictures", "data.folder needs --experiment images or dictionary, not"),
-        ("--model.nonzeros 4", "model.nonzeros needs --experiment dictionary, not synthetic"),
+        ("--model.atoms 4", "model.atoms needs --experiment dictionary, not synthetic"),
         ("--experiment pairs", "data.m needs --experiment synthetic, not pairs"),
         ("--model.depth many", "model.depth"),
         ("--model.depth 0", "depth must be"),

@@ -8,7 +8,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import Precision
 from torch.nn.functional import normalize
 from torch.utils.data import DataLoader, TensorDataset
@@ -225,6 +225,23 @@ def test_a_missed_set_point_gives_the_l0_that_was_reached():
     y = Y[:200] * (torch.arange(200) < 2)[:, None]
     with pytest.warns(ConvergenceWarning, match=r"mean of 0.02 non-zeros \(L0\), not the 2"):
         learn(y, bias=False, per_signal=True)
+
+
+def test_a_fit_that_is_worse_than_the_mean_names_the_offset():
+    y = Y + 1000
+    with pytest.warns(ConvergenceWarning, match="far from 0, so subtract their mean"):
+        coder = learn(y, bias=False, per_signal=True)
+    assert unexplained(coder, y) > 1
+    centred = y - y.mean(0)
+    assert unexplained(learn(centred, bias=False), centred) < 0.5
+
+
+def test_training_that_spoils_the_fit_says_so():
+    with pytest.warns(ConvergenceWarning, match="training raised the unexplained share"):
+        module = DictionaryModule(24, 2, depth=2, per_signal=True, learning_rate=10.0)
+        trainer = Trainer(max_steps=3, barebones=True)
+        trainer.fit(module, datamodule=signal_data(Y))
+    assert module.history["unexplained"][-1] > 2 * module.history["unexplained"][0]
 
 
 def test_twins_and_unused_atoms_are_redundant():

@@ -160,13 +160,8 @@ class DictionaryModule(SteppedModule):
         calibrate(self.coder.net, self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device)))
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
-        if last > 2 * first + 0.01:
-            warnings.warn(
-                f"training raised the unexplained share of the variance from {first:.3g} to "
-                f"{last:.3g}: try per_signal=True, or a lower learning rate",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        if trouble := _poor_fit(first, last, has_offset=self.coder.bias is not None):
+            warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}
@@ -218,3 +213,19 @@ class DictionaryModule(SteppedModule):
             earlier = self.history.get(name, [])
             self.history[name] = [*(earlier[:-1] if is_repeat else earlier), value]
         return scores
+
+
+def _poor_fit(first: float, last: float, has_offset: bool) -> str | None:
+    """What went wrong, if anything, by the unexplained shares before and after training."""
+    # A residual is no larger than its signal, so only the signals' mean can take the share above 1.
+    if last > 1 and not has_offset:
+        return (
+            f"the codes fit worse than the signals' mean does, with {last:.3g} times its squared "
+            "error: no offset is learned and the signals lie far from 0, so subtract their mean"
+        )
+    if last > 2 * first + 0.01:
+        return (
+            f"training raised the unexplained share of the variance from {first:.3g} to "
+            f"{last:.3g}: try per_signal=True, or a lower learning rate"
+        )
+    return None

@@ -110,8 +110,9 @@ class UnrolledModule(SteppedModule):
             if isinstance(value, dict) and (unknown := set(value) - {*RECIPES, *self.nets}):
                 raise ValueError(f"{option} names {sorted(unknown)}, but networks are {[*RECIPES]}")
         limits, named = self.hparams["nonzeros"], set(self.hparams["networks"])
-        limited = limits if isinstance(limits, dict) else [] if named or not limits else self.nets
-        if own := sorted(set(limited).intersection(self.nets) - named):
+        if not isinstance(limits, dict):  # one number is meant for the named networks, if any
+            limits = dict.fromkeys(named or self.nets, limits) if limits else {}
+        if own := sorted(set(limits).intersection(self.nets) - named):
             raise ValueError(
                 f"nonzeros cannot limit your own networks {own}: give their layers prox=AtMost(...)"
             )
