@@ -86,12 +86,15 @@ class Runs:
 
         A `coding` such as "omp" names another one, here `omp_encoder`.
         """
-        path = self.folder / f"{run},{part}{coding and ','}{coding}.json"
-        if not path.exists():
+        name = f"{run},{part}{coding and ','}{coding}"
+
+        def measure() -> dict[str, float]:
             start = time.process_time()
-            path.write_text(json.dumps(self._score(run, self.weights(run), part, coding)))
-            print(path.stem, path.read_text(), f"({time.process_time() - start:.0f} s)", flush=True)
-        return json.loads(path.read_text())
+            found = self._score(run, self.weights(run), part, coding)
+            print(name, json.dumps(found), f"({time.process_time() - start:.0f} s)", flush=True)
+            return found
+
+        return self._cached(name, measure)
 
     @torch.no_grad()
     def _score(self, run: Run, weights: Weights, part: str, coding: str) -> dict[str, float]:
@@ -107,14 +110,14 @@ class Runs:
 
     def encoding_seconds(self, run: Run, coding: str = "") -> float:
         """How long it takes to encode and rebuild a signal, in the quickest of three batches."""
-        weights, y = self.weights(run), self.task(run.task).signals["test"][:AT_ONCE]
 
-        @torch.no_grad()
         def measure() -> float:
-            encode = self._encoder(run, weights, coding)
-            return min(timeit.repeat(lambda: encode(y), number=1, repeat=3)) / len(y)
+            weights, y = self.weights(run), self.task(run.task).signals["test"][:AT_ONCE]
+            with torch.no_grad():  # not around `weights`, which may have to train
+                encode = self._encoder(run, weights, coding)
+                return min(timeit.repeat(lambda: encode(y), number=1, repeat=3)) / len(y)
 
-        return self._timed(f"{run},{coding or 'own'} encoder", measure)
+        return self._cached(f"{run},{coding or 'own'} encoder,seconds", measure)
 
     def seconds(self, run: Run) -> float:
         """How long a run takes.
@@ -123,7 +126,7 @@ class Runs:
         least. The Lasso's do, so all other methods are timed over the whole run.
         """
         if not issubclass(METHODS[run.method], SAELens):
-            return self._timed(run.training, lambda: self._time(run))
+            return self._cached(f"{run.training},seconds", lambda: self._time(run))
 
         def line() -> dict[str, float]:
             first, last = (self._time(replace(run, steps=n)) for n in (FEWER_STEPS, MORE_STEPS))
@@ -131,11 +134,11 @@ class Runs:
             return {"fixed": first - FEWER_STEPS * each, "each": each}
 
         settings = {name: value for name, value in run.settings.items() if name != "lr"}
-        timed = self._timed(replace(run, steps=0, settings=settings), line)
+        timed = self._cached(f"{replace(run, steps=0, settings=settings)},seconds", line)
         return timed["fixed"] + run.steps * timed["each"]
 
-    def _timed(self, name: Run | str, measure: Callable[[], Any]) -> Any:
-        path = self.folder / f"{name},seconds.json"
+    def _cached(self, name: str, measure: Callable[[], Any]) -> Any:
+        path = self.folder / f"{name}.json"
         if not path.exists():
             path.write_text(json.dumps(measure()))
         return json.loads(path.read_text())
