@@ -1,0 +1,110 @@
+"""What the releases stored still opens, and what they exported is still there."""
+
+import json
+import pickle
+import runpy
+import shutil
+from importlib import import_module
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pytest
+import torch
+
+import torch_iista as ti
+from torch_iista.lightning import UnrolledModule, fit, learn_dictionary
+
+HERE = Path(__file__).parent
+RELEASES = ["fb691bd", "ae68773"]
+writer = runpy.run_path(str(HERE / "write.py"))
+#: The paths that the releases' manuals gave, beyond those of an `__all__`.
+IN_THE_MANUAL = {
+    "backends": "Kernel",
+    "cli": "main",
+    "evaluation.metrics": "nmse_db psnr_db",
+    "files.arrays": "ReadOptions read_mask read_matrix read_signals",
+    "frozen": "FrozenNet",
+    "layers.base": "FixedPoint",
+    "layers.gains": "Gain Interval",
+    "layers.step_size": "GradientStepLayer",
+    "lightning.data.base": "Batch Experiment Stream",
+    "lightning.networks": "RECIPES",
+    "prox": "Prox",
+    "theory": "certified_gains certify",
+}
+
+
+def results_of(release):
+    return {
+        name: torch.from_numpy(a) for name, a in np.load(HERE / release / "results.npz").items()
+    }
+
+
+def unpickled(release, name):
+    with ZipFile(HERE / release / "pickles.zip") as archive:
+        return pickle.loads(archive.read(name))
+
+
+def models():
+    data = {"y", "signals", "solution"}
+    return [(each, name) for each in RELEASES for name in results_of(each) if name not in data]
+
+
+@pytest.mark.parametrize(("release", "name"), models())
+def test_a_pickled_model_gives_what_it_gave(release, name):
+    model, results = unpickled(release, name), results_of(release)
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        found = torch.from_numpy(writer["call"](each, results["y"]))
+        torch.testing.assert_close(found, results[name], rtol=1e-4, atol=1e-5)
+    assert repr(model)
+    if isinstance(model, torch.nn.Module):
+        y = results["y"].requires_grad_()
+        model.train()(y).sum().backward()
+        assert y.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_problem_and_its_solution(release):
+    problem, solution = unpickled(release, "problem"), unpickled(release, "solution")
+    assert torch.equal(solution.x, results_of(release)["solution"])
+    for start in (None, solution.state):
+        again = ti.solve(problem, ti.FISTALayer(), start=start)
+        torch.testing.assert_close(again.x, solution.x, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_module_trains_on_pickled_data(release):
+    module, data = unpickled(release, "module"), unpickled(release, "data")
+    assert isinstance(module, UnrolledModule)
+    assert fit(module, data, steps=2)["iista"](data.test.y).shape == (4, 8)
+
+
+def test_a_pickled_encoding():
+    encoding = unpickled("ae68773", "encoding")
+    assert encoding.reason.tolist() == [ti.Outcome.NONZEROS] * 4
+
+
+def test_a_saved_coder_gives_what_it_gave():
+    results, coder = results_of("ae68773"), ti.load(HERE / "ae68773" / "coder.safetensors")
+    torch.testing.assert_close(coder(results["y"]), results["coder"], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torch_iista.ConvergenceWarning")
+def test_learning_goes_on_from_a_stored_checkpoint(tmp_path):
+    checkpoint = shutil.copy(HERE / "ae68773" / "dictionary.ckpt", tmp_path)
+    signals = results_of("ae68773")["signals"]
+    coder = learn_dictionary(signals, **writer["LEARNING"], checkpoint=checkpoint)
+    finished = unpickled("ae68773", "coder")
+    torch.testing.assert_close(coder.atoms, finished.atoms, rtol=0, atol=1e-2)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_exported_name_is_still_exported(release):
+    for module, names in json.loads((HERE / release / "exported.json").read_text()).items():
+        assert set(names) <= set(import_module(module).__all__) & set(dir(import_module(module)))
+
+
+@pytest.mark.parametrize(("module", "names"), IN_THE_MANUAL.items())
+def test_every_path_of_the_manuals_works(module, names):
+    assert set(names.split()) <= set(dir(import_module(f"torch_iista.{module}")))

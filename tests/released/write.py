@@ -1,0 +1,106 @@
+"""Stores what a release writes, with its results, for `test_stored.py` to open.
+
+Run it with that release on the path:  PYTHONPATH=RELEASE python tests/released/write.py FOLDER
+"""
+
+import json
+import pickle
+import pkgutil
+import sys
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback
+
+import torch_iista as ti
+from torch_iista import lightning, sklearn
+
+#: The arguments of `learn_dictionary` that the stored checkpoint belongs to.
+LEARNING = {"atoms": 8, "nonzeros": 2, "steps": 110, "batch_size": 8, "depth": 2}
+
+
+def networks(A):
+    for name in ti.__all__:
+        if name.endswith("Layer"):
+            layer = getattr(ti, name)(*[2] * (name == "BudgetIISTALayer"))
+            yield name, ti.UnrolledNet(A, layer, 2)
+    net = partial(ti.UnrolledNet, layer=ti.IISTALayer(), depth=2)
+    yield "learned", net(A, tied=True, learn_dictionary=True, sensing=torch.randn(6, 6))
+    yield "logistic", net(A, problem=ti.Logistic)
+    yield "loss", net(A, problem=partial(ti.SmoothLoss, loss=torch.mul, curvature=1.0))
+    yield "groups", net(A, layer=ti.ISTALayer(prox=ti.GroupSparsity(2)))
+    if hasattr(ti, "AtMost"):
+        yield "at_most", net(A, layer=ti.ISTALayer(prox=ti.AtMost(2), learn=False), checkpoint=True)
+    yield "nonnegative", net(A, layer=ti.AdaptiveIISTALayer(nonnegative=True))
+    yield "filters", net(ti.Convolution(torch.randn(2, 4, 3)), learn_dictionary=True)
+    yield "functions", net(ti.MatrixFree(torch.neg, torch.neg, 6))
+
+
+def call(model, y):
+    """What a stored model gives for the signals y."""
+    if hasattr(model, "transform"):
+        return model.transform(y.numpy())
+    with torch.no_grad():
+        return model(y).numpy()
+
+
+def exported():
+    """The `__all__` of each package that has one."""
+    packages = [
+        each.name for each in pkgutil.walk_packages(ti.__path__, "torch_iista.") if each.ispkg
+    ]
+    modules = map(import_module, ["torch_iista", "torch_iista.sklearn", *packages])
+    return {each.__name__: each.__all__ for each in modules if hasattr(each, "__all__")}
+
+
+def write(folder):
+    torch.manual_seed(0)
+    A, y = torch.randn(6, 8) / 6**0.5, torch.rand(4, 6)
+    signals = torch.randn(200, 6)
+    models = {name: net.eval() for name, net in networks(A)}
+    models["sparse_coder"] = sklearn.SparseCoder(np.vstack([y, A.T])).fit(y.numpy())
+    models["network_coder"] = sklearn.SparseCoder(models["IISTALayer"]).fit(y.numpy())
+    problem = ti.LeastSquares(A, y)
+    others = {"problem": problem, "solution": ti.solve(problem, ti.FISTALayer(), warn=False)}
+    others["module"] = lightning.UnrolledModule(["iista"], depth=2)
+    others["data"] = lightning.Synthetic(m=6, n=8, validation_size=4, test_size=4)
+    results = {"y": y.numpy(), "signals": signals.numpy(), "solution": others["solution"].x.numpy()}
+    if hasattr(ti, "SparseAutoencoder"):
+        models["frozen"] = models["AdaptiveIISTALayer"].frozen()
+        models["learner"] = sklearn.DictionaryLearning(
+            8, transform_algorithm="layers", max_iter=5, random_state=0
+        ).fit(signals.numpy())
+        models["coder"] = learn_and_stop_early(signals, folder / "dictionary.ckpt")
+        ti.save(models["coder"], folder / "coder.safetensors")
+        others["encoding"] = ti.sparse_encode(A, y, nonzeros=2, details=True)
+        others["dictionary_module"] = lightning.DictionaryModule(8, 2)
+    # After a call, so that whatever a model caches is stored with it.
+    results |= {name: call(model, y) for name, model in models.items()}
+    np.savez_compressed(folder / "results.npz", **results)
+    with ZipFile(folder / "pickles.zip", "w", ZIP_DEFLATED) as archive:
+        for name, each in (models | others).items():
+            archive.writestr(name, pickle.dumps(each))
+    (folder / "exported.json").write_text(json.dumps(exported()) + "\n")
+
+
+def learn_and_stop_early(signals, checkpoint):
+    """The finished coder. The checkpoint is the one from 100 steps, before the end."""
+
+    class Keep(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 100:
+                self.stored = checkpoint.read_bytes()
+
+    keep = Keep()
+    coder = lightning.learn_dictionary(signals, **LEARNING, checkpoint=checkpoint, callbacks=keep)
+    checkpoint.write_bytes(keep.stored)
+    return coder
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).mkdir()
+    write(Path(sys.argv[1]))
