@@ -8,8 +8,8 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torch_iista.capabilities import Declares
-from torch_iista.tensors import nonzero
+from torch_iista.support.declarations import Declares
+from torch_iista.support.tensors import nonzero
 
 
 class Prox(Declares, ABC):

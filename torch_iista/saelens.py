@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.extras import require
-from torch_iista.lightning.atoms import first_coder
+from torch_iista.autoencoder.atoms import first_coder
+from torch_iista.support.extras import require
 
 require("sae_lens", "saelens")
 

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torch_iista import layers, problems, prox
 from torch_iista.autoencoder import SparseAutoencoder
-from torch_iista.dictionary import FilterDictionary, FunctionDictionary
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
 from torch_iista.layers import Layer, Relative
 from torch_iista.network import UnrolledNet
+from torch_iista.network.holders import FilterDictionary, FunctionDictionary
 from torch_iista.operators import Convolution
-from torch_iista.tensors import require_finite
+from torch_iista.support.tensors import require_finite
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "torch_iista"

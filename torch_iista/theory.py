@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+from torch_iista.support.tensors import Array, as_tensor, require_finite, working_dtype
 
 __all__ = ["Certificate", "certified_gains", "certify"]
 

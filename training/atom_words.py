@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from pages import publish
+from studies.pages import publish
 
 import torch_iista
 

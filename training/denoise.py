@@ -17,9 +17,9 @@ import safetensors.torch
 import torch
 from denoisers import CNN, Network, SparseDenoiser, non_local_means, total_variation
 from matplotlib.figure import Figure
-from pages import IMAGES, publish
 from PIL import Image
 from skimage import data
+from studies.pages import IMAGES, publish
 from torch import Tensor, nn
 
 from torch_iista.evaluation.metrics import psnr_db

@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 import torch
-from pages import publish
 from sklearn.datasets import load_digits
+from studies.pages import publish
 from torch import Tensor, nn
 
 from torch_iista import AdaptiveIISTALayer, UnrolledNet

@@ -13,7 +13,7 @@ from PIL import Image
 
 from torch_iista import load
 from torch_iista.lightning import Synthetic
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.recipes import RECIPES
 
 TRAIN = "train --config tiny.yaml --out run"
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.yaml"))

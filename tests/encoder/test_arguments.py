@@ -7,8 +7,7 @@ import torch
 from sklearn.linear_model import LassoLars
 
 from torch_iista import ConvergenceWarning, Convolution, sparse_encode
-from torch_iista.encoder import Outcome
-from torch_iista.search import stages
+from torch_iista.encoder import Outcome, stages
 
 
 @pytest.fixture

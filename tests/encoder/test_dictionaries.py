@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 from sklearn.linear_model import orthogonal_mp
 
 from torch_iista import Convolution, MatrixFree, sparse_encode
+from torch_iista.encoder import shortlist, stages
 from torch_iista.operators import Operator
-from torch_iista.search import shortlist, stages
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_iista import ConvergenceWarning, sparse_encode
-from torch_iista.search import stages
+from torch_iista.encoder import stages
 
 M, N = 250, 500
 MATRICES = {

@@ -12,9 +12,9 @@ from torch.testing import assert_close
 
 from torch_iista import sparse_encode
 from torch_iista.backends import kernel_module
-from torch_iista.search import exhaustive
-from torch_iista.search.batch import Atoms, Batch
-from torch_iista.search.moves import search
+from torch_iista.encoder import exhaustive
+from torch_iista.encoder.batch import Atoms, Batch
+from torch_iista.encoder.moves import search
 
 CODES = ["real", "nonnegative", "complex"]
 

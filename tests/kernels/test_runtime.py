@@ -12,8 +12,10 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torch_iista import AdaptiveIISTALayer, UnrolledNet, backends, kernels, torch_internals
+from torch_iista import AdaptiveIISTALayer, UnrolledNet
 from torch_iista.kernels import compiler, threads
+from torch_iista.layers import stack_kernel
+from torch_iista.support import loading, torch_internals
 
 
 @pytest.fixture
@@ -126,7 +128,7 @@ def test_without_what_the_kernels_need_the_plain_path_runs_and_says_so_once(faul
     else:
         monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     monkeypatch.delitem(sys.modules, compiler.__name__)
-    monkeypatch.setattr(kernels, "kernel_module", cache(backends.kernel_module.__wrapped__))
+    monkeypatch.setattr(stack_kernel, "kernel_module", cache(loading.kernel_module.__wrapped__))
     A, y, layer = torch.randn(30, 50), torch.randn(30), AdaptiveIISTALayer(rho=1.5)
     with pytest.warns(RuntimeWarning, match=fault) as said:
         found = [UnrolledNet(A, layer)(y) for _ in range(2)]

@@ -14,7 +14,7 @@ from torch_iista import FISTALayer, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.layers import Relative
 from torch_iista.lightning import Images, Pairs, Signals, Synthetic, UnrolledModule, fit
-from torch_iista.lightning.trainers import DEFAULTS
+from torch_iista.lightning.trainer import DEFAULTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec")
 

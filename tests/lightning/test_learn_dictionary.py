@@ -14,8 +14,8 @@ from torch.nn.functional import normalize
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_iista import ConvergenceWarning
+from torch_iista.autoencoder.atoms import redundant
 from torch_iista.lightning import DictionaryModule, learn_dictionary, signal_data
-from torch_iista.lightning.atoms import redundant
 from torch_iista.lightning.data import unlabelled
 
 _random = torch.Generator().manual_seed(0)
@@ -176,8 +176,8 @@ class RanksAgree(Callback):
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_ranks_agree_under_ddp(monkeypatch):
-    monkeypatch.setattr("torch_iista.lightning.dictionary._REVIVAL_STEPS", 2)
-    monkeypatch.setattr("torch_iista.lightning.dictionary._REVIVAL_USES", 1)
+    monkeypatch.setattr("torch_iista.lightning.dictionary_module._REVIVAL_STEPS", 2)
+    monkeypatch.setattr("torch_iista.lightning.dictionary_module._REVIVAL_USES", 1)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
     try:

@@ -9,7 +9,7 @@ from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, TrainingFailed, UnrolledModule, fit
 from torch_iista.lightning.keeper import has_collapsed
 from torch_iista.lightning.losses import log_nmse, mean_log_nmse, mean_norm
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.recipes import RECIPES
 from torch_iista.lightning.schedule import depth_at, grown, rate_factor
 from torch_iista.operators import Operator
 

@@ -14,6 +14,7 @@ import torch
 
 import torch_iista as ti
 from torch_iista.lightning import UnrolledModule, fit, learn_dictionary
+from torch_iista.support.old_paths import MOVED
 
 HERE = Path(__file__).parent
 RELEASES = ["fb691bd", "ae68773"]
@@ -108,3 +109,19 @@ def test_every_exported_name_is_still_exported(release):
 @pytest.mark.parametrize(("module", "names"), IN_THE_MANUAL.items())
 def test_every_path_of_the_manuals_works(module, names):
     assert set(names.split()) <= set(dir(import_module(f"torch_iista.{module}")))
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_an_old_path_holds_the_very_objects_of_the_new_one(old):
+    forwarded, new = (import_module(f"torch_iista.{each}") for each in (old, MOVED[old][-1]))
+    names = [name for name in vars(new) if not name.startswith("_")]
+    assert names
+    assert all(getattr(forwarded, name) is getattr(new, name) for name in names)
+
+
+def test_an_old_module_is_an_attribute_and_an_unknown_one_is_not(monkeypatch):
+    monkeypatch.delitem(vars(ti), "frozen", raising=False)
+    assert ti.frozen.FrozenNet is ti.network.FrozenNet
+    assert not hasattr(ti, "thawed")
+    with pytest.raises(ModuleNotFoundError):
+        import_module("torch_iista.thawed")

@@ -15,7 +15,7 @@ from torch_iista import (
     ISTALayer,
     LeastSquares,
 )
-from torch_iista.stopping import Reason
+from torch_iista.support.stopping import Reason
 
 solve = partial(torch_iista.solve, backend="torch")
 each_layer = pytest.mark.parametrize(

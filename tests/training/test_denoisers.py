@@ -10,7 +10,7 @@ from torch.nn.functional import pixel_shuffle
 from torch_iista import Convolution
 
 pytest.importorskip("skimage")
-denoisers = runpy.run_path(str(Path(__file__).parents[1] / "training" / "denoisers.py"))
+denoisers = runpy.run_path(str(Path(__file__).parents[2] / "training" / "denoisers.py"))
 
 
 @pytest.fixture

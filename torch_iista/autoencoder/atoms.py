@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_iista.autoencoder import SparseAutoencoder
-from torch_iista.tensors import Array, as_tensor, nonzero, norm, require_finite
+from torch_iista.autoencoder.model import SparseAutoencoder
+from torch_iista.support.tensors import Array, as_tensor, nonzero, norm, require_finite
 
 #: A signal is an outlier beyond this many times the distance within which nine in ten lie.
 _OUTLIER = 10.0

@@ -8,8 +8,8 @@ import torch
 
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
-from torch_iista.stopping import ConvergenceWarning
-from torch_iista.tensors import Array, as_tensor, require_finite, working_dtype
+from torch_iista.support.stopping import ConvergenceWarning
+from torch_iista.support.tensors import Array, as_tensor, require_finite, working_dtype
 
 #: The coefficients in a chunk of signals, which bounds the memory of the layers' state.
 _CHUNK = 2**22

@@ -5,15 +5,15 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
+from torch_iista.autoencoder.calibration import calibrate
 from torch_iista.backends import Backend, kernel_to_unroll
-from torch_iista.calibration import calibrate
 from torch_iista.encoder import sparse_encode
-from torch_iista.kernels.budget import BudgetKernel
 from torch_iista.layers import BudgetIISTALayer
+from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
-from torch_iista.tensors import (
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     full_precision,

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from torch_iista.cli.tasks import MODEL_NAMES
 from torch_iista.files.atomic import atomic_path, require_writable
-from torch_iista.lightning.tasks import MODEL_NAMES
 
 
 class RunFolder:

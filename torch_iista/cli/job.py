@@ -8,13 +8,13 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from rich.console import Console
 
-from torch_iista.files.models import save
+from torch_iista.cli.folder import RunFolder
+from torch_iista.cli.progress import StepBar
+from torch_iista.cli.tasks import Task
 from torch_iista.files.options import printable
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
-from torch_iista.lightning.folder import RunFolder
 from torch_iista.lightning.keeper import TrainingFailed
-from torch_iista.lightning.progress import StepBar
-from torch_iista.lightning.tasks import Task
+from torch_iista.saving import save
 
 
 def make_trainer(options: dict[str, Any], task: Task, folder: RunFolder) -> Trainer:

@@ -11,9 +11,9 @@ from torch_iista.evaluation.plots import gains_by_layer, training_curves
 from torch_iista.evaluation.report import Report
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
 from torch_iista.lightning.data.stepped import SteppedData
-from torch_iista.lightning.dictionary import DictionaryModule
+from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.recipes import RECIPES
 from torch_iista.network import UnrolledNet
 
 Models = Mapping[str, UnrolledNet | SparseAutoencoder]

@@ -12,13 +12,13 @@ from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torch_iista.cli import job
 from torch_iista.cli.config import read_config
+from torch_iista.cli.folder import RunFolder
 from torch_iista.cli.parser import command_parser
+from torch_iista.cli.tasks import TASKS
 from torch_iista.files.options import printable
-from torch_iista.lightning import job
-from torch_iista.lightning.folder import RunFolder
-from torch_iista.lightning.tasks import TASKS
-from torch_iista.lightning.trainers import DEFAULTS, quiet
+from torch_iista.lightning.trainer import DEFAULTS, quiet
 
 #: What a resumed run may not change, since its result would be that of neither config.
 _FIXED = (

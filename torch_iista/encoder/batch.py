@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_iista.operators.whitening import apply
-from torch_iista.tensors import copy_with, nonzero, norm
+from torch_iista.support.tensors import copy_with, nonzero, norm
 
 #: A move must beat what it replaces by this share, so that rounding cannot make moves cycle.
 MARGIN = 1e-9

@@ -1,4 +1,4 @@
-"""Sparse coding with no training and nothing to tune."""
+"""`sparse_encode`, and what it returns. `stages.py` says which search takes a request."""
 
 import warnings
 from dataclasses import dataclass
@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
+from torch_iista.encoder.batch import Codes
+from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
+from torch_iista.encoder.gradient import attach_gradient
+from torch_iista.encoder.measured import Measured
+from torch_iista.encoder.request import Request
+from torch_iista.encoder.stages import Stages
 from torch_iista.operators import Matrix
-from torch_iista.search.batch import Codes
-from torch_iista.search.goal import TINY, UNEXPLAINED, Goal
-from torch_iista.search.gradient import attach_gradient
-from torch_iista.search.measured import Measured
-from torch_iista.search.request import Request
-from torch_iista.search.stages import Stages
-from torch_iista.stopping import ConvergenceWarning, Stopping
-from torch_iista.tensors import full_precision, is_finite, narrowed, needs_gradient, widened
+from torch_iista.support.stopping import ConvergenceWarning, Stopping
+from torch_iista.support.tensors import full_precision, is_finite, narrowed, needs_gradient, widened
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 

@@ -6,7 +6,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Batch, squares
+from torch_iista.encoder.batch import Batch, squares
 
 #: The most supports of one size: if all signals share their factors, and if each needs its own.
 _SHARED, _OWN = 2048, 128

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Codes
+from torch_iista.encoder.batch import Codes
 
 #: A code explains too little if it leaves this share of ‖y‖.
 UNEXPLAINED = 0.6

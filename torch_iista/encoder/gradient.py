@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_iista.search.linear import conjugate_gradients
-from torch_iista.search.measured import Measured
-from torch_iista.tensors import full_precision, nonzero, norm
+from torch_iista.encoder.linear import conjugate_gradients
+from torch_iista.encoder.measured import Measured
+from torch_iista.support.tensors import full_precision, nonzero, norm
 
 _MOST_STEPS = 4000
 

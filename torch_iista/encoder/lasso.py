@@ -10,10 +10,10 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torch_iista.encoder.batch import Batch, Codes, largest, where
+from torch_iista.encoder.linear import conjugate_gradients, inner
 from torch_iista.operators.whitening import apply
-from torch_iista.search.batch import Batch, Codes, largest, where
-from torch_iista.search.linear import conjugate_gradients, inner
-from torch_iista.tensors import copy_with, nonzero
+from torch_iista.support.tensors import copy_with, nonzero
 
 #: A λ that no correlation reaches.
 NEVER = 1e6

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

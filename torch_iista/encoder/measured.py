@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.operators.whitening import apply
-from torch_iista.tensors import narrowed, norm, widened
+from torch_iista.support.tensors import narrowed, norm, widened
 
 #: The entries of the codes that an operator is given at once, when its atoms are read off.
 _ENTRIES = 2**21

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import MARGIN, Batch, Codes, squares
+from torch_iista.encoder.batch import MARGIN, Batch, Codes, squares
 
 #: The entries of P that are held at once.
 _ENTRIES = 2**23

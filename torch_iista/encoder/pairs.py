@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Batch, squares
+from torch_iista.encoder.batch import Batch, squares
 
 _CANDIDATES = 16
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import MatrixFree, Operator, as_operator
-from torch_iista.tensors import as_tensor, require_finite, widened
+from torch_iista.support.tensors import as_tensor, require_finite, widened
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_iista.backends import Backend
+from torch_iista.encoder.batch import Codes, where
+from torch_iista.encoder.goal import Goal
 from torch_iista.layers import AdaptiveIISTALayer, Layer, Relative
 from torch_iista.problems import Problem
-from torch_iista.search.batch import Codes, where
-from torch_iista.search.goal import Goal
 from torch_iista.solver import solve
-from torch_iista.stopping import default_rtol
-from torch_iista.tensors import nonzero, norm, widened
+from torch_iista.support.stopping import default_rtol
+from torch_iista.support.tensors import nonzero, norm, widened
 
 _EXPLORING_STEPS = 60
 #: A tolerance at which the support has settled, which is all that a start needs.

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_iista.encoder.batch import Atoms, Batch, Codes, largest, squares, where
+from torch_iista.encoder.goal import Best, Goal
+from torch_iista.encoder.linear import conjugate_gradients
+from torch_iista.encoder.measured import Measured
+from torch_iista.encoder.starts import Search
 from torch_iista.operators.whitening import apply
-from torch_iista.search.batch import Atoms, Batch, Codes, largest, squares, where
-from torch_iista.search.goal import Best, Goal
-from torch_iista.search.linear import conjugate_gradients
-from torch_iista.search.measured import Measured
-from torch_iista.search.starts import Search
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 #: The shortest and the longest shortlist, and the most entries in the atoms that are held at once.
 _SHORTEST, _LONGEST, _ENTRIES = 128, 2048, 2**25

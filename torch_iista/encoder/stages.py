@@ -7,19 +7,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_iista import backends
 from torch_iista.backends import Backend
+from torch_iista.encoder.batch import Atoms, Batch, Codes, Kind, where
+from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
+from torch_iista.encoder.lasso import NEVER, lasso, least_squares
+from torch_iista.encoder.measured import Measured, masked
+from torch_iista.encoder.request import Request
+from torch_iista.encoder.rough import LayerStage
+from torch_iista.encoder.shortlist import Signals, pursue, search_large
+from torch_iista.encoder.starts import Search
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
-from torch_iista.search.batch import Atoms, Batch, Codes, Kind, where
-from torch_iista.search.goal import TINY, UNEXPLAINED, Goal
-from torch_iista.search.lasso import NEVER, lasso, least_squares
-from torch_iista.search.measured import Measured, masked
-from torch_iista.search.request import Request
-from torch_iista.search.rough import LayerStage
-from torch_iista.search.shortlist import Signals, pursue, search_large
-from torch_iista.search.starts import Search
-from torch_iista.tensors import narrowed, nonzero, norm, widened
+from torch_iista.support.loading import kernel_module
+from torch_iista.support.tensors import narrowed, nonzero, norm, widened
 
 #: The most atoms whose whole G is formed: once for all signals, or for each signal anew.
 _SHARED_ATOMS, _OWN_ATOMS = 4096, 768
@@ -59,7 +59,7 @@ class Stages:
         self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-11)
         self.kernels = None
         if backend != "torch" and self.y.device.type in ("cpu", "mps"):
-            self.kernels = backends.kernel_module("search.launch")
+            self.kernels = kernel_module("launch", "torch_iista.encoder.kernels")
         if backend == "fused" and self.kernels is None:
             raise ValueError(
                 'backend="fused" needs numba, and data on the CPU; backend="auto" runs this in '

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.search.batch import Batch, Codes, Kind, squares, where
-from torch_iista.search.exhaustive import best_supports, is_affordable
-from torch_iista.search.goal import Best, Goal
-from torch_iista.search.lasso import rough_lasso
-from torch_iista.search.moves import search
-from torch_iista.search.pairs import with_a_new_pair
-from torch_iista.tensors import nonzero
+from torch_iista.encoder.batch import Batch, Codes, Kind, squares, where
+from torch_iista.encoder.exhaustive import best_supports, is_affordable
+from torch_iista.encoder.goal import Best, Goal
+from torch_iista.encoder.lasso import rough_lasso
+from torch_iista.encoder.moves import search
+from torch_iista.encoder.pairs import with_a_new_pair
+from torch_iista.support.tensors import nonzero
 
 #: Gives the layer's codes for the signals with these numbers.
 Rough = Callable[[Tensor], Tensor]

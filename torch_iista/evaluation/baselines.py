@@ -17,7 +17,7 @@ from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relativ
 from torch_iista.network import UnrolledNet
 from torch_iista.problems import LeastSquares
 from torch_iista.solver import solve
-from torch_iista.stopping import ConvergenceWarning
+from torch_iista.support.stopping import ConvergenceWarning
 
 #: A number, or a multiple of each signal's ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
 Lambda = float | Relative

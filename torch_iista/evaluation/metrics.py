@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_iista.evaluation.refit import refit
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 #: An entry is in a signal's support if it exceeds this share of the largest true entry.
 SUPPORT_THRESHOLD = 1e-3

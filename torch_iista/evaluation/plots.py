@@ -11,7 +11,7 @@ from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
 from torch_iista.evaluation.style import line, panels
 from torch_iista.network import UnrolledNet
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 Curves = Mapping[str, Sequence[float]]
 #: A level further than this many dB below every curve would flatten the curves.

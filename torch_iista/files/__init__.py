@@ -1,1 +1,1 @@
-"""Arrays, pictures and models on disk."""
+"""Arrays and pictures on disk. Nothing here knows a model."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from torch_iista.files.formats.npy import read_npy, read_npz
 from torch_iista.files.formats.pt import read_pt
-from torch_iista.files.formats.text import read_text
 from torch_iista.files.options import ReadOptions, Source, floating
+from torch_iista.files.tables.text import read_text
 
 __all__ = ["ReadOptions", "read_mask", "read_matrix", "read_signals"]
 

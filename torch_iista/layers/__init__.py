@@ -11,6 +11,7 @@ from torch_iista.layers.gains import Gain, Interval, Relative
 from torch_iista.layers.gradient_descent import GradientDescentLayer
 from torch_iista.layers.iista import IISTALayer
 from torch_iista.layers.ista import ISTALayer
+from torch_iista.layers.kernel import Kernel
 from torch_iista.layers.lista import LISTALayer
 from torch_iista.layers.lista_cp import LISTACPLayer
 from torch_iista.layers.step_size import GradientStepLayer
@@ -30,6 +31,7 @@ __all__ = [
     "IISTALayer",
     "ISTALayer",
     "Interval",
+    "Kernel",
     "LISTACPLayer",
     "LISTALayer",
     "Layer",

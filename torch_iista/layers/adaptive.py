@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_iista.kernels import FusedKernel
 from torch_iista.layers.base import FixedPoint, Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainValue, Interval, Names
+from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.tensors import norm
+from torch_iista.support.tensors import norm
 
 
 def power_floor(dtype: torch.dtype) -> float:

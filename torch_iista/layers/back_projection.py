@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.whitening import Factors
-from torch_iista.tensors import derived, narrowed, nonzero, widened
+from torch_iista.support.tensors import derived, narrowed, nonzero, widened
 
 
 class BackProjection(Factors):

@@ -8,8 +8,6 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
-from torch_iista.backends import Kernel
-from torch_iista.capabilities import Declares
 from torch_iista.layers.gains import (
     Gain,
     GainValue,
@@ -19,11 +17,13 @@ from torch_iista.layers.gains import (
     describe,
     store,
 )
+from torch_iista.layers.kernel import Kernel
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
-from torch_iista.tensors import full_precision, norm
-from torch_iista.torch_internals import own_tensors
+from torch_iista.support.declarations import Declares
+from torch_iista.support.tensors import full_precision, norm
+from torch_iista.support.torch_internals import own_tensors
 
 Gains = dict[str, Tensor]
 

@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor, distributed
 
-from torch_iista.kernels.budget import BudgetKernel
 from torch_iista.layers.base import Gains, Layer, State
+from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.tensors import is_on_host, nonzero
+from torch_iista.support.tensors import is_on_host, nonzero
 
 #: How far log θ moves after a batch with twice the non-zeros asked for, or none.
 CONTROL_GAIN = 0.1

@@ -1,18 +1,19 @@
 """The fused path of `BudgetIISTALayer`, which touches only the atoms that a signal uses.
 
 A layer takes one dense product, to find atoms to add. All else, and the whole backward pass, runs
-over a short list of atoms for each signal. Importing any other module here loads numba.
+over a short list of atoms for each signal. The code is in `kernels.budget`.
 """
 
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torch_iista.backends import Kernel, kernel_module
+from torch_iista.layers.kernel import Kernel
 from torch_iista.problems import Problem
+from torch_iista.support.loading import kernel_module
 
 if TYPE_CHECKING:
-    from torch_iista.layers import Layer
+    from torch_iista.layers.base import Layer
 
 #: Beyond this share of non-zeros, dense products are quicker.
 _DENSEST = 0.25

@@ -9,7 +9,7 @@ from torch_iista.layers.gains import GainValue, Names
 from torch_iista.layers.ista import ISTALayer
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.tensors import norm
+from torch_iista.support.tensors import norm
 
 
 @dataclass(frozen=True)

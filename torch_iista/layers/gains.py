@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torch_iista.tensors import is_concrete
+from torch_iista.support.tensors import is_concrete
 
 if TYPE_CHECKING:
     from torch_iista.layers.base import Layer

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_iista.kernels import FusedKernel
 from torch_iista.layers.base import FixedPoint, Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, REAL, Gain, GainValue, Interval, Names, describe
+from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.tensors import norm
+from torch_iista.support.tensors import norm
 
 #: The share of the step that λ holds back which counts as movement. Any share rules out a stop
 #: while x waits for λ to fall; a small one leaves the paper's stopping rule in charge otherwise.

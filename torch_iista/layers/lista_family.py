@@ -13,7 +13,7 @@ from torch_iista.operators import Operator
 from torch_iista.operators.whitening import apply
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 #: However deep the network, `decay` lowers a gain's start by no more than this factor.
 _MOST_DECAY = 1e-4

@@ -1,7 +1,4 @@
-"""The fused CPU path: a second copy of some rules, which tests hold to the first.
-
-This module decides where the I-ISTA kernels apply. Importing any other one here loads numba.
-"""
+"""Where the kernels of `kernels.stack` apply, and where they pay."""
 
 import math
 from collections.abc import Callable
@@ -12,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_iista.backends import Kernel, kernel_module
+from torch_iista.layers.kernel import Kernel
 from torch_iista.operators import as_operator
 from torch_iista.problems import Problem
-from torch_iista.stopping import Stopping
-from torch_iista.torch_internals import own_tensors
+from torch_iista.support.loading import kernel_module
+from torch_iista.support.stopping import Stopping
+from torch_iista.support.torch_internals import own_tensors
 
 if TYPE_CHECKING:
-    from torch_iista.layers import Layer, State
+    from torch_iista.layers.base import Layer, State
 
 #: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
 _LARGEST_BATCH_OF_SHORT_CODES = 512

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import POSITIVE, Gain, Interval, describe
 from torch_iista.problems import Problem
-from torch_iista.tensors import is_on_host
+from torch_iista.support.tensors import is_on_host
 
 #: Where a learned τβ is held.
 LARGEST_STEP = 1.998

@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, In
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
-from torch_iista.tensors import nonzero, norm
+from torch_iista.support.tensors import nonzero, norm
 
 #: The denoiser's mean slope is kept this far inside (0, 1), where the next guess is defined.
 _SLOPE_MARGIN = 1e-6

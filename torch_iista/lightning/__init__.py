@@ -2,11 +2,10 @@
 
 from torch_iista.lightning.data import Collection, Experiment, Images, Pairs, Signals, Synthetic
 from torch_iista.lightning.data.unlabelled import signal_data
-from torch_iista.lightning.dictionary import DictionaryModule
+from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.keeper import TrainingFailed
-from torch_iista.lightning.learning import learn_dictionary
+from torch_iista.lightning.learning import fit, learn_dictionary
 from torch_iista.lightning.module import UnrolledModule
-from torch_iista.lightning.trainers import fit
 
 __all__ = [
     "Collection",

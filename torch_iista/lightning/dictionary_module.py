@@ -12,16 +12,16 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.calibration import calibrate
+from torch_iista.autoencoder.atoms import first_coder, redundant, tamed
+from torch_iista.autoencoder.calibration import calibrate
 from torch_iista.files.limits import check_depth
-from torch_iista.files.models import describe, rebuild
-from torch_iista.lightning.atoms import first_coder, redundant, tamed
+from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.stepped import Stream
 from torch_iista.lightning.data.unlabelled import SignalData
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.schedule import rate_factor
-from torch_iista.lightning.stepped import SteppedModule
-from torch_iista.stopping import ConvergenceWarning
+from torch_iista.saving import describe, rebuild
+from torch_iista.support.stopping import ConvergenceWarning
 
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
 _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000

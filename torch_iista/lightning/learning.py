@@ -1,4 +1,4 @@
-"""From signals to a trained sparse autoencoder in one call."""
+"""Training in one call: `fit` for unrolled networks, and `learn_dictionary` for an autoencoder."""
 
 import math
 from os import PathLike
@@ -8,15 +8,44 @@ from typing import Any
 import torch
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.lightning.atoms import start_from
+from torch_iista.autoencoder.atoms import start_from
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
+from torch_iista.lightning.data import Experiment
 from torch_iista.lightning.data.unlabelled import signal_data
-from torch_iista.lightning.dictionary import DictionaryModule
-from torch_iista.lightning.trainers import fit_quietly
-from torch_iista.tensors import Array
+from torch_iista.lightning.dictionary_module import DictionaryModule
+from torch_iista.lightning.module import UnrolledModule
+from torch_iista.lightning.trainer import fit_quietly
+from torch_iista.network import UnrolledNet
+from torch_iista.support.tensors import Array
 
 #: By default: the fewest steps, the uses of a mean atom, and the most passes over few signals.
 _STEPS, _USES, _EPOCHS = 1500, 5000, 300
+
+
+def fit(
+    model: UnrolledModule, data: Experiment, steps: int, **trainer: Any
+) -> dict[str, UnrolledNet]:
+    """Trains without printing or writing anything, and returns the networks by name.
+
+    A second call goes on from the weights that the first one kept.
+
+    Args:
+        model: The networks to train.
+        data: The experiment that gives the batches and the validation signals.
+        steps: The number of batches to train on.
+        **trainer: Further arguments for Lightning's `Trainer`.
+
+    Returns:
+        Each network at its best validated weights, in evaluation mode.
+
+    >>> from torch_iista.lightning import Synthetic
+    >>> data = Synthetic(m=10, n=20, validation_size=8, test_size=8)
+    >>> net = fit(UnrolledModule(["iista"], depth=2), data, steps=3)["iista"]
+    >>> net(data.test.y).shape
+    torch.Size([8, 20])
+    """
+    fit_quietly(model, data, steps, **trainer)
+    return model.named_nets()
 
 
 @torch.inference_mode(False)

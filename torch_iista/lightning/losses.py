@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import nonzero, norm
+from torch_iista.support.tensors import nonzero, norm
 
 LossName = Literal["log_nmse", "mean_log_nmse", "mean_norm", "mse"]
 

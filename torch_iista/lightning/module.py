@@ -12,19 +12,19 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
-from torch_iista.calibration import budget_layers, calibrate
+from torch_iista.autoencoder.calibration import budget_layers, calibrate
 from torch_iista.files.limits import check_depth
 from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning import rebuilding
+from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.base import Batch, Experiment
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.recipes import RECIPES
 from torch_iista.lightning.schedule import grown, rate_factor
-from torch_iista.lightning.stepped import SteppedModule
 from torch_iista.network import UnrolledNet
-from torch_iista.tensors import full_precision
+from torch_iista.support.tensors import full_precision
 
 T = TypeVar("T")
 LEARNING_RATE = 0.04
@@ -109,7 +109,7 @@ class UnrolledModule(SteppedModule):
         for option, value in self.hparams.items():
             if isinstance(value, dict) and (unknown := set(value) - {*RECIPES, *self.nets}):
                 raise ValueError(f"{option} names {sorted(unknown)}, but networks are {[*RECIPES]}")
-        limits, named = self.hparams["nonzeros"], set(self.hparams["networks"])
+        limits, named = self.hparams.get("nonzeros"), set(self.hparams["networks"])
         if not isinstance(limits, dict):  # one number is meant for the named networks, if any
             limits = dict.fromkeys(named or self.nets, limits) if limits else {}
         if own := sorted(set(limits).intersection(self.nets) - named):
@@ -256,7 +256,7 @@ class UnrolledModule(SteppedModule):
         raise TrainingFailed(f"Training stopped at step {self.global_step}: {reason}. {advice}.")
 
     def _of(self, network: str, option: str, default: T) -> T:
-        value = self.hparams[option]
+        value = self.hparams.get(option)  # an older pickle lacks the newer options
         value = value.get(network) if isinstance(value, dict) else value
         return default if value is None else value
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_iista.files.models import describe, rebuild
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
 from torch_iista.network import UnrolledNet
+from torch_iista.saving import describe, rebuild
 
 _KEY = "torch_iista_networks"
 

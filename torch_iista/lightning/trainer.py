@@ -1,4 +1,4 @@
-"""Lightning's Trainer without its advertisements, and training in one call."""
+"""Lightning's Trainer without its advertisements."""
 
 import logging
 import re
@@ -8,10 +8,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
-
-from torch_iista.lightning.data import Experiment
-from torch_iista.lightning.module import UnrolledModule
-from torch_iista.network import UnrolledNet
 
 #: The networks are small enough that the CPU's fused kernels are the place to start.
 DEFAULTS: dict[str, Any] = {
@@ -50,32 +46,6 @@ def quiet() -> Iterator[None]:
     finally:
         for logger in loggers:
             logger.removeFilter(is_news)
-
-
-def fit(
-    model: UnrolledModule, data: Experiment, steps: int, **trainer: Any
-) -> dict[str, UnrolledNet]:
-    """Trains without printing or writing anything, and returns the networks by name.
-
-    A second call goes on from the weights that the first one kept.
-
-    Args:
-        model: The networks to train.
-        data: The experiment that gives the batches and the validation signals.
-        steps: The number of batches to train on.
-        **trainer: Further arguments for Lightning's `Trainer`.
-
-    Returns:
-        Each network at its best validated weights, in evaluation mode.
-
-    >>> from torch_iista.lightning import Synthetic
-    >>> data = Synthetic(m=10, n=20, validation_size=8, test_size=8)
-    >>> net = fit(UnrolledModule(["iista"], depth=2), data, steps=3)["iista"]
-    >>> net(data.test.y).shape
-    torch.Size([8, 20])
-    """
-    fit_quietly(model, data, steps, **trainer)
-    return model.named_nets()
 
 
 def fit_quietly(

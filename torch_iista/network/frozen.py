@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.problems import LeastSquares
-from torch_iista.tensors import Array, full_precision, is_traced, needs_gradient
-from torch_iista.torch_internals import have_hooks
+from torch_iista.support.tensors import Array, full_precision, is_traced, needs_gradient
+from torch_iista.support.torch_internals import have_hooks
 
 if TYPE_CHECKING:
-    from torch_iista.network import UnrolledNet
+    from torch_iista.network.unrolled import UnrolledNet
 
 
 class FrozenNet:

@@ -10,7 +10,7 @@ from torch_iista.operators import Convolution, Matrix, Operator
 from torch_iista.operators.base import device_of
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.operators.whitening import apply
-from torch_iista.tensors import (
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     is_exported,
@@ -20,7 +20,7 @@ from torch_iista.tensors import (
     untraced,
     working_dtype,
 )
-from torch_iista.torch_internals import stands_for
+from torch_iista.support.torch_internals import stands_for
 
 
 def dictionary_of(A: Array | Operator, sensing: Array | None, learn: bool) -> "Dictionary":

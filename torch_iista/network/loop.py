@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import Gains
 from torch_iista.problems import Problem
-from torch_iista.tensors import is_traced
+from torch_iista.support.tensors import is_traced
 
 #: A layer, or anything else that takes (problem, state) to the next state.
 Step = Callable[[Problem, Any], State]

@@ -1,4 +1,4 @@
-"""The driver that repeats a layer a fixed number of times."""
+"""A stack of layers as a trainable module."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.dictionary import dictionary_of
-from torch_iista.frozen import FrozenNet
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
+from torch_iista.network.frozen import FrozenNet
+from torch_iista.network.holders import dictionary_of
+from torch_iista.network.loop import run, run_checkpointed
 from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
-from torch_iista.tensors import Array, as_tensor, full_precision, is_finite, is_on_host
-from torch_iista.unrolling import run, run_checkpointed
+from torch_iista.support.tensors import Array, as_tensor, full_precision, is_finite, is_on_host
 
 
 class UnrolledNet(nn.Module):

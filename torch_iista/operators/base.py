@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_iista.capabilities import Declares
 from torch_iista.operators.probing import Probe
-from torch_iista.tensors import is_traced
+from torch_iista.support.declarations import Declares
+from torch_iista.support.tensors import is_traced
 
 if TYPE_CHECKING:
     from torch_iista.operators.matrix import Matrix

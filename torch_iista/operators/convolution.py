@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.operators.snapshots import snapshot
-from torch_iista.tensors import (
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     copy_with,

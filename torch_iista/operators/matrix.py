@@ -16,7 +16,7 @@ from torch_iista.operators.whitening import (
     Whitening,
     apply,
 )
-from torch_iista.tensors import (
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     copy_with,

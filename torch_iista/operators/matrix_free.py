@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_iista.operators.base import Operator
 from torch_iista.operators.probing import Probe
-from torch_iista.tensors import copy_with, is_concrete, working_dtype
+from torch_iista.support.tensors import copy_with, is_concrete, working_dtype
 
 
 class MatrixFree(Operator):

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_iista.tensors import (
+from torch_iista.support.tensors import (
     copy_with,
     full_precision,
     is_concrete,

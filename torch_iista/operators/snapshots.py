@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_iista.tensors import full_precision, is_concrete, needs_gradient
-from torch_iista.torch_internals import is_exporting, is_unwritten, watch
+from torch_iista.support.tensors import full_precision, is_concrete, needs_gradient
+from torch_iista.support.torch_internals import is_exporting, is_unwritten, watch
 
 T = TypeVar("T")
 Factorise = Callable[[Tensor], list[Tensor]]

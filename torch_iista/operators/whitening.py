@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.snapshots import recalled
-from torch_iista.tensors import narrowed, nonzero, widened
+from torch_iista.support.tensors import narrowed, nonzero, widened
 
 
 def apply(matrix: Tensor, rows: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
-from torch_iista.capabilities import Declares
 from torch_iista.operators import Matrix, Operator, as_operator
-from torch_iista.tensors import (
+from torch_iista.support.declarations import Declares
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     copy_as,

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
-from torch_iista.tensors import Array, is_on_host
+from torch_iista.support.tensors import Array, is_on_host
 
 
 class Logistic(Problem):

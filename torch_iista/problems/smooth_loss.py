@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
-from torch_iista.tensors import Array
-from torch_iista.torch_internals import is_exporting
+from torch_iista.support.tensors import Array
+from torch_iista.support.torch_internals import is_exporting
 
 
 class SmoothLoss(Problem):

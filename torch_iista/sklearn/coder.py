@@ -1,4 +1,4 @@
-"""Sparse coding and dictionary learning for scikit-learn. They need the extra `sklearn`."""
+"""Sparse coding in a given dictionary, as a scikit-learn transformer."""
 
 import re
 from typing import Any, Self
@@ -6,19 +6,12 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.sparse import issparse
+from sklearn import base
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, validate_data
 
 from torch_iista.encoder import sparse_encode
-from torch_iista.extras import require
 from torch_iista.network import UnrolledNet
-from torch_iista.sklearn_learning import DictionaryLearning
-
-require("sklearn", "sklearn")
-
-from sklearn import base  # noqa: E402
-from sklearn.utils import Tags  # noqa: E402
-from sklearn.utils.validation import check_array, validate_data  # noqa: E402
-
-__all__ = ["DictionaryLearning", "SparseCoder"]
 
 _DTYPES = [np.float64, np.float32]
 #: The arguments of `sparse_encode`, and their names here.

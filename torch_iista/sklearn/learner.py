@@ -1,20 +1,16 @@
-"""Dictionary learning as a scikit-learn estimator, which `torch_iista.sklearn` exports."""
+"""Dictionary learning as a scikit-learn estimator."""
 
 import warnings
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from sklearn import base
+from sklearn.utils import Tags, check_random_state, check_scalar
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from torch_iista.encoder import sparse_encode
-from torch_iista.extras import require
-from torch_iista.stopping import ConvergenceWarning
-
-require("sklearn", "sklearn")
-
-from sklearn import base  # noqa: E402
-from sklearn.utils import Tags, check_random_state, check_scalar  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+from torch_iista.support.stopping import ConvergenceWarning
 
 _DTYPES = [np.float64, np.float32]
 

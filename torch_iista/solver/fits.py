@@ -4,8 +4,8 @@ from torch import Tensor
 
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.stopping import Stopping, default_rtol
-from torch_iista.tensors import nonzero, norm
+from torch_iista.support.stopping import Stopping, default_rtol
+from torch_iista.support.tensors import nonzero, norm
 
 #: A gradient step within this many tolerances of 0 counts as an exact fit. The paper's layer stops
 #: at 100.

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_iista.fits import Fit
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import FixedPoint
 from torch_iista.problems import Problem
-from torch_iista.stopping import Stopping
-from torch_iista.tensors import full_precision, nonzero, norm
+from torch_iista.solver.fits import Fit
+from torch_iista.support.stopping import Stopping
+from torch_iista.support.tensors import full_precision, nonzero, norm
 
 
 def attach_gradient(

@@ -1,4 +1,4 @@
-"""The driver that repeats a layer until it converges."""
+"""`solve`, and the loop that steps each signal until it stops."""
 
 import math
 import warnings
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.fits import is_dense_fit
-from torch_iista.implicit import attach_gradient
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
-from torch_iista.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
-from torch_iista.tensors import (
+from torch_iista.solver.fits import is_dense_fit
+from torch_iista.solver.implicit import attach_gradient
+from torch_iista.support.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
+from torch_iista.support.tensors import (
     Array,
     as_tensor,
     full_precision,

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.torch_internals import fake_mode, is_transformed
+from torch_iista.support.torch_internals import fake_mode, is_transformed
 
 Array = Tensor | np.ndarray
 T = TypeVar("T")

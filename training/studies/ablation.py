@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_iista import AdaptiveIISTALayer, UnrolledNet
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
 from torch_iista.lightning.keeper import TrainingFailed
-from torch_iista.lightning.networks import RECIPES
+from torch_iista.lightning.recipes import RECIPES
 from torch_iista.problems import Problem
 
 STEPS = 500

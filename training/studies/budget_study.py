@@ -1,20 +1,20 @@
 """What each part of the sparse autoencoder adds: the table of depths and ablations.
 
-python -m training.budget_study ACTIVATIONS    # the folder that training/minilm.py wrote
+python training/studies/budget_study.py ACTIVATIONS    # the folder that training/minilm.py wrote
 """
 
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import dictionary_tasks
 import torch
+from dictionary_tasks import Task
 from lightning.pytorch import Callback
 
 from torch_iista import BudgetIISTALayer, UnrolledNet
 from torch_iista.lightning import DictionaryModule, signal_data
-from torch_iista.lightning.trainers import fit_quietly
-from training import dictionary_tasks
-from training.dictionary_tasks import Task
+from torch_iista.lightning.trainer import fit_quietly
 
 #: How each variant differs from the defaults: in depth, in its thresholds, or in its layer.
 VARIANTS = {

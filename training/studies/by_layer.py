@@ -1,4 +1,4 @@
-"""The README's plot: `python training/by_layer.py` trains as `make run` does."""
+"""The README's plot: `python training/studies/by_layer.py` trains as `make run` does."""
 
 from pages import IMAGES
 from recipes import settings_of

@@ -1,6 +1,6 @@
 """Compares dictionary learners, and rewrites the tables of docs/dictionary_rivals.md.
 
-    OMP_NUM_THREADS=1 python training/dictionary_rivals.py MINILM PHOTOGRAPHS
+    OMP_NUM_THREADS=1 python training/studies/dictionary_rivals.py MINILM PHOTOGRAPHS
 
 MINILM is the folder that training/minilm.py wrote, and PHOTOGRAPHS a folder of pictures. It needs
 the extras `bench` and `saelens`. Results are kept in `--cache`, so no run is made twice. The times

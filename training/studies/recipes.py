@@ -19,9 +19,9 @@ from torch_iista.evaluation.baselines import Baselines
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
 from torch_iista.lightning.data.base import Batch, Stream
-from torch_iista.lightning.trainers import DEFAULTS
+from torch_iista.lightning.trainer import DEFAULTS
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 #: A map from measurements to codes.
 Coder = Callable[[Tensor], Tensor]
 

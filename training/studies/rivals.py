@@ -1,6 +1,6 @@
 """Trains LISTA, LISTA-CP, LISTA-CPSS and ALISTA at 16 layers, noiseless and at SNR 40.
 
-Run `python training/rivals.py`. It rewrites the table in docs/rivals.md.
+Run `python training/studies/rivals.py`. It rewrites the table in docs/rivals.md.
 """
 
 import time

@@ -1,4 +1,4 @@
-"""`sparse_encode` on many problems: `python training/untrained.py` rewrites docs/encoding.md."""
+"""`sparse_encode` on many problems. Rewrites its tables in docs/encoding.md."""
 
 import warnings
 

@@ -8,8 +8,7 @@ Lawson and Hanson for non-negative least squares.
 import numpy as np
 from numpy import ndarray
 
-from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.search.basis import (
+from torch_iista.encoder.kernels.basis import (
     Basis,
     combine,
     extend,
@@ -19,6 +18,7 @@ from torch_iista.kernels.search.basis import (
     rank,
     remove,
 )
+from torch_iista.kernels.compiler import jit, kernel
 
 #: A squared distance from the members' span, and an excess of a correlation, that are rounding.
 _SPANNED, _ROUNDING = 1e-14, 1e-14

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_iista.encoder.batch import MARGIN, Batch, Codes
+from torch_iista.encoder.kernels.basis import Basis
+from torch_iista.encoder.kernels.lasso import lasso_signals
+from torch_iista.encoder.kernels.moves import Fit, Rules, search_signals
 from torch_iista.kernels.products import aligned_rows, aligned_zeros
-from torch_iista.kernels.search.basis import Basis
-from torch_iista.kernels.search.lasso import lasso_signals
-from torch_iista.kernels.search.moves import Fit, Rules, search_signals
 from torch_iista.kernels.threads import Span, share
-from torch_iista.search.batch import MARGIN, Batch, Codes
 
 #: The most multiply-adds between two looks for Ctrl-C, and the most signals.
 _WORK, _SIGNALS = 2**28, 256
@@ -21,7 +21,7 @@ _WORK, _SIGNALS = 2**28, 256
 def search(
     batch: Batch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
 ) -> Codes:
-    """The fused `torch_iista.search.moves.search`."""
+    """The fused `torch_iista.encoder.moves.search`."""
     (count, m), n, atoms = batch.y.shape, batch.b.shape[1], batch.atoms
     capacity = int(limit.max())
     if start is not None:

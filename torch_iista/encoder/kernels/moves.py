@@ -1,4 +1,4 @@
-"""The moves of `torch_iista.search.moves`, each as an update of the fit before it."""
+"""The moves of `torch_iista.encoder.moves`, each as an update of the fit before it."""
 
 import math
 from typing import NamedTuple
@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.search.basis import (
+from torch_iista.encoder.kernels.basis import (
     Basis,
     combine,
     combine_any,
@@ -21,6 +20,7 @@ from torch_iista.kernels.search.basis import (
     solve,
     square,
 )
+from torch_iista.kernels.compiler import jit, kernel
 
 
 class Fit(NamedTuple):

@@ -1,1 +1,1 @@
-"""One reader for each kind of array file. Each returns the array as it is stored."""
+"""One reader for each kind of binary file. Each returns the array as it is stored."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torch_iista.extras import require
 from torch_iista.files.formats.sparse import densify
 from torch_iista.files.options import Shape, Source
+from torch_iista.support.extras import require
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

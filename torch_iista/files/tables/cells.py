@@ -7,9 +7,9 @@ import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from torch_iista.files.formats.notation import is_number, is_word
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.options import Source, quote
+from torch_iista.files.tables.notation import is_number, is_word
 
 _DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
 _PLAIN_SIGNS = {

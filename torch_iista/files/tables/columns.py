@@ -3,10 +3,10 @@
 import re
 from itertools import takewhile
 
-from torch_iista.files.formats.cells import Row, bare_integers
-from torch_iista.files.formats.header import Table
-from torch_iista.files.formats.notation import counts, is_date, is_number, is_word
 from torch_iista.files.options import Source, quote
+from torch_iista.files.tables.cells import Row, bare_integers
+from torch_iista.files.tables.header import Table
+from torch_iista.files.tables.notation import counts, is_date, is_number, is_word
 
 # pandas leaves its index without a name, and makes one up when it reads the file back.
 _INDEX_NAME = re.compile(r"(Unnamed: 0(\.\d+)?)?")

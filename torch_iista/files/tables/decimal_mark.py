@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from torch_iista.files.formats.cells import Row
-from torch_iista.files.formats.notation import is_text, parse_number
 from torch_iista.files.options import Source, quote
+from torch_iista.files.tables.cells import Row
+from torch_iista.files.tables.notation import is_text, parse_number
 
 _ONE_OR_TWO_NUMBERS = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 _TWO_POINTS = re.compile(r"\.\d{3}\.\d")

@@ -4,8 +4,9 @@ import re
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from torch_iista.files.formats.cells import Row, bare_integers
-from torch_iista.files.formats.notation import (
+from torch_iista.files.options import Source, quote
+from torch_iista.files.tables.cells import Row, bare_integers
+from torch_iista.files.tables.notation import (
     counts,
     is_date,
     is_missing,
@@ -14,7 +15,6 @@ from torch_iista.files.formats.notation import (
     is_word,
     parse_number,
 )
-from torch_iista.files.options import Source, quote
 
 
 class Table(NamedTuple):

@@ -6,16 +6,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from torch_iista.files.formats.cells import Row, read_rows
-from torch_iista.files.formats.columns import value_columns
-from torch_iista.files.formats.decimal_mark import (
+from torch_iista.files.options import Source
+from torch_iista.files.tables.cells import Row, read_rows
+from torch_iista.files.tables.columns import value_columns
+from torch_iista.files.tables.decimal_mark import (
     check_lone_commas,
     check_split_thousands,
     decimal_mark,
 )
-from torch_iista.files.formats.header import Table, split_header
-from torch_iista.files.formats.notation import is_missing, parse_number
-from torch_iista.files.options import Source
+from torch_iista.files.tables.header import Table, split_header
+from torch_iista.files.tables.notation import is_missing, parse_number
 
 _SUMMARY = re.compile(r"((grand )?total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 

@@ -14,7 +14,7 @@ from torch_iista.kernels.budget.tape import THETA, Tape
 from torch_iista.kernels.products import padded
 from torch_iista.kernels.threads import Span, share
 from torch_iista.layers import BudgetIISTALayer
-from torch_iista.tensors import needs_gradient
+from torch_iista.support.tensors import needs_gradient
 
 #: The most and the fewest rows that a thread takes at a time. A block's steps stay in the cache.
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 258, 24

@@ -19,7 +19,7 @@ from torch_iista.layers.adaptive import AdaptiveState, ExtendedState, power_floo
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
-from torch_iista.stopping import Stopping
+from torch_iista.support.stopping import Stopping
 
 
 class AdaptivePlan(Plan):

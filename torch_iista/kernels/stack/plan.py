@@ -31,9 +31,9 @@ from torch_iista.kernels.stack.unrolled import Unrolled
 from torch_iista.layers import Layer, State
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares, Problem
-from torch_iista.stopping import Reason, Stopping
-from torch_iista.tensors import nonzero
-from torch_iista.torch_internals import own_tensors
+from torch_iista.support.stopping import Reason, Stopping
+from torch_iista.support.tensors import nonzero
+from torch_iista.support.torch_internals import own_tensors
 
 #: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
 BLOCK = 32

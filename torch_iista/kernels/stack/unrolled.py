@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_iista.kernels.stack.layout import SIZE
 from torch_iista.layers import Layer
+from torch_iista.network.loop import run, with_gains
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
-from torch_iista.tensors import full_precision, is_traced
-from torch_iista.torch_internals import is_batched
-from torch_iista.unrolling import run, with_gains
+from torch_iista.support.tensors import full_precision, is_traced
+from torch_iista.support.torch_internals import is_batched
 
 if TYPE_CHECKING:
     from torch_iista.kernels.stack.plan import Plan

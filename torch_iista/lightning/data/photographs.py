@@ -9,9 +9,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torch_iista.extras import require
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.pictures import read_picture
+from torch_iista.support.extras import require
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm")
 _BUNDLED = (

@@ -16,7 +16,7 @@ from torch_iista.lightning.data import sampling
 from torch_iista.lightning.data.base import Batch, Experiment, Learned, Stream, require_counts
 from torch_iista.lightning.data.sampling import Range
 from torch_iista.network import UnrolledNet
-from torch_iista.tensors import nonzero
+from torch_iista.support.tensors import nonzero
 
 #: Training draws for each measurement that the linear estimator weighs, and the most in all.
 _LINEAR_DRAWS, _LINEAR_ENTRIES = 1000, 2**24

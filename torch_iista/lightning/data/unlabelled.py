@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.lightning.data.stepped import SteppedData, Stream
-from torch_iista.tensors import as_tensor, is_finite, working_dtype
+from torch_iista.support.tensors import as_tensor, is_finite, working_dtype
 
 _VALIDATION_SIGNALS = 1024
 #: How many numbers of an array are checked before training, and how many of them at a time.

@@ -1,0 +1,1 @@
+"""The reader of text tables. `text.py` is the way in."""

@@ -1,0 +1,1 @@
+"""The kernels of `BudgetIISTALayer`. `launch.py` is the way in."""

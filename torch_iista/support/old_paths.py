@@ -1,0 +1,64 @@
+"""The import paths of earlier releases, which programs and pickles still name.
+
+When a released module moves, add a row to `MOVED`. Nothing in the package may use an old path.
+"""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_ROOT = "torch_iista."
+#: Each old module, and the modules that now hold its names.
+MOVED = {
+    "calibration": ["autoencoder.calibration"],
+    "capabilities": ["support.declarations"],
+    "dictionary": ["network.holders"],
+    "extras": ["support.extras"],
+    "files.formats.text": ["files.tables.text"],
+    "files.models": ["saving"],
+    "fits": ["solver.fits"],
+    "frozen": ["network.frozen"],
+    "implicit": ["solver.implicit"],
+    "lightning.atoms": ["autoencoder.atoms"],
+    "lightning.dictionary": ["lightning.dictionary_module"],
+    "lightning.folder": ["cli.folder"],
+    "lightning.job": ["cli.job"],
+    "lightning.networks": ["lightning.recipes"],
+    "lightning.progress": ["cli.progress"],
+    "lightning.stepped": ["lightning.base_module"],
+    "lightning.tasks": ["cli.tasks"],
+    "lightning.trainers": ["lightning.learning", "lightning.trainer"],
+    "sklearn_learning": ["sklearn"],
+    "stopping": ["support.stopping"],
+    "tensors": ["support.tensors"],
+    "torch_internals": ["support.torch_internals"],
+    "unrolling": ["network.loop"],
+}
+
+
+class _Forwarder(MetaPathFinder, Loader):
+    """Answers the import of an old module with one that holds the same objects."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        is_moved = name.startswith(_ROOT) and name.removeprefix(_ROOT) in MOVED
+        return ModuleSpec(name, self) if is_moved else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for new in MOVED[module.__name__.removeprefix(_ROOT)]:
+            held = vars(import_module(_ROOT + new))
+            vars(module).update({name: held[name] for name in held if not name.startswith("__")})
+
+
+def old_module(name: str) -> ModuleType:
+    """The package's `__getattr__`, so that `torch_iista.frozen` needs no import of its own."""
+    if name not in MOVED:
+        raise AttributeError(f"module 'torch_iista' has no attribute {name!r}")
+    return import_module(_ROOT + name)
+
+
+sys.meta_path.append(_Forwarder())
