@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.support.declarations import Declares
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 
 class Prox(Declares, ABC):
@@ -133,12 +133,12 @@ class GroupSparsity(Prox):
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         size = self.magnitude(z)
-        return z * ((size - self.pool(threshold.expand(z.shape))).relu() / nonzero(size))
+        return z * ((size - self.pool(threshold.expand(z.shape))).relu() / safe_divisor(size))
 
     def magnitude(self, x: Tensor) -> Tensor:
-        largest = nonzero(x.detach().abs().amax(self.dim, keepdim=True))
+        largest = safe_divisor(x.detach().abs().amax(self.dim, keepdim=True))
         power = self.pool((x / largest).abs().square())
-        return largest * torch.where(power > 0, nonzero(power).sqrt(), 0.0)
+        return largest * torch.where(power > 0, safe_divisor(power).sqrt(), 0.0)
 
     def pool(self, values: Tensor) -> Tensor:
         values = values.real.movedim(self.dim, -1)

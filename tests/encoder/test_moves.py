@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch_iista import sparse_encode
 from torch_iista.backends import kernel_module
 from torch_iista.encoder import exhaustive
-from torch_iista.encoder.batch import Atoms, Batch
+from torch_iista.encoder.batch import Atoms, SearchBatch
 from torch_iista.encoder.moves import search
 
 CODES = ["real", "nonnegative", "complex"]
@@ -32,7 +32,9 @@ def draw(seed, codes, m, n, count=4):
 def batch_of(A, y, codes, fused):
     atoms, kernels = Atoms(A.mT), kernel_module("search.launch") if fused else None
     owners = torch.arange(len(y)) * (A.ndim > 2)
-    return Batch(atoms, atoms.kind, owners, y, codes == "nonnegative", 1e-26, 1e-13, 500, kernels)
+    return SearchBatch(
+        atoms, atoms.kind, owners, y, codes == "nonnegative", 1e-26, 1e-13, 500, kernels
+    )
 
 
 def misfit(A, y, support, nonnegative=False):

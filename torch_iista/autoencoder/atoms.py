@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_iista.autoencoder.model import SparseAutoencoder
-from torch_iista.support.tensors import Array, as_tensor, nonzero, norm, require_finite
+from torch_iista.support.tensors import Array, as_tensor, norm, require_finite, safe_divisor
 
 #: A signal is an outlier beyond this many times the distance within which nine in ten lie.
 _OUTLIER = 10.0
@@ -67,7 +67,7 @@ def tamed(y: Tensor) -> Tensor:
     Otherwise one of them would swamp its batch's gradient, and take much of its budget of atoms.
     """
     y = y.clamp(-_LARGEST_ENTRY, _LARGEST_ENTRY)
-    lengths = nonzero(norm(y.detach(), (1,)))
+    lengths = safe_divisor(norm(y.detach(), (1,)))
     return y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1)
 
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_iista.operators.whitening import apply
-from torch_iista.support.tensors import copy_with, nonzero, norm
+from torch_iista.support.tensors import copy_with, matvec, norm, safe_divisor
 
 #: A move must beat what it replaces by this share, so that rounding cannot make moves cycle.
 MARGIN = 1e-9
@@ -67,7 +66,7 @@ class Atoms:
     def __init__(self, rows: Tensor) -> None:
         self.is_shared, rows = rows.ndim == 2, rows.reshape(-1, *rows.shape[-2:])
         norms = norm(rows, (2,))
-        self.rows, self.norms = (rows / nonzero(norms)).contiguous(), norms[..., 0]
+        self.rows, self.norms = (rows / safe_divisor(norms)).contiguous(), norms[..., 0]
 
     @property
     def gram(self) -> Tensor:
@@ -99,7 +98,7 @@ class Atoms:
         if not self.is_shared:  # as shortlists are, which say little of the directions covered
             return Kind.INCOHERENT if coherence < 0.5 and m >= 100 else Kind.CROWDED
         # n²/‖G‖² counts G's eigenvalues that are not small: the directions that the atoms cover.
-        coverage = n**2 / float(nonzero(gram.flatten() @ gram.flatten())) / min(m, n)
+        coverage = n**2 / float(safe_divisor(gram.flatten() @ gram.flatten())) / min(m, n)
         if coverage < (0.1 if n >= 2 * m and coherence > 0.5 else 0.45):
             return Kind.CROWDED if coherence > 0.9 else Kind.LOPSIDED
         if coherence < 0.5 and min(m, n) >= 100:
@@ -108,7 +107,7 @@ class Atoms:
 
 
 @dataclass(frozen=True)
-class Batch:
+class SearchBatch:
     """Signals y of norm 1 or 0, and the rules of the search.
 
     Attributes:
@@ -141,22 +140,22 @@ class Batch:
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax."""
-        return apply(self._own(self.atoms.rows).mT.squeeze(0), x)
+        return matvec(self._own(self.atoms.rows).mT.squeeze(0), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᴴy."""
-        return apply(self._own(self.atoms.rows).squeeze(0), y.conj()).conj().resolve_conj()
+        return matvec(self._own(self.atoms.rows).squeeze(0), y.conj()).conj().resolve_conj()
 
     def _own(self, tensor: Tensor) -> Tensor:
         return tensor if len(tensor) in (1, len(self.y)) else tensor[self.owners]
 
-    def select(self, rows: Tensor) -> "Batch":
+    def select(self, rows: Tensor) -> "SearchBatch":
         """These signals, whose numbers must rise."""
         if len(rows) == len(self.y):
             return self
         return copy_with(self, owners=self.owners[rows], y=self.y[rows], b=self.b[rows])
 
-    def without_moves(self) -> "Batch":
+    def without_moves(self) -> "SearchBatch":
         """A batch whose searches end once the support has grown."""
         return copy_with(self, max_iter=0, b=self.b)
 

@@ -13,7 +13,7 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.encoder.batch import Codes
 from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
-from torch_iista.encoder.gradient import attach_gradient
+from torch_iista.encoder.gradient import with_support_gradient
 from torch_iista.encoder.measured import Measured
 from torch_iista.encoder.request import Request
 from torch_iista.encoder.stages import Stages
@@ -196,4 +196,4 @@ def _differentiable(request: Request, x: Tensor) -> Tensor:
     operator = operator.select(torch.arange(len(y), device=y.device))
     lam = None if request.lam is None else request.lam[:, None]
     measured = Measured(operator, y, request.mask)
-    return narrowed(attach_gradient(measured, widened(y).flatten(1), widened(x), lam), x)
+    return narrowed(with_support_gradient(measured, widened(y).flatten(1), widened(x), lam), x)

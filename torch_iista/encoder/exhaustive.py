@@ -6,19 +6,19 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Batch, squares
+from torch_iista.encoder.batch import SearchBatch, squares
 
 #: The most supports of one size: if all signals share their factors, and if each needs its own.
 _SHARED, _OWN = 2048, 128
 
 
-def is_affordable(batch: Batch, most: int) -> bool:
+def is_affordable(batch: SearchBatch, most: int) -> bool:
     """Whether all supports of up to `most` atoms can be tried."""
     n = batch.b.shape[1]
     return math.comb(n, min(most, n // 2)) <= (_SHARED if batch.atoms.is_shared else _OWN)
 
 
-def best_supports(batch: Batch, size: int) -> Tensor:
+def best_supports(batch: SearchBatch, size: int) -> Tensor:
     """Marks the `size` atoms that fit each signal best, or none if no such support is allowed."""
     n, device = batch.b.shape[1], batch.b.device
     supports = torch.tensor(list(combinations(range(n), size)), device=device)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torch_iista.encoder.linear import conjugate_gradients
 from torch_iista.encoder.measured import Measured
-from torch_iista.support.tensors import full_precision, nonzero, norm
+from torch_iista.support.tensors import full_precision, norm, safe_divisor
 
 _MOST_STEPS = 4000
 
 
-def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None) -> Tensor:
+def with_support_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None) -> Tensor:
     """The flat codes x, connected to A, y and λ."""
     support, phase = x != 0, x.sgn()
     unit = operator.normalized
@@ -26,7 +26,7 @@ def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None
     bend = torch.zeros_like(x.real)
     if lam is not None:
         condition = condition - lam * phase / norms
-        bend = lam.detach() / nonzero(x.abs()) / norms**2
+        bend = lam.detach() / safe_divisor(x.abs()) / norms**2
     is_dense = support.sum(1) > operator.m
 
     def curvature(v: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def attach_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor | None
 
     def solve(cotangent: Tensor) -> Tensor:
         target = cotangent * support / norms
-        size = nonzero(norm(target, (1,)))
+        size = safe_divisor(norm(target, (1,)))
         rtol = torch.finfo(operator.precision).eps ** 0.75
         steps = min(200 + 20 * operator.m, _MOST_STEPS)
         v, solved = conjugate_gradients(curvature, target / size, rtol, steps)

@@ -10,10 +10,9 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Batch, Codes, largest, where
+from torch_iista.encoder.batch import Codes, SearchBatch, largest, where
 from torch_iista.encoder.linear import conjugate_gradients, inner
-from torch_iista.operators.whitening import apply
-from torch_iista.support.tensors import copy_with, nonzero
+from torch_iista.support.tensors import copy_with, matvec, safe_divisor
 
 #: A λ that no correlation reaches.
 NEVER = 1e6
@@ -37,19 +36,19 @@ class Products(Protocol):
 
 def lasso(signals: Products, lam: Tensor, tolerance: float) -> Codes:
     """Codes whose optimality conditions hold to `tolerance`, for λ of shape (signals, n)."""
-    if isinstance(signals, Batch) and signals.kernels and not signals.y.is_complex():
+    if isinstance(signals, SearchBatch) and signals.kernels and not signals.y.is_complex():
         x = signals.kernels.lasso(signals, lam, torch.full_like(signals.owners, lam.shape[1] + 1))
     else:
         x = signals.y.new_zeros(lam.shape)
     if len(rows := where(_violation(signals, x, lam) > tolerance)):
         part, weights = signals.select(rows), lam[rows]
-        if isinstance(part, Batch):
+        if isinstance(part, SearchBatch):
             weights = weights.masked_fill(_repeats(part), NEVER)
         x[rows] = _newton(part, x[rows], weights, tolerance)
     return Codes.of(x, signals.y - signals.forward(x), _violation(signals, x, lam) <= tolerance)
 
 
-def least_squares(batch: Batch) -> Codes:
+def least_squares(batch: SearchBatch) -> Codes:
     """The best fit by all atoms. Where there are more atoms than measurements, the shortest."""
     atoms, (n, m) = batch.atoms, batch.atoms.rows.shape[1:]
     owners, cutoff = batch.owners[: 1 if atoms.is_shared else None], batch.rounding**0.5 / 4
@@ -57,17 +56,17 @@ def least_squares(batch: Batch) -> Codes:
     if n <= m:
         inverse = torch.linalg.pinv(rows.mT, rtol=cutoff)
     else:  # shortest in the caller's units, unless that would lose the small atoms
-        scales = norms / nonzero(norms.amax(1, keepdim=True))
+        scales = norms / safe_divisor(norms.amax(1, keepdim=True))
         scales = scales.clamp(min=1e-6)[..., None]
         # Within the directions that the cut-off keeps, or A's own rounding would be inverted.
         U, sizes, _ = torch.linalg.svd(rows.mT, full_matrices=False)
         kept = (U * (sizes > cutoff * sizes[:, :1])[:, None]).mH
         inverse = scales * torch.linalg.pinv(kept @ (scales * rows).mT, rtol=1e-14) @ kept
-    x = apply(inverse.squeeze(0), batch.y) * (norms > 0)
+    x = matvec(inverse.squeeze(0), batch.y) * (norms > 0)
     return Codes.of(x, batch.y - batch.forward(x), batch.owners >= 0)
 
 
-def rough_lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
+def rough_lasso(batch: SearchBatch, lam: Tensor, limit: Tensor) -> Tensor:
     """Codes near the Lasso's, with about `limit` atoms at most: enough for a start."""
     lam, n = lam[:, None], batch.b.shape[1]
     if batch.kernels and not batch.y.is_complex():
@@ -80,7 +79,7 @@ def rough_lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
     return x * largest(x.abs(), limit)
 
 
-def _repeats(batch: Batch) -> Tensor:
+def _repeats(batch: SearchBatch) -> Tensor:
     """Marks the atoms that repeat a longer or an earlier one, which would only share its part."""
     owners = batch.owners[: 1 if batch.atoms.is_shared else None]
     order = batch.atoms.norms[owners].argsort(dim=1, descending=True, stable=True).argsort(1)
@@ -126,7 +125,7 @@ def _newton_step(
     """The change in e, and that in Aᴴe."""
     threshold = stride * lam
     x = _shrink(z, threshold, signals.nonnegative)
-    phase, kept = x.sgn(), x.abs() / nonzero(z.abs())
+    phase, kept = x.sgn(), x.abs() / safe_divisor(z.abs())
 
     def curvature(direction: Tensor) -> Tensor:
         v = signals.adjoint(direction)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -24,8 +24,8 @@ def conjugate_gradients(
         if not (is_running := left > allowed).any():
             break
         image = product(direction)
-        step = (left / nonzero(inner(direction, image))).where(is_running, 0)
+        step = (left / safe_divisor(inner(direction, image))).where(is_running, 0)
         v, residual = v + step * direction, residual - step * image
         former, left = left, inner(residual, residual)
-        direction = residual + left / nonzero(former) * direction * is_running
+        direction = residual + left / safe_divisor(former) * direction * is_running
     return v, (left <= allowed)[:, 0]

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import Operator
-from torch_iista.operators.whitening import apply
-from torch_iista.support.tensors import narrowed, norm, widened
+from torch_iista.support.tensors import matvec, narrowed, norm, widened
 
 #: The entries of the codes that an operator is given at once, when its atoms are read off.
 _ENTRIES = 2**21
@@ -86,7 +85,7 @@ class Measured(Operator):
         assert matrix is not None
         A = widened(matrix.A) / (1 if self.norms is None else self.norms[:, None])
         seen = torch.ones_like(A.real[..., 0]) if self.mask is None else self.mask.to(A.real.dtype)
-        return apply(A.abs().square().mT.squeeze(0), seen.reshape(-1, self.m))
+        return matvec(A.abs().square().mT.squeeze(0), seen.reshape(-1, self.m))
 
     def _bare(self, chosen: Tensor) -> Tensor:
         x = self._narrow.new_zeros(len(chosen), self.n)

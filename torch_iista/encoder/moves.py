@@ -13,14 +13,14 @@ import math
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import MARGIN, Batch, Codes, squares
+from torch_iista.encoder.batch import MARGIN, Codes, SearchBatch, squares
 
 #: The entries of P that are held at once.
 _ENTRIES = 2**23
 
 
 def search(
-    batch: Batch,
+    batch: SearchBatch,
     limit: Tensor,
     penalty: Tensor,
     start: Tensor | None = None,
@@ -48,7 +48,7 @@ def search(
 class _Fit:
     """Least squares on each signal's support. Supports are padded to one length."""
 
-    def __init__(self, batch: Batch, support: Tensor) -> None:
+    def __init__(self, batch: SearchBatch, support: Tensor) -> None:
         self.batch, self.support, self.size = batch, support, support.sum(1)
         width = max(1, int(self.size.max()))
         self.members = support.byte().argsort(dim=1, descending=True, stable=True)[:, :width]
@@ -115,7 +115,7 @@ def _first_best(scores: Tensor) -> Tensor:
 
 
 def _grow(
-    batch: Batch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
+    batch: SearchBatch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
 ) -> _Fit:
     fit = _Fit(batch, torch.zeros_like(batch.b, dtype=torch.bool))
     is_open = ~fit.support if start is None else start

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Batch, squares
+from torch_iista.encoder.batch import SearchBatch, squares
 
 _CANDIDATES = 16
 
 
-def with_a_new_pair(batch: Batch, x: Tensor, rank: int, leaving: int) -> Tensor:
+def with_a_new_pair(batch: SearchBatch, x: Tensor, rank: int, leaving: int) -> Tensor:
     """Supports in which a cluster of atoms has given way to the best pair of atoms near it.
 
     Args:

@@ -15,7 +15,7 @@ from torch_iista.layers import AdaptiveIISTALayer, Layer, Relative
 from torch_iista.problems import Problem
 from torch_iista.solver import solve
 from torch_iista.support.stopping import default_rtol
-from torch_iista.support.tensors import nonzero, norm, widened
+from torch_iista.support.tensors import norm, safe_divisor, widened
 
 _EXPLORING_STEPS = 60
 #: A tolerance at which the support has settled, which is all that a start needs.
@@ -88,7 +88,7 @@ class LayerStage:
     def _settled(self, problem: Problem, layer: Layer, start: Tensor | None, rtol: float) -> Codes:
         solution = self.solve(problem, layer, start=start, rtol=rtol)
         y = problem.y.flatten(1)
-        size = nonzero(norm(y, (1,)))
+        size = safe_divisor(norm(y, (1,)))
         residual = (problem.operator(solution.x).flatten(1) - y) / size
         x = (solution.x * problem.operator.atom_norms).flatten(1).div_(size)
         energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)

@@ -6,23 +6,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Atoms, Batch, Codes, largest, squares, where
+from torch_iista.encoder.batch import Atoms, Codes, SearchBatch, largest, squares, where
 from torch_iista.encoder.goal import Best, Goal
 from torch_iista.encoder.linear import conjugate_gradients
 from torch_iista.encoder.measured import Measured
 from torch_iista.encoder.starts import Search
-from torch_iista.operators.whitening import apply
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import matvec, safe_divisor
 
 #: The shortest and the longest shortlist, and the most entries in the atoms that are held at once.
 _SHORTEST, _LONGEST, _ENTRIES = 128, 2048, 2**25
 #: The most rounds, and the multiply-adds in a shortlist's G that are too few to matter.
 _ROUNDS, _WORK = 12, 2**27
-MakeBatch = Callable[[Atoms, Tensor], Batch]
+MakeBatch = Callable[[Atoms, Tensor], SearchBatch]
 
 
 @dataclass(frozen=True)
-class Signals:
+class UnitSignals:
     """Signals of norm 1 or 0, and an operator whose atoms have about norm 1."""
 
     operator: Measured
@@ -36,11 +35,11 @@ class Signals:
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(y)
 
-    def select(self, rows: Tensor) -> "Signals":
+    def select(self, rows: Tensor) -> "UnitSignals":
         return replace(self, operator=self.operator.select(rows), y=self.y[rows])
 
 
-def search_large(signals: Signals, goal: Goal, seeds: list[Tensor], make: MakeBatch) -> Codes:
+def search_large(signals: UnitSignals, goal: Goal, seeds: list[Tensor], make: MakeBatch) -> Codes:
     """The best codes that rounds of shortlists find, the first of which holds the seeds' atoms."""
     operator, rows = signals.operator, where(goal.m >= 0)
     best, are_alike, fallback = Best(goal, signals.y, operator.n), _are_alike(signals), None
@@ -84,7 +83,7 @@ def _lengths(seeds: list[Tensor], goal: Goal, longest: Tensor) -> Tensor:
     return lengths.where((1.5 * needed).clamp(max=goal.n) <= longest, 0)
 
 
-def _are_alike(signals: Signals) -> Tensor:
+def _are_alike(signals: UnitSignals) -> Tensor:
     """Whether any of the atoms that are most like a signal has another that is much like it."""
     r, are_alike = signals.adjoint(signals.y).abs(), signals.y.new_zeros(len(signals.y)) != 0
     for atom in r.topk(min(3, r.shape[1])).indices.T[..., None]:
@@ -94,7 +93,7 @@ def _are_alike(signals: Signals) -> Tensor:
 
 
 def _among(
-    signals: Signals, goal: Goal, seeds: list[Tensor], length: int, make: MakeBatch
+    signals: UnitSignals, goal: Goal, seeds: list[Tensor], length: int, make: MakeBatch
 ) -> Codes:
     """Searches among the seeds' atoms, those most like them, and those most like the residual."""
     operator, x = signals.operator, seeds[0]
@@ -107,7 +106,7 @@ def _among(
     starts = [seed.gather(1, chosen) * batch.norms for seed in seeds]
     search = Search(batch, goal)
     codes = search.run(starts) if goal.is_told else search.run(starts[1:], starts[0].__getitem__)
-    found = torch.zeros_like(x).scatter(1, chosen, codes.x / nonzero(batch.norms))
+    found = torch.zeros_like(x).scatter(1, chosen, codes.x / safe_divisor(batch.norms))
     return codes._replace(x=found)
 
 
@@ -120,10 +119,10 @@ def _likeness(operator: Measured, x: Tensor) -> Tensor:
     return likeness
 
 
-def pursue(signals: Signals, steps: Tensor, by_gain: bool) -> Tensor:
+def pursue(signals: UnitSignals, steps: Tensor, by_gain: bool) -> Tensor:
     """The codes of OMP on a whole matrix, or else those of orthogonal least squares."""
     operator, r = signals.operator, signals.adjoint(signals.y)
-    d = lengths = nonzero(operator.squared_lengths()).expand(r.shape)
+    d = lengths = safe_divisor(operator.squared_lengths()).expand(r.shape)
     basis, taken = r.new_zeros(len(r), 0, operator.m), steps.new_zeros(len(r), 0)
     for _ in range(int(steps.max())):
         scores = squares(r.relu() if signals.nonnegative else r) / (d if by_gain else lengths)
@@ -131,15 +130,15 @@ def pursue(signals: Signals, steps: Tensor, by_gain: bool) -> Tensor:
         q, taken = operator.atoms(atom), torch.cat([taken, atom], 1)
         for _ in range(2):  # one pass of Gram-Schmidt leaves too much rounding
             q = q - q @ basis.mH @ basis
-        q = q / nonzero(torch.linalg.vector_norm(q, dim=2, keepdim=True))
+        q = q / safe_divisor(torch.linalg.vector_norm(q, dim=2, keepdim=True))
         basis, u = torch.cat([basis, q], 1), signals.adjoint(q[:, 0])
         r, d = r - u * (q[:, 0].conj() * signals.y).sum(1, keepdim=True), d - squares(u)
     is_used = torch.arange(taken.shape[1], device=r.device) < steps[:, None]
     inverse = torch.linalg.pinv((operator.atoms(taken) * is_used[..., None]).mT)
-    return torch.zeros_like(r).scatter_add(1, taken, apply(inverse, signals.y) * is_used)
+    return torch.zeros_like(r).scatter_add(1, taken, matvec(inverse, signals.y) * is_used)
 
 
-def _in_bulk(signals: Signals, goal: Goal, seeds: list[Tensor]) -> Codes:
+def _in_bulk(signals: UnitSignals, goal: Goal, seeds: list[Tensor]) -> Codes:
     """For supports too large for a shortlist: moves many atoms at once, as if they were apart."""
     best, everyone = Best(goal, signals.y, goal.n), where(goal.m >= 0)
     for seed in seeds:
@@ -159,7 +158,7 @@ def _in_bulk(signals: Signals, goal: Goal, seeds: list[Tensor]) -> Codes:
     return best.codes
 
 
-def _refit(signals: Signals, x: Tensor, support: Tensor) -> Codes:
+def _refit(signals: UnitSignals, x: Tensor, support: Tensor) -> Codes:
     """Least squares on a support, from x. A non-negative code loses atoms until it is allowed."""
     rtol = torch.finfo(signals.operator.precision).eps ** 0.75
     while True:

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from torch_iista.backends import Backend
-from torch_iista.encoder.batch import Atoms, Batch, Codes, Kind, where
+from torch_iista.encoder.batch import Atoms, Codes, Kind, SearchBatch, where
 from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
 from torch_iista.encoder.lasso import NEVER, lasso, least_squares
 from torch_iista.encoder.measured import Measured, masked
 from torch_iista.encoder.request import Request
 from torch_iista.encoder.rough import LayerStage
-from torch_iista.encoder.shortlist import Signals, pursue, search_large
+from torch_iista.encoder.shortlist import UnitSignals, pursue, search_large
 from torch_iista.encoder.starts import Search
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.support.loading import kernel_module
-from torch_iista.support.tensors import narrowed, nonzero, norm, widened
+from torch_iista.support.tensors import narrowed, norm, safe_divisor, widened
 
 #: The most atoms whose whole G is formed: once for all signals, or for each signal anew.
 _SHARED_ATOMS, _OWN_ATOMS = 4096, 768
@@ -101,26 +101,26 @@ class Stages:
         seen = self._live_outputs(measured, len(rows))
         seen = seen if measured.mask is None else seen & measured.mask
         y = y if seen.all() else y * seen
-        size = nonzero(norm(y, (1,)))
+        size = safe_divisor(norm(y, (1,)))
         rough = partial(self._rough, measured, y)
         y, m = y / size, seen.sum(1).expand(len(rows))
         nonzeros = None if request.nonzeros is None else request.nonzeros[rows]
         noise = None if request.noise is None else request.noise.detach()[rows] / size[:, 0]
         goal = Goal(m, self.n, nonzeros, noise, self.rounding)
 
-        signals: Batch | Signals
+        signals: SearchBatch | UnitSignals
         if self.has_gram:
             signals = self._whole(measured, y)
-            norms = nonzero(signals.norms)
+            norms = safe_divisor(signals.norms)
         else:
-            signals = Signals(
+            signals = UnitSignals(
                 self._precise(measured).normalized, y, request.nonnegative, self.max_iter
             )
             norms = measured.atom_norms
         starts = [] if request.start is None else [request.start[rows] * norms / size]
         if request.lam is not None:
             codes = self._lasso(signals, request.lam.detach()[rows, None] / size, norms)
-        elif isinstance(signals, Batch):
+        elif isinstance(signals, SearchBatch):
             codes = self._search(signals, goal, starts, rough)
             self._fit_tiny(signals, goal, codes)
         else:
@@ -138,7 +138,7 @@ class Stages:
         probes = probes.to(widened(self.y[:0]).device).expand(-1, count, -1)
         return torch.stack([measured(probe) != 0 for probe in probes]).any(0)
 
-    def _whole(self, measured: Measured, y: Tensor) -> Batch:
+    def _whole(self, measured: Measured, y: Tensor) -> SearchBatch:
         """The signals with all of their atoms."""
         matrix, shared = self.matrix, None
         if matrix is not None and self.measured.is_shared:
@@ -148,11 +148,11 @@ class Stages:
         own = Atoms(measured.atoms(torch.arange(self.n, device=y.device).expand(len(y), -1)))
         return self._batch(own, y, (shared or own).kind)
 
-    def _batch(self, atoms: Atoms, y: Tensor, kind: Kind | None) -> Batch:
+    def _batch(self, atoms: Atoms, y: Tensor, kind: Kind | None) -> SearchBatch:
         kind = kind or atoms.kind
         owners = torch.arange(len(y), device=y.device) * (not atoms.is_shared)
         rules = self.request.nonnegative, self.rounding, self.floor, self.max_iter, self.kernels
-        return Batch(atoms, kind, owners, y, *rules)
+        return SearchBatch(atoms, kind, owners, y, *rules)
 
     def _precise(self, measured: Measured) -> Measured:
         """The same map, with a matrix's products in double precision."""
@@ -175,7 +175,7 @@ class Stages:
         problem = LeastSquares(measured.operator if measured.mask is None else measured, y)
         return self.layer(problem, goal, self.y.dtype, is_incoherent=kind is Kind.INCOHERENT)
 
-    def _search(self, batch: Batch, goal: Goal, starts: list[Tensor], rough: Rough) -> Codes:
+    def _search(self, batch: SearchBatch, goal: Goal, starts: list[Tensor], rough: Rough) -> Codes:
         kind = batch.kind
         if not (batch.atoms.is_shared and kind.suits_the_layer):
             return Search(batch, goal).run(starts)
@@ -187,7 +187,7 @@ class Stages:
             codes.put(rows, search.run([start[rows] for start in starts], lambda some: x[some]))
         return codes
 
-    def _fit_tiny(self, batch: Batch, goal: Goal, codes: Codes) -> None:
+    def _fit_tiny(self, batch: SearchBatch, goal: Goal, codes: Codes) -> None:
         """So few measurements cannot show that a signal is noise, so it gets its best fit."""
         if goal.is_told or self.n > TINY:
             return
@@ -197,7 +197,7 @@ class Stages:
             codes.put(rows, Search(batch.select(rows), everything).run([]))
 
     def _search_large(
-        self, signals: Signals, goal: Goal, seeds: list[Tensor], rough: Rough
+        self, signals: UnitSignals, goal: Goal, seeds: list[Tensor], rough: Rough
     ) -> Codes:
         matrix, kind = self.matrix, None
         if matrix is not None and self.measured.is_shared:  # its first atoms stand for all
@@ -209,10 +209,10 @@ class Stages:
             seeds = [rough(where(goal.m >= 0), goal, None)[0].x, *seeds]
         return search_large(signals, goal, seeds, partial(self._batch, kind=kind))
 
-    def _lasso(self, signals: Batch | Signals, lam: Tensor, norms: Tensor) -> Codes:
+    def _lasso(self, signals: SearchBatch | UnitSignals, lam: Tensor, norms: Tensor) -> Codes:
         is_coarse = self.matrix is None and self.y.dtype.to_real() == torch.float32
         tolerance, weights = 1e-6 if is_coarse else 1e-10, (lam / norms).clamp(max=NEVER)
-        if not isinstance(signals, Batch):
+        if not isinstance(signals, SearchBatch):
             return lasso(signals, weights, tolerance)
         codes = Codes.empty(signals.y, self.n)
         is_free = (lam[:, 0] == 0) & (not signals.nonnegative)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Batch, Codes, Kind, squares, where
+from torch_iista.encoder.batch import Codes, Kind, SearchBatch, squares, where
 from torch_iista.encoder.exhaustive import best_supports, is_affordable
 from torch_iista.encoder.goal import Best, Goal
 from torch_iista.encoder.lasso import rough_lasso
 from torch_iista.encoder.moves import search
 from torch_iista.encoder.pairs import with_a_new_pair
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 #: Gives the layer's codes for the signals with these numbers.
 Rough = Callable[[Tensor], Tensor]
@@ -26,7 +26,7 @@ _MOST_RUNGS, _MOST_PAIRED_ATOMS = 60, 64
 class Search:
     """The search for one batch. Each stage tries more starts, and `best` keeps what they find."""
 
-    def __init__(self, batch: Batch, goal: Goal) -> None:
+    def __init__(self, batch: SearchBatch, goal: Goal) -> None:
         self.batch, self.goal = batch, goal
         self.best = Best(goal, batch.y, batch.b.shape[1])
         self.everyone = torch.arange(len(batch.y), device=batch.y.device)
@@ -123,7 +123,7 @@ class Search:
         evenly = torch.ones_like(batch.norms[:1])
         if goal.nonzeros is not None:
             self._match_omp(evenly)
-            weights = (batch.norms / nonzero(batch.norms.amax(1, keepdim=True))) ** 2
+            weights = (batch.norms / safe_divisor(batch.norms.amax(1, keepdim=True))) ** 2
             if ((weights > 0) & (weights < 1 - 1e-5)).any():  # OMP on the atoms as they came
                 self._match_omp(weights)
         second = self._without(rows, first.x, 2)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_iista.evaluation.refit import refit
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 #: An entry is in a signal's support if it exceeds this share of the largest true entry.
 SUPPORT_THRESHOLD = 1e-3
@@ -48,7 +48,7 @@ def precision_recall(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
     threshold = SUPPORT_THRESHOLD * truth.abs().amax(-1, keepdim=True)
     found, true = estimate.abs() > threshold, truth.abs() > threshold
     hits = (found & true).sum()
-    return (hits / nonzero(found.sum())).item(), (hits / nonzero(true.sum())).item()
+    return (hits / safe_divisor(found.sum())).item(), (hits / safe_divisor(true.sum())).item()
 
 
 def oracle(A: Tensor, y: Tensor, truth: Tensor) -> Tensor:

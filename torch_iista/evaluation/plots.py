@@ -11,7 +11,7 @@ from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
 from torch_iista.evaluation.style import line, panels
 from torch_iista.network import UnrolledNet
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 Curves = Mapping[str, Sequence[float]]
 #: A level further than this many dB below every curve would flatten the curves.
@@ -88,7 +88,7 @@ def atoms_as_patches(atoms: Tensor, side: int, across: int = 24) -> Figure:
     across = min(across, atoms.shape[1])
     down = min(across // 2 or 1, -(-atoms.shape[1] // across))
     tiles = atoms.T[: down * across].reshape(-1, side, side)
-    tiles = tiles / nonzero(tiles.abs().amax((1, 2), keepdim=True))
+    tiles = tiles / safe_divisor(tiles.abs().amax((1, 2), keepdim=True))
     blanks = down * across - len(tiles)
     framed = torch.nn.functional.pad(tiles, (0, 1, 0, 1, 0, blanks), value=1.0).flatten(1)
     sheet = from_patches(framed, torch.Size((down * (side + 1), across * (side + 1))))

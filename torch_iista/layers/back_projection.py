@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.whitening import Factors
-from torch_iista.support.tensors import derived, narrowed, nonzero, widened
+from torch_iista.support.tensors import derived, narrowed, safe_divisor, widened
 
 
 class BackProjection(Factors):
@@ -21,12 +21,12 @@ class BackProjection(Factors):
         A = widened(self.A)
         inverse = torch.linalg.pinv(A, rtol=torch.finfo(self.A.dtype).eps * max(A.shape[-2:]))
         leverage = (inverse * A.mT).sum(-1, keepdim=True).real
-        return narrowed(inverse / nonzero(leverage), self.A)
+        return narrowed(inverse / safe_divisor(leverage), self.A)
 
     @derived
     def norm(self) -> Tensor:
         """‖WA‖₂, in a shape that broadcasts to the codes."""
-        norm = nonzero(narrowed(torch.linalg.matrix_norm(widened(self.W @ self.A), 2), self.A))
+        norm = safe_divisor(narrowed(torch.linalg.matrix_norm(widened(self.W @ self.A), 2), self.A))
         return norm if self.A.ndim == 2 else norm[..., None]
 
     @derived

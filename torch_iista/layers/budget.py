@@ -13,7 +13,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, In
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import is_on_host, nonzero
+from torch_iista.support.tensors import is_on_host, safe_divisor
 
 #: How far log θ moves after a batch with twice the non-zeros asked for, or none.
 CONTROL_GAIN = 0.1
@@ -150,7 +150,7 @@ class BudgetIISTALayer(Layer):
         z = z.where(_allowed(self.prox, z) != 0, 0)
         sizes = self.prox.magnitude(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
-        u = (state.u - gains["k_i"] * self.prox.magnitude(x) / nonzero(theta)).relu()
+        u = (state.u - gains["k_i"] * self.prox.magnitude(x) / safe_divisor(theta)).relu()
         x = self.prox.shrink(z / norms, gains["shrink"] * theta * u / norms).where(sizes > theta, 0)
 
         x, prediction = _rescaled(problem, x, self.prox)
@@ -228,7 +228,7 @@ def _rescaled(problem: Problem, x: Tensor, prox: Prox) -> tuple[Tensor, Tensor]:
     size = _largest(prediction, ndim)
     excess = _inner(prediction / size, problem.loss_gradient(prediction) / size, ndim)
     energy = problem.curvature * _inner(prediction / size, prediction / size, ndim)
-    c = (1 - excess / nonzero(energy)).clamp(0, 2)
+    c = (1 - excess / safe_divisor(energy)).clamp(0, 2)
     if prox.fused_as:  # no factor can break their constraints, so this spares a product
         return _times(c, x), _times(c, prediction)
     x = _allowed(prox, _times(c, x))
@@ -245,13 +245,13 @@ def _refitted(
     shift, size = operator(move), _largest(slope, operator.code_ndim)
     gain = _inner(move * norms / size, slope / size, operator.code_ndim)
     unit_shift = _times(1 / size.reshape(gain.shape), shift)
-    eta = (gain / nonzero(_inner(unit_shift, unit_shift, operator.signal_ndim))).clamp(max=1)
+    eta = (gain / safe_divisor(_inner(unit_shift, unit_shift, operator.signal_ndim))).clamp(max=1)
     return x + _times(eta, move), prediction + _times(eta, shift)
 
 
 def _largest(tensor: Tensor, ndim: int) -> Tensor:
     """What to divide each signal's entries by, lest their squares overflow."""
-    return nonzero(tensor.detach().abs().amax(tuple(range(-ndim, 0)), keepdim=True))
+    return safe_divisor(tensor.detach().abs().amax(tuple(range(-ndim, 0)), keepdim=True))
 
 
 def _inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:

@@ -9,9 +9,9 @@ from torch_iista.layers.gains import NON_NEGATIVE, Gain, GainValue, Names
 from torch_iista.layers.lista_cp import LISTACPLayer
 from torch_iista.layers.lista_family import LISTAFamilyLayer
 from torch_iista.operators import Operator
-from torch_iista.operators.whitening import apply
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
+from torch_iista.support.tensors import matvec
 
 #: A unit of `raw_Q` moves an entry of Q by this share of 1/√n, so one learning rate serves all.
 Q_UNIT = 0.001
@@ -81,4 +81,4 @@ class LISTALayer(LISTACPLayer):
 
     def advance(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
         coupled = super().advance(problem, x, gains).addcmul(gains["boost"], x)
-        return coupled.add(apply(self.raw_Q.to(x.dtype), x), alpha=Q_UNIT / math.sqrt(x.shape[-1]))
+        return coupled.add(matvec(self.raw_Q.to(x.dtype), x), alpha=Q_UNIT / math.sqrt(x.shape[-1]))

@@ -10,10 +10,9 @@ from torch_iista.layers.back_projection import BackProjection
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Names
 from torch_iista.operators import Operator
-from torch_iista.operators.whitening import apply
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import matvec, safe_divisor
 
 #: However deep the network, `decay` lowers a gain's start by no more than this factor.
 _MOST_DECAY = 1e-4
@@ -77,7 +76,7 @@ class LISTAFamilyLayer(Layer):
     def advance(self, problem: Problem, x: Tensor, gains: Gains) -> Tensor:
         """The point to threshold."""
         residual = problem.y - problem.operator(x)
-        return x + gains["gamma"] * apply(self.weights(problem), residual)
+        return x + gains["gamma"] * matvec(self.weights(problem), residual)
 
     def weights(self, problem: Problem) -> Tensor:
         """W, of shape (n, m)."""
@@ -115,7 +114,7 @@ class LISTAFamilyLayer(Layer):
         size = self.prox.magnitude(self.prox.shrink(z, theta.new_zeros(())))
         is_over = (size - theta).detach().sign().relu()
         if self.smoothing and torch.is_grad_enabled():
-            soft = ((size - theta) / nonzero(self.smoothing * theta.detach())).sigmoid()
+            soft = ((size - theta) / safe_divisor(self.smoothing * theta.detach())).sigmoid()
             is_over = is_over + (soft - soft.detach())
         return shrunk.lerp(is_over * z, self._is_among_largest(size.detach(), steps).to(z.dtype))
 

@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, In
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
-from torch_iista.support.tensors import nonzero, norm
+from torch_iista.support.tensors import norm, safe_divisor
 
 #: The denoiser's mean slope is kept this far inside (0, 1), where the next guess is defined.
 _SLOPE_MARGIN = 1e-6
@@ -112,9 +112,9 @@ class VAMPLayer(Layer):
 
     def gains(self, problem: Problem) -> Gains:
         A, gains = self._matrix(problem).A, super().gains(problem)
-        length = nonzero(norm(problem.y, (-1,)))
+        length = safe_divisor(norm(problem.y, (-1,)))
         if "scale" in self.relative:
-            total = nonzero(norm(A, (-2, -1))).squeeze(-1)
+            total = safe_divisor(norm(A, (-2, -1))).squeeze(-1)
             gains["scale"] = gains["scale"] * length / (gains["density"].sqrt() * total)
         if "noise" in self.relative:
             gains["noise"] = gains["noise"] * length / math.sqrt(A.shape[-2])
@@ -127,11 +127,11 @@ class VAMPLayer(Layer):
         whitening, eps = self._matrix(problem).whitening, torch.finfo(variance.dtype).eps
         powers, variance = whitening.powers, variance + eps**2
         # The floor keeps a singular value that is only rounding from being inverted.
-        floor = eps * nonzero(powers[..., -1:])
+        floor = eps * safe_divisor(powers[..., -1:])
         gamma = (gains["noise"] / gains["scale"]).square() / variance + floor
         g = whitening.gradient(guess, whitening.project(problem.y / gains["scale"]), gamma)
 
-        seen = nonzero((powers / (powers + gamma)).sum(-1, keepdim=True)) / whitening.atoms
+        seen = safe_divisor((powers / (powers + gamma)).sum(-1, keepdim=True)) / whitening.atoms
         if self.measure_error:
             variance = seen * (g * g.conj()).real.sum(-1, keepdim=True) / whitening.atoms
         # This is 1 − seen, without the cancellation that a tall matrix would suffer.

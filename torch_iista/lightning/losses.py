@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_iista.support.tensors import nonzero, norm
+from torch_iista.support.tensors import norm, safe_divisor
 
 LossName = Literal["log_nmse", "mean_log_nmse", "mean_norm", "mse"]
 
@@ -19,7 +19,7 @@ def log_nmse(estimate: Tensor, target: Tensor) -> Tensor:
 def mean_log_nmse(estimate: Tensor, target: Tensor) -> Tensor:
     """The mean of each signal's NMSE in dB, so that noisy signals do not drown clean ones."""
     counted = target.any(-1)  # a zero signal has no relative error
-    return (_decibels(estimate - target, target) * counted).sum() / nonzero(counted.sum())
+    return (_decibels(estimate - target, target) * counted).sum() / safe_divisor(counted.sum())
 
 
 def mean_norm(estimate: Tensor, target: Tensor) -> Tensor:
@@ -29,11 +29,11 @@ def mean_norm(estimate: Tensor, target: Tensor) -> Tensor:
 
 
 def _decibels(error: Tensor, target: Tensor) -> Tensor:
-    size = nonzero(target.abs().amax(-1, keepdim=True))
+    size = safe_divisor(target.abs().amax(-1, keepdim=True))
     error = (error / size).square().sum(-1)
     # The floor lies below rounding, and keeps exact recovery finite.
     floor = (torch.finfo(error.dtype).eps / 8) ** 2
-    return 10 * (error / nonzero((target / size).square().sum(-1)) + floor).log10()
+    return 10 * (error / safe_divisor((target / size).square().sum(-1)) + floor).log10()
 
 
 LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch_iista.operators import Convolution, Matrix, Operator
 from torch_iista.operators.base import device_of
 from torch_iista.operators.snapshots import snapshot
-from torch_iista.operators.whitening import apply
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
     is_exported,
-    nonzero,
+    matvec,
     norm,
     require_finite,
+    safe_divisor,
     untraced,
     working_dtype,
 )
@@ -81,7 +81,7 @@ class Dictionary(nn.Module):
         return self._build(self._constrained(weight), sensing)
 
     def _constrained(self, weight: Tensor) -> Tensor:
-        return weight / nonzero(norm(weight, self.atom_dims)) if self.learn else weight
+        return weight / safe_divisor(norm(weight, self.atom_dims)) if self.learn else weight
 
     def _hold(self, name: str, tensor: Tensor | None, dtype: torch.dtype) -> None:
         if isinstance(tensor, nn.Parameter) and tensor.requires_grad:
@@ -118,7 +118,7 @@ class MatrixDictionary(Dictionary):
         if x.shape[-1:] != D.shape[-1:]:
             raise ValueError(f"x must have shape (..., {D.shape[-1]}), not {tuple(x.shape)}")
         dtype = working_dtype(D.dtype, x.dtype)
-        return apply(D.to(dtype), x.to(dtype))
+        return matvec(D.to(dtype), x.to(dtype))
 
     def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         if sensing is None:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import derived, nonzero, norm, widened
+from torch_iista.support.tensors import derived, norm, safe_divisor, widened
 
 #: Frequencies sampled for each degree of the response. The bound is then 1.7% over, a dimension.
 _OVERSAMPLING = 12
@@ -22,7 +22,7 @@ class FilterBank:
 
     @derived
     def norms(self) -> Tensor:
-        return nonzero(norm(self.filters, tuple(range(1, self.filters.ndim)))).squeeze(1)
+        return safe_divisor(norm(self.filters, tuple(range(1, self.filters.ndim)))).squeeze(1)
 
     @derived
     def normalized(self) -> "FilterBank":

@@ -14,7 +14,6 @@ from torch_iista.operators.whitening import (
     SolvedWhitening,
     SpectralWhitening,
     Whitening,
-    apply,
 )
 from torch_iista.support.tensors import (
     Array,
@@ -22,9 +21,10 @@ from torch_iista.support.tensors import (
     copy_with,
     derived,
     is_traced,
-    nonzero,
+    matvec,
     norm,
     require_finite,
+    safe_divisor,
     widened,
     working_dtype,
 )
@@ -42,10 +42,10 @@ class Matrix(Operator):
         self.A = A.to(working_dtype(A.dtype, A.dtype))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return apply(self.A, x)
+        return matvec(self.A, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return apply(self.A.mH, y)
+        return matvec(self.A.mH, y)
 
     def bind(self, y: Tensor) -> "Matrix":
         A = self.A
@@ -114,7 +114,7 @@ class Matrix(Operator):
 
     @derived
     def atom_norms(self) -> Tensor:
-        return nonzero(norm(self.A, (-2,)).squeeze(-2))
+        return safe_divisor(norm(self.A, (-2,)).squeeze(-2))
 
     @derived
     def normalized(self) -> "Matrix":

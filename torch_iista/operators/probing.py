@@ -13,8 +13,8 @@ from torch_iista.support.tensors import (
     is_concrete,
     is_on_host,
     narrowed,
-    nonzero,
     norm,
+    safe_divisor,
     widened,
 )
 
@@ -90,7 +90,7 @@ class Probe:
         shape = (signals, *[1] * (x.ndim - 1)) if signals > 1 else ()
         self.signals, self.signal_shape = signals, tuple(response.shape[1:])
         self.squared_norm = rounded_norm(power.reshape(shape), x)
-        self.typical_norm = nonzero(narrowed(gain.reshape(shape), x))
+        self.typical_norm = safe_divisor(narrowed(gain.reshape(shape), x))
 
 
 def rounded_norm(squared_norm: Tensor, like: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ def rounded_norm(squared_norm: Tensor, like: Tensor) -> Tensor:
 
 
 def _check_adjoint(adjoint: Product, x: Tensor, response: Tensor) -> None:
-    size = nonzero(norm(response.flatten(), (0,)))
+    size = safe_divisor(norm(response.flatten(), (0,)))
     noise = _noise(response.shape, x.dtype, seed=1).to(x.device)
     # Half of y lies along Ax: with noise alone, both sides would be near 0 in any case.
     y = response / size + noise / noise.norm()
@@ -146,7 +146,7 @@ def _squared_norm_bound(forward: Product, adjoint: Product, noise: Tensor) -> Te
         couplings.append(coupling * has_more)
         if not has_more.any():  # every eigenvalue is found
             break
-        previous, vector = vector, has_more * image / nonzero(coupling)
+        previous, vector = vector, has_more * image / safe_divisor(coupling)
     below = torch.cat(couplings, 1)[:, 1:-1].diag_embed(-1)
     return torch.linalg.eigvalsh(torch.cat(diagonals, 1).diag_embed() + below)[:, -1] / (
         1 - _SHORTFALL

@@ -9,14 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import narrowed, nonzero, widened
-
-
-def apply(matrix: Tensor, rows: Tensor) -> Tensor:
-    """The matrix times each row; a batch of matrices is paired with the batch of rows."""
-    if matrix.ndim == 2:
-        return rows @ matrix.mT
-    return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+from torch_iista.support.tensors import matvec, narrowed, safe_divisor, widened
 
 
 class Factors:
@@ -42,7 +35,7 @@ class Whitening(Factors, ABC):
     def weights(self, gamma: Tensor) -> Tensor:
         """c / (s² + γ), for each singular value s."""
         inverse = 1 / (self.powers + gamma)
-        return inverse * self.atoms / nonzero((inverse * self.powers).sum(-1, keepdim=True))
+        return inverse * self.atoms / safe_divisor((inverse * self.powers).sum(-1, keepdim=True))
 
     def norm(self, gamma: Tensor) -> Tensor:
         """‖WᴴA‖₂."""
@@ -57,10 +50,10 @@ class SpectralWhitening(Whitening):
         self.basis, self.rows, self.powers = _spectrum(A)
 
     def project(self, y: Tensor) -> Tensor:
-        return apply(self.basis.mH, y)
+        return matvec(self.basis.mH, y)
 
     def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        return apply(self.rows.mH, self.weights(gamma) * (apply(self.rows, x) - projected))
+        return matvec(self.rows.mH, self.weights(gamma) * (matvec(self.rows, x) - projected))
 
 
 @recalled
@@ -94,7 +87,7 @@ class SolvedWhitening(Whitening):
         # With γ > 0 it has an inverse, and `inv` would stall a GPU to check that.
         inverse = narrowed(torch.linalg.inv_ex(damped).inverse, x)
         scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma)
-        residual = apply(self.A, x) - projected
+        residual = matvec(self.A, x) - projected
         if self.is_wide:
-            return scale * apply(self.A.mH, apply(inverse, residual))
-        return scale * apply(inverse, apply(self.A.mH, residual))
+            return scale * matvec(self.A.mH, matvec(inverse, residual))
+        return scale * matvec(inverse, matvec(self.A.mH, residual))

@@ -15,8 +15,8 @@ from torch_iista.support.tensors import (
     copy_with,
     derived,
     is_traced,
-    nonzero,
     require_finite,
+    safe_divisor,
 )
 
 
@@ -68,7 +68,7 @@ class Problem(Declares, ABC):
     @property
     def smoothness(self) -> Tensor:
         """β, a Lipschitz constant of ∇f. It is 1 for A = 0, where any would do."""
-        return nonzero(self.curvature * self.operator.squared_norm)
+        return safe_divisor(self.curvature * self.operator.squared_norm)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -144,7 +144,7 @@ class Standardized:
         self.problem = problem if is_traced() else copy_with(problem)
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
-        self.size = nonzero(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
+        self.size = safe_divisor(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
         self.norms = operator.atom_norms
         #: What a standardised code of 1 stands for, in each coefficient.
         self.units = self.size / self.norms
@@ -159,7 +159,7 @@ class Standardized:
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         """A Lipschitz constant of `gradient`."""
-        return nonzero(self.problem.operator.normalized.squared_norm)
+        return safe_divisor(self.problem.operator.normalized.squared_norm)
 
 
 class Preconditioned(Standardized):
@@ -175,4 +175,4 @@ class Preconditioned(Standardized):
         return self.whitening.gradient(x, self.projected, gamma)
 
     def smoothness(self, gamma: Tensor) -> Tensor:
-        return nonzero(self.whitening.norm(gamma))
+        return safe_divisor(self.whitening.norm(gamma))

@@ -5,20 +5,20 @@ from torch import Tensor
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.support.stopping import Stopping, default_rtol
-from torch_iista.support.tensors import nonzero, norm
+from torch_iista.support.tensors import norm, safe_divisor
 
 #: A gradient step within this many tolerances of 0 counts as an exact fit. The paper's layer stops
 #: at 100.
 _EXACT_FIT = 150.0
 
 
-class Fit:
+class SettledCodes:
     """Codes x, as accurate as `stopping` asks. Every result keeps the codes' dimensions."""
 
     def __init__(self, problem: Problem, prox: Prox, x: Tensor, stopping: Stopping) -> None:
         self.problem, self.prox, self.x, self.dims = problem, prox, x, problem.code_dims
         self.size = norm(x, self.dims)
-        relative = stopping.rtol + stopping.tol / nonzero(self.size)
+        relative = stopping.rtol + stopping.tol / safe_divisor(self.size)
         self.accuracy = relative.clamp(default_rtol(x.dtype), 1e-3)
         self.negligible = self.accuracy.sqrt() * x.abs().amax(self.dims, keepdim=True)
         self.support = prox.magnitude(x) > self.negligible
@@ -39,6 +39,6 @@ def is_dense_fit(problem: Problem, prox: Prox, x: Tensor, stopping: Stopping) ->
     is_dense = (x != 0).sum(problem.code_dims) > problem.signal_numel
     if not is_dense.any():
         return is_dense
-    fit = Fit(problem, prox, x, stopping)
+    fit = SettledCodes(problem, prox, x, stopping)
     is_exact = fit.is_exact(problem.gradient(x) / problem.smoothness)
     return is_dense & (is_exact & fit.is_spread(fit.support)).view(is_dense.shape)

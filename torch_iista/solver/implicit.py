@@ -15,12 +15,12 @@ from torch import Tensor
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import FixedPoint
 from torch_iista.problems import Problem
-from torch_iista.solver.fits import Fit
+from torch_iista.solver.fits import SettledCodes
 from torch_iista.support.stopping import Stopping
-from torch_iista.support.tensors import full_precision, nonzero, norm
+from torch_iista.support.tensors import full_precision, norm, safe_divisor
 
 
-def attach_gradient(
+def with_fixed_point_gradient(
     problem: Problem, layer: Layer, state: State, converged: Tensor, stopping: Stopping
 ) -> Tensor:
     """`state.x`, connected to all that the problem and the layer depend on."""
@@ -60,7 +60,7 @@ class _FixedPoint:
         image = layer.step(problem, point, layer.gains(problem)).tensors()
         step = problem.gradient(point.x) / problem.smoothness
         with torch.no_grad():
-            fit = Fit(problem, layer.prox, point.x, stopping)
+            fit = SettledCodes(problem, layer.prox, point.x, stopping)
             unpenalised = torch.full_like(self.converged, layer.fixed_point is FixedPoint.SUPPORT)
             if layer.fixed_point is FixedPoint.SUPPORT_IF_EXACT:
                 unpenalised = fit.is_exact(step)
@@ -79,7 +79,7 @@ class _FixedPoint:
         return values.reshape(values.shape + (1,) * len(self.dims))
 
     def _free(
-        self, problem: Problem, layer: Layer, fit: Fit, step: Tensor, unpenalised: Tensor
+        self, problem: Problem, layer: Layer, fit: SettledCodes, step: Tensor, unpenalised: Tensor
     ) -> Tensor:
         """The coefficients that are free to move. Notes the signals that this leaves in doubt."""
         negligible, support = fit.negligible, fit.support
@@ -88,9 +88,9 @@ class _FixedPoint:
             support = torch.ones_like(support)
         self.ambiguous = unpenalised & fit.is_spread(support)
         # A constraint, such as x ≥ 0, holds a coefficient that a nudge cannot move.
-        for nudged in (fit.x - nonzero(negligible), fit.x + nonzero(negligible)):
+        for nudged in (fit.x - safe_divisor(negligible), fit.x + safe_divisor(negligible)):
             held_back = layer.prox.shrink(nudged, negligible.new_zeros(())) - nudged
-            support = support & (held_back.abs() <= nonzero(negligible) / 2)
+            support = support & (held_back.abs() <= safe_divisor(negligible) / 2)
         loose = ~support & (step.abs() < negligible)
         self.kinked = unpenalised & loose.any(self.dims, keepdim=True)
         return support
@@ -126,7 +126,7 @@ class _FixedPoint:
                 sum_ += part
             left = torch.stack([norm(part, self.dims) for part in term]).amax(0)
             # A loss that has overflowed is the caller's to handle, as loss scaling does.
-            excess = (left / (self.accuracy * nonzero(size))).where(size.isfinite(), 0)
+            excess = (left / (self.accuracy * safe_divisor(size))).where(size.isfinite(), 0)
             if (excess <= 1).all():
                 return total
             if (worst := excess.max().item()) < mark / 2:

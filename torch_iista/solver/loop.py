@@ -13,7 +13,7 @@ from torch_iista.backends import Backend
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
 from torch_iista.solver.fits import is_dense_fit
-from torch_iista.solver.implicit import attach_gradient
+from torch_iista.solver.implicit import with_fixed_point_gradient
 from torch_iista.support.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
 from torch_iista.support.tensors import (
     Array,
@@ -140,7 +140,7 @@ def solve(
     x = state.x
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
-            x = attach_gradient(problem, layer, state, converged, stopping)
+            x = with_fixed_point_gradient(problem, layer, state, converged, stopping)
     if records and iterations.numel():
         del records[int(iterations.max()) :]
     kept = torch.stack(records) if records else None

@@ -103,15 +103,22 @@ def require_finite(tensor: Tensor, name: str, *, on_any_device: bool = True) -> 
         raise ValueError(f"{name} must be finite, but has {kind} at index {place}")
 
 
-def nonzero(size: Tensor) -> Tensor:
+def safe_divisor(size: Tensor) -> Tensor:
     """A size that is safe to divide by: 1 in place of 0."""
     return torch.where(size > 0, size, 1.0)
 
 
 def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The Euclidean norm over `dims`, which are kept, without overflow or underflow."""
-    largest = nonzero(tensor.detach().abs().amax(dims, keepdim=True))
+    largest = safe_divisor(tensor.detach().abs().amax(dims, keepdim=True))
     return largest * torch.linalg.vector_norm(tensor / largest, dim=dims, keepdim=True)
+
+
+def matvec(matrix: Tensor, rows: Tensor) -> Tensor:
+    """The matrix times each row; a batch of matrices is paired with the batch of rows."""
+    if matrix.ndim == 2:
+        return rows @ matrix.mT
+    return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import MARGIN, Batch, Codes
+from torch_iista.encoder.batch import MARGIN, Codes, SearchBatch
 from torch_iista.encoder.kernels.basis import Basis
 from torch_iista.encoder.kernels.lasso import lasso_signals
 from torch_iista.encoder.kernels.moves import Fit, Rules, search_signals
@@ -19,7 +19,7 @@ _WORK, _SIGNALS = 2**28, 256
 
 
 def search(
-    batch: Batch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
+    batch: SearchBatch, limit: Tensor, penalty: Tensor, start: Tensor | None, favour: Tensor | None
 ) -> Codes:
     """The fused `torch_iista.encoder.moves.search`."""
     (count, m), n, atoms = batch.y.shape, batch.b.shape[1], batch.atoms
@@ -50,7 +50,7 @@ def search(
     return codes
 
 
-def lasso(batch: Batch, lam: Tensor, limit: Tensor) -> Tensor:
+def lasso(batch: SearchBatch, lam: Tensor, limit: Tensor) -> Tensor:
     """The Lasso's codes, with a λ for each signal and atom, or the first with `limit` atoms."""
     (count, m), n = batch.y.shape, batch.b.shape[1]
     capacity, real = max(1, min(int(limit.max()), m, n)), np.dtype(float)

@@ -30,8 +30,8 @@ from torch_iista.kernels.budget.tape import (
     combine,
     correlate,
     mix,
-    recalled,
     size_of,
+    taped,
     wide_dot,
 )
 from torch_iista.kernels.compiler import jit, kernel
@@ -129,7 +129,7 @@ def _shrinkage(tape: Tape, i: int, layer: int, scratch: ndarray, d_gains: ndarra
     shrink, k_i = tape.gains[layer, SHRINK], tape.gains[layer, K_I]
     d_theta, source, per_theta = 0.0, -1, 1 / theta if theta > 0 else 1.0
     for slot in range(tape.counts[i, layer]):
-        x, u, z = recalled(tape, i, layer - 1, X, slot), slots[U, slot], slots[Z, slot]
+        x, u, z = taped(tape, i, layer - 1, X, slot), slots[U, slot], slots[Z, slot]
         d_shrinkage = -np.sign(z) * slots[D_Z, slot]
         d_u = scratch[_D_U, slot] + d_shrinkage * shrink * theta if u > 0 else 0.0
         d_gains[SHRINK] += d_shrinkage * theta * u
@@ -151,7 +151,7 @@ def _step(
     d_z, mu = tape.slots[i, layer, D_Z], tape.gains[layer, MU]
     atoms = tape.atoms[i, : tape.counts[i, layer]]
     for slot in range(len(atoms)):
-        change = recalled(tape, i, layer - 1, X, slot) - recalled(tape, i, layer - 2, X, slot)
+        change = taped(tape, i, layer - 1, X, slot) - taped(tape, i, layer - 2, X, slot)
         d_gains[MU] += d_z[slot] * change
         scratch[_D_X, slot] += (1 + mu) * d_z[slot]
         scratch[_D_PREVIOUS, slot] = -mu * d_z[slot]

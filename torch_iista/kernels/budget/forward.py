@@ -26,8 +26,8 @@ from torch_iista.kernels.budget.tape import (
     combine,
     correlate,
     mix,
-    recalled,
     size_of,
+    taped,
     wide_dot,
 )
 from torch_iista.kernels.compiler import jit, kernel
@@ -70,7 +70,7 @@ def propose(
     for i in range(first, last):
         for slot in range(tape.counts[i, layer - 1] if layer else 0):
             x = tape.slots[i, layer - 1, X, slot]
-            z[i, tape.atoms[i, slot]] += x + mu * (x - recalled(tape, i, layer - 2, X, slot))
+            z[i, tape.atoms[i, slot]] += x + mu * (x - taped(tape, i, layer - 2, X, slot))
 
 
 @kernel
@@ -114,8 +114,8 @@ def settle(tape: Tape, layer: int, prediction: ndarray, first: int, last: int) -
         )
         atoms, theta, y = tape.atoms[i, : tape.counts[i, layer]], scalars[THETA], tape.y[i]
         for slot in range(len(atoms)):
-            evidence = abs(recalled(tape, i, layer - 1, X, slot)) / (theta if theta > 0 else 1)
-            u, z = max(recalled(tape, i, layer - 1, U, slot) - k_i * evidence, 0), slots[Z, slot]
+            evidence = abs(taped(tape, i, layer - 1, X, slot)) / (theta if theta > 0 else 1)
+            u, z = max(taped(tape, i, layer - 1, U, slot) - k_i * evidence, 0), slots[Z, slot]
             is_cut = size_of(z, tape.nonnegative) <= theta
             slots[U, slot] = u
             slots[KEPT, slot] = 0 if is_cut else z - np.sign(z) * shrink * theta * u

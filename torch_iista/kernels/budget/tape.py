@@ -47,7 +47,7 @@ class Tape(NamedTuple):
 
 
 @jit
-def recalled(tape: Tape, signal: int, layer: int, kind: int, slot: int) -> float:
+def taped(tape: Tape, signal: int, layer: int, kind: int, slot: int) -> float:
     """A slot's x or u after a layer, which may be one before the slot was taken."""
     if layer >= 0 and slot < tape.counts[signal, layer]:
         return tape.slots[signal, layer, kind, slot]

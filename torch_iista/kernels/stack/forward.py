@@ -19,7 +19,7 @@ from torch_iista.kernels.stack.layout import (
     SIZE,
     STEPS,
     TARGET,
-    Batch,
+    BatchArrays,
     Limits,
     Matrices,
     Rule,
@@ -36,7 +36,7 @@ def run_signals(
     matrices: Matrices,
     rule: Rule,
     limits: Limits,
-    batch: Batch,
+    batch: BatchArrays,
     first: int,
     stop: int,
     work: ndarray,
@@ -53,7 +53,7 @@ def _run_block(
     matrices: Matrices,
     rule: Rule,
     limits: Limits,
-    batch: Batch,
+    batch: BatchArrays,
     first: int,
     stop: int,
     work: ndarray,
@@ -83,7 +83,7 @@ def _run_alone(
     matrices: Matrices,
     rule: Rule,
     limits: Limits,
-    batch: Batch,
+    batch: BatchArrays,
     signal: int,
     vectors: ndarray,
     support: ndarray,
@@ -104,7 +104,7 @@ def _run_together(
     matrices: Matrices,
     rule: Rule,
     limits: Limits,
-    batch: Batch,
+    batch: BatchArrays,
     first: int,
     work: ndarray,
     slots: ndarray,
@@ -149,7 +149,7 @@ def _step(
     matrices: Matrices,
     rule: Rule,
     limits: Limits,
-    batch: Batch,
+    batch: BatchArrays,
     signal: int,
     vectors: ndarray,
 ) -> bool:
@@ -182,7 +182,9 @@ def _width(matrices: Matrices) -> int:
 
 
 @jit
-def _load(matrices: Matrices, rule: Rule, batch: Batch, signal: int, vectors: ndarray) -> None:
+def _load(
+    matrices: Matrices, rule: Rule, batch: BatchArrays, signal: int, vectors: ndarray
+) -> None:
     """Copies a signal into `vectors`, in standard units."""
     y, outcome, inverse_norms = batch.y[signal], batch.outcome[signal], matrices.inverse_norms
     size = y.dtype.type(0)
@@ -203,7 +205,7 @@ def _load(matrices: Matrices, rule: Rule, batch: Batch, signal: int, vectors: nd
 
 
 @jit
-def _unload(matrices: Matrices, batch: Batch, signal: int, vectors: ndarray) -> None:
+def _unload(matrices: Matrices, batch: BatchArrays, signal: int, vectors: ndarray) -> None:
     x, state, inverse_norms = batch.x[signal], batch.state[signal], matrices.inverse_norms
     size = x.dtype.type(batch.outcome[signal, SIZE])
     for j in range(len(x)):

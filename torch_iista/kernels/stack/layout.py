@@ -53,7 +53,7 @@ class Limits(NamedTuple):
     rtol: float
 
 
-class Batch(NamedTuple):
+class BatchArrays(NamedTuple):
     """Signals as rows. In standard units, atoms have norm 1 and y's largest entry has size 1."""
 
     y: ndarray
@@ -63,6 +63,6 @@ class Batch(NamedTuple):
     tape: ndarray  # (steps, signals, n): each step's x, in standard units
 
 
-#: The columns of `Batch.outcome`. SIZE is the signal's unit, and MOVED its last step's length.
+#: The columns of `BatchArrays.outcome`. SIZE is the signal's unit, and MOVED its last step's length.
 SIZE, STEPS, CONVERGED, LEVEL, MOVED = range(5)
 OUTCOME_WIDTH = 5

@@ -22,7 +22,7 @@ from torch_iista.kernels.stack.layout import (
     OWN,
     SIZE,
     STEPS,
-    Batch,
+    BatchArrays,
     Limits,
     Matrices,
     Rule,
@@ -32,7 +32,7 @@ from torch_iista.layers import Layer, State
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.stopping import Reason, Stopping
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 from torch_iista.support.torch_internals import own_tensors
 
 #: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
@@ -183,7 +183,7 @@ class Plan(ABC):
                 return None
             signal = np.ascontiguousarray(y.numpy(force=True)).reshape(1, m)
             x = np.empty((1, n), signal.dtype)
-            batch = Batch(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape)
+            batch = BatchArrays(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape)
             run_signals(
                 matrices, rule, limits, batch, 0, 1, *self._scratch_of_thread(max(m, n), x.dtype)
             )
@@ -194,7 +194,7 @@ class Plan(ABC):
 
     def take_steps(
         self, rule: Rule, y: Tensor, lam: Tensor | None, keep_tape: bool, is_reused: bool
-    ) -> Batch:
+    ) -> BatchArrays:
         """Takes every step of the rule from x = 0."""
         depth = len(rule.gains)
         batch = self._batch(y, [] if lam is None else [lam / _size(y)], depth * keep_tape)
@@ -202,7 +202,7 @@ class Plan(ABC):
         self._run(matrices, rule, Limits(depth, -1.0, 0.0), batch)
         return batch
 
-    def codes_of(self, batch: Batch, y: Tensor, all_layers: bool) -> Tensor:
+    def codes_of(self, batch: BatchArrays, y: Tensor, all_layers: bool) -> Tensor:
         shape = (*y.shape[:-1], batch.x.shape[1])
         if not all_layers:
             return torch.from_numpy(batch.x.reshape(shape))
@@ -232,7 +232,7 @@ class Plan(ABC):
         counts = (torch.from_numpy(each.astype(np.int64)) for each in (outcome[..., STEPS], reason))
         return self.unpack(vectors, level, size, units), *counts  # type: ignore[return-value]
 
-    def _batch(self, y: Tensor, vectors: list[Tensor], taped_steps: int) -> Batch:
+    def _batch(self, y: Tensor, vectors: list[Tensor], taped_steps: int) -> BatchArrays:
         signals = np.ascontiguousarray(y.numpy(force=True)).reshape(-1, y.shape[-1])
         count, n, dtype = len(signals), self.rows.shape[1], signals.dtype
         state = np.empty((count, len(vectors), n), dtype)
@@ -240,9 +240,9 @@ class Plan(ABC):
             state[:, index] = vector.numpy(force=True).reshape(count, n)
         tape = np.empty((taped_steps, count, n), dtype)
         x, outcome = np.empty((count, n), dtype), np.empty((count, OUTCOME_WIDTH))
-        return Batch(signals, x, state, outcome, tape)
+        return BatchArrays(signals, x, state, outcome, tape)
 
-    def _run(self, matrices: Matrices, rule: Rule, limits: Limits, batch: Batch) -> None:
+    def _run(self, matrices: Matrices, rule: Rule, limits: Limits, batch: BatchArrays) -> None:
         length = max(batch.y.shape[1], batch.x.shape[1])
 
         def worker(spans: Iterator[threads.Span]) -> None:
@@ -264,7 +264,7 @@ class Plan(ABC):
 
 def _size(y: Tensor) -> Tensor:
     """Each signal's unit, as the kernel finds it."""
-    return nonzero(y.detach().abs().amax(-1, keepdim=True))
+    return safe_divisor(y.detach().abs().amax(-1, keepdim=True))
 
 
 def _panels(matrix: Tensor) -> ndarray:

@@ -16,7 +16,7 @@ from torch_iista.lightning.data import sampling
 from torch_iista.lightning.data.base import Batch, Experiment, Learned, Stream, require_counts
 from torch_iista.lightning.data.sampling import Range
 from torch_iista.network import UnrolledNet
-from torch_iista.support.tensors import nonzero
+from torch_iista.support.tensors import safe_divisor
 
 #: Training draws for each measurement that the linear estimator weighs, and the most in all.
 _LINEAR_DRAWS, _LINEAR_ENTRIES = 1000, 2**24
@@ -45,7 +45,7 @@ class Restoration(Experiment):
         check_bytes(4 * atoms * length, f"A dictionary of {atoms:,} atoms")
         random = self.random(Stream.DICTIONARY)
         signals = self.signals(random, atoms)
-        D = (signals / nonzero(signals.norm(dim=1, keepdim=True))).T
+        D = (signals / safe_divisor(signals.norm(dim=1, keepdim=True))).T
         D = D + 0.1 * sampling.gaussian_matrix(random, length, atoms)
         return D / D.norm(dim=0)
 
