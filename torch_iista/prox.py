@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Integral
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
+from torch_iista.support.counts import require_counts
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import safe_divisor
 
@@ -81,10 +81,7 @@ class AtMost(Prox):
     dim: int | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.nonzeros, Integral) and int(self.nonzeros) >= 1):
-            raise ValueError(
-                f"nonzeros must be a whole number of at least 1, not {self.nonzeros!r}"
-            )
+        require_counts(nonzeros=self.nonzeros)
         _require_from_the_end(-1 if self.dim is None else self.dim)
         for name, kind in (("nonzeros", int), ("nonnegative", bool), ("dim", int)):
             if getattr(self, name) is not None:  # NumPy's numbers cannot be saved

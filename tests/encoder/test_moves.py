@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_iista import sparse_encode
-from torch_iista.backends import kernel_module
 from torch_iista.encoder import exhaustive
 from torch_iista.encoder.batch import Atoms, SearchBatch
 from torch_iista.encoder.moves import search
+from torch_iista.support.loading import kernel_module
 
 CODES = ["real", "nonnegative", "complex"]
 
@@ -30,7 +30,8 @@ def draw(seed, codes, m, n, count=4):
 
 
 def batch_of(A, y, codes, fused):
-    atoms, kernels = Atoms(A.mT), kernel_module("search.launch") if fused else None
+    atoms = Atoms(A.mT)
+    kernels = kernel_module("launch", "torch_iista.encoder.kernels") if fused else None
     owners = torch.arange(len(y)) * (A.ndim > 2)
     return SearchBatch(
         atoms, atoms.kind, owners, y, codes == "nonnegative", 1e-26, 1e-13, 500, kernels

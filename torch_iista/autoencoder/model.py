@@ -1,7 +1,5 @@
 """A sparse autoencoder whose encoder is a few budget layers in its own dictionary."""
 
-from numbers import Integral
-
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +11,7 @@ from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
+from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
@@ -168,8 +167,6 @@ class SparseAutoencoder(nn.Module):
 
 def check_sizes(nonzeros: float, atoms: int, **counts: int) -> None:
     """Raises unless `atoms` and the counts are whole and positive, and 1 ≤ nonzeros ≤ atoms."""
-    for name, count in ({"atoms": atoms} | counts).items():
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}")
+    require_counts(atoms=atoms, **counts)
     if not 1 <= nonzeros <= atoms:
         raise ValueError(f"nonzeros must lie between 1 and atoms={atoms}, but is {nonzeros!r}")

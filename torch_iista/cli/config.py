@@ -1,6 +1,5 @@
 """Config files, however an editor saved them."""
 
-import codecs
 import re
 import sys
 from pathlib import Path
@@ -8,17 +7,12 @@ from typing import Any
 
 import yaml
 
+from torch_iista.files.byte_order import marked_encoding
 from torch_iista.files.options import printable
 
 _LARGEST_BYTES = 2**22
 #: What "surrogateescape" makes of a byte that it cannot decode.
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):
@@ -58,9 +52,8 @@ def _hidden_space(text: str) -> str:
 
 
 def _decode(raw: bytes, path: str | Path) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
+    if marked := marked_encoding(raw):
+        return raw.decode(marked)
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
     # Only the bytes that are not UTF-8 are guessed at, since a file may have had two editors.

@@ -4,15 +4,13 @@ On its support a code satisfies F = Aᴴ(y − Ax) − λ·sign(x) = 0, with λ 
 loss with gradient c in x has gradient (∂F/∂θ)ᵀv in θ, where v solves −(∂F/∂x)·v = c.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_iista.encoder.linear import conjugate_gradients
 from torch_iista.encoder.measured import Measured
-from torch_iista.support.tensors import full_precision, norm, safe_divisor
+from torch_iista.support.adjoint import with_adjoint
+from torch_iista.support.tensors import norm, safe_divisor
 
 _MOST_STEPS = 4000
 
@@ -33,7 +31,7 @@ def with_support_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor 
         turn = v - phase * (phase.conj() * v).real  # which is 0 for real codes
         return (unit.adjoint(unit(v)) + bend * turn) * support
 
-    def solve(cotangent: Tensor) -> Tensor:
+    def solve(cotangent: Tensor) -> list[Tensor]:
         target = cotangent * support / norms
         size = safe_divisor(norm(target, (1,)))
         rtol = torch.finfo(operator.precision).eps ** 0.75
@@ -47,24 +45,6 @@ def with_support_gradient(operator: Measured, y: Tensor, x: Tensor, lam: Tensor 
                 f"{count} codes have no gradient, because their atoms are linearly dependent, so "
                 "that each is one of many equally good fits"
             )
-        return (v * size).where(is_finite[:, None], target)
+        return [(v * size).where(is_finite[:, None], target)]
 
-    return _OnSupport.apply(solve, x, condition)
-
-
-class _OnSupport(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, solve: Callable[[Tensor], Tensor], x: Tensor, condition: Tensor
-    ) -> Tensor:
-        ctx.solve = solve
-        return x.clone()
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[None, None, Tensor]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "sparse_encode has no second derivatives (create_graph): use UnrolledNet"
-            )
-        with full_precision(cotangent.device):
-            return None, None, ctx.solve(cotangent)
+    return with_adjoint("sparse_encode", solve, x, condition)

@@ -8,13 +8,12 @@ from functools import cache, partial
 
 from torch import Tensor
 
-from torch_iista import unrolling
 from torch_iista.encoder import sparse_encode
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.refit import refit
 from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative, VAMPLayer
-from torch_iista.network import UnrolledNet
+from torch_iista.network import UnrolledNet, loop
 from torch_iista.problems import LeastSquares
 from torch_iista.solver import solve
 from torch_iista.support.stopping import ConvergenceWarning
@@ -160,9 +159,9 @@ class Baselines:
 
         def run(y: Tensor, all_layers: bool = False) -> Tensor:
             problem = LeastSquares(self.A, y)
-            steps = [unrolling.with_gains(layer, layer.gains(problem))] * depth
+            steps = [loop.with_gains(layer, layer.gains(problem))] * depth
             start = layer.start(problem, problem.zeros())
-            return unrolling.run(problem, steps, start, all_layers).codes
+            return loop.run(problem, steps, start, all_layers).codes
 
         return Method(name, setting, lambda y: Estimate(run(y), depth), lambda y: run(y, True))
 

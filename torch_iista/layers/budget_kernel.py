@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torch_iista.layers.kernel import Kernel
+from torch_iista.layers.kernel import Kernel, lacks_plain_problem
 from torch_iista.problems import Problem
 from torch_iista.support.loading import kernel_module
 
@@ -23,15 +23,8 @@ class BudgetKernel(Kernel):
     """Runs budget layers on real least squares with one matrix, which may take a gradient."""
 
     def lacks(self, problem: Problem, steps: list[Any]) -> str | None:
-        matrix, first = problem.least_squares_matrix(), steps[0]
-        if matrix is None or matrix.A.ndim != 2:
-            return "least squares with one matrix for all signals"
-        if not problem.y.is_cpu or problem.y.is_complex():
-            return "real data on the CPU"
-        if not first.prox.fused_as:
-            return f"plain or non-negative sparsity, not {first.prox}"
-        if any(first.shapes.values()) or not first.threshold.is_cpu:
-            return "gains that are single numbers on the CPU"
+        if need := lacks_plain_problem(problem, steps[0]):
+            return need
         if len({(layer.prox.fused_as, layer.signature, layer.refit) for layer in steps}) > 1:
             return "the same kind of layer at every depth"
         return None if kernel_module("budget.launch") else "numba, which cannot compile here"

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_iista.problems import Problem
 from torch_iista.support.stopping import Stopping
+from torch_iista.support.torch_internals import own_tensors
 
 if TYPE_CHECKING:
     from torch_iista.layers.base import Layer, State
@@ -42,3 +43,18 @@ class Kernel(ABC):
     ) -> tuple["State", Tensor, Tensor] | None:
         """The final state, and each signal's steps and `Reason`. None leaves it to PyTorch."""
         return None
+
+
+def lacks_plain_problem(problem: Problem, layer: "Layer") -> str | None:
+    """What all of our own kernels need and do not find here, as `Kernel.lacks` says it."""
+    matrix = problem.least_squares_matrix()
+    if matrix is None or matrix.A.ndim != 2:
+        names = f"{type(problem).__name__} with a {type(problem.operator).__name__}"
+        return f"least squares with one matrix for all signals, not this {names}"
+    if not problem.y.is_cpu or problem.y.is_complex():
+        return "real data on the CPU"
+    if not layer.prox.fused_as:
+        return f"plain or non-negative sparsity, not {layer.prox}"
+    if any(layer.shapes.values()) or not own_tensors([layer])[0].is_cpu:
+        return "gains that are single numbers on the CPU"
+    return None

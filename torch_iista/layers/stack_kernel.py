@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_iista.layers.kernel import Kernel
+from torch_iista.layers.kernel import Kernel, lacks_plain_problem
 from torch_iista.operators import as_operator
 from torch_iista.problems import Problem
 from torch_iista.support.loading import kernel_module
@@ -41,18 +41,10 @@ class FusedKernel(Kernel):
     largest_trained_bytes: int = 0
 
     def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
-        matrix, first = problem.least_squares_matrix(), steps[0]
-        if matrix is None or matrix.A.ndim != 2:
-            names = f"{type(problem).__name__} with a {type(problem.operator).__name__}"
-            return f"least squares with one matrix for all signals, not this {names}"
-        if not problem.y.is_cpu or problem.y.is_complex():
-            return "real data on the CPU"
-        if matrix.requires_grad and torch.is_grad_enabled():
+        if need := lacks_plain_problem(problem, steps[0]):
+            return need
+        if torch.is_grad_enabled() and problem.operator.requires_grad:
             return "a matrix that takes no gradient"
-        if not first.prox.fused_as:
-            return f"plain or non-negative sparsity, not {first.prox}"
-        if any(first.shapes.values()) or not own_tensors(steps[:1])[0].is_cpu:
-            return "gains that are single numbers on the CPU"
         if len(set(map(_KIND_OF, steps))) > 1:
             return "the same kind of layer at every depth"
         return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"

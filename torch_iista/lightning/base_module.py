@@ -1,14 +1,18 @@
 """What our LightningModules share: full precision, a known length, and exact resuming."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.early_stopping import EarlyStopping, EarlyStoppingReason
 from lightning.pytorch.plugins.precision import HalfPrecision, Precision
 from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch.amp import GradScaler
+from torch.optim import Adam
+from torch.optim.lr_scheduler import LambdaLR
 
 
 class SteppedModule(LightningModule):
@@ -32,6 +36,20 @@ class SteppedModule(LightningModule):
                 "max_epochs of at least 1"
             )
         return int(steps)
+
+    def scheduled_adam(
+        self,
+        groups: list[dict[str, Any]],
+        betas: tuple[float, float],
+        factors: Sequence[Callable[[int], float]],
+    ) -> OptimizerLRSchedulerConfig:
+        """Adam, with each group's rate multiplied at every step by its function of the step."""
+        optimizer = Adam(groups, betas=betas, fused=self.scaler is None)
+        scheduler = LambdaLR(optimizer, list(factors))
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     @contextmanager
     def on_training_device(self) -> Iterator[None]:

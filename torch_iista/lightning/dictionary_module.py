@@ -112,13 +112,8 @@ class DictionaryModule(SteppedModule):
             {"params": others, "lr": self.hparams["learning_rate"] or rate},
             {"params": gains, "lr": self.hparams["gain_learning_rate"] or gain_rate},
         ]
-        optimizer = torch.optim.Adam(groups, betas=(0.6, 0.99), fused=self.scaler is None)
         factor = partial(rate_factor, steps, _WARMUP, 0.0)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return self.scheduled_adam(groups, (0.6, 0.99), [factor] * len(groups))
 
     def on_train_start(self) -> None:
         if not self.global_step:

@@ -162,12 +162,7 @@ class UnrolledModule(SteppedModule):
             schedule = (self.total_steps, self.hparams["warmup"], self._growing_share(name))
             factors += 2 * [partial(rate_factor, *schedule)]
         # Adam treats each number alone, so one optimiser keeps the networks independent.
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), fused=self.scaler is None)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factors)  # type: ignore[arg-type]
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return self.scheduled_adam(groups, (0.9, 0.95), factors)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         losses = {name: self._loss(name, net, batch) for name, net in self.named_nets().items()}

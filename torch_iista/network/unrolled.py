@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +16,7 @@ from torch_iista.network.holders import dictionary_of
 from torch_iista.network.loop import run, run_checkpointed
 from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
+from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import Array, as_tensor, full_precision, is_finite, is_on_host
 
 
@@ -59,8 +59,7 @@ class UnrolledNet(nn.Module):
         super().__init__()
         if not isinstance(layer, Layer):
             raise TypeError(f"layer must be a layer such as IISTALayer(), not {layer!r}")
-        if not isinstance(depth, int | np.integer) or depth < 1:
-            raise ValueError(f"depth must be a whole number of at least 1, not {depth!r}")
+        require_counts(depth=depth)
         if not callable(problem):
             raise TypeError(f"problem must be a class such as Logistic, not {problem!r}")
         if checkpoint and backend == "fused":

@@ -6,14 +6,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.sparse import issparse
-from sklearn import base
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
 from torch_iista.encoder import sparse_encode
 from torch_iista.network import UnrolledNet
+from torch_iista.sklearn.base import DTYPES, CodeTransformer
 
-_DTYPES = [np.float64, np.float32]
 #: The arguments of `sparse_encode`, and their names here.
 _NAMES = {
     "nonzeros": "transform_n_nonzero_coefs",
@@ -23,7 +22,7 @@ _NAMES = {
 }
 
 
-class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
+class SparseCoder(CodeTransformer):
     """Finds sparse codes with X ≈ codes @ dictionary. Like scikit-learn's own, it learns nothing.
 
     Args:
@@ -72,10 +71,6 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         self.missing_values = missing_values
         self.transform_max_iter = transform_max_iter
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A coder pickled by an earlier version gets defaults for the arguments that it lacks."""
-        super().__setstate__(vars(SparseCoder(None)) | state)
-
     def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
         """Checks X against the dictionary."""
         self._checked(X, reset=True, mask=mask)
@@ -94,25 +89,12 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
             else:
                 found = self._encoded(atoms, X, self.mask if mask is None else mask)
         codes = torch.as_tensor(found).numpy(force=True).astype(X.dtype, copy=False)
-        return np.hstack([codes.clip(min=0), (-codes).clip(min=0)]) if self.split_sign else codes
-
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples that these codes stand for: codes @ dictionary."""
-        codes, atoms = check_array(X, dtype=_DTYPES), self._atoms()
-        if codes.shape[1] != self._n_features_out:
-            raise ValueError(f"codes need {self._n_features_out} columns, not {codes.shape[1]}")
-        if self.split_sign:
-            codes = codes[:, : len(atoms)] - codes[:, len(atoms) :]
-        return codes @ atoms.astype(codes.dtype)
+        return self._split(codes)
 
     @property
     def n_components_(self) -> int:
         """The number of atoms."""
         return len(self._atoms())
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_ * (2 if self.split_sign else 1)
 
     def _encoded(self, atoms: np.ndarray, X: np.ndarray, mask: Any) -> np.ndarray:
         told = {ours: getattr(self, theirs) for ours, theirs in _NAMES.items()}
@@ -134,7 +116,7 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
             atoms = A.T
         if isinstance(atoms, torch.Tensor):
             atoms = atoms.numpy(force=True)
-        return check_array(atoms, dtype=_DTYPES, input_name="dictionary")
+        return check_array(atoms, dtype=DTYPES, input_name="dictionary")
 
     def _checked(self, X: Any, reset: bool, mask: Any) -> tuple[np.ndarray, np.ndarray]:
         """X, as a masked array if any of it is missing, and the atoms."""
@@ -142,7 +124,7 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         has_gaps = hidden.any() or any(
             each is not None for each in (mask, self.mask, self.missing_values)
         )
-        rules = {"dtype": _DTYPES, "order": "C", "accept_sparse": "csr"}
+        rules = {"dtype": DTYPES, "order": "C", "accept_sparse": "csr"}
         X = validate_data(self, X, reset=reset, ensure_all_finite=not has_gaps, **rules)
         X, atoms = X.toarray() if issparse(X) else X, self._atoms()
         if (marker := self.missing_values) is not None:
@@ -169,5 +151,4 @@ class SparseCoder(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         tags = super().__sklearn_tags__()
         tags.requires_fit, tags.input_tags.sparse = False, True
         tags.input_tags.allow_nan = bool(np.isnan(self.missing_values or 0))
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

@@ -5,19 +5,15 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn import base
-from sklearn.utils import Tags, check_random_state, check_scalar
+from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from torch_iista.encoder import sparse_encode
+from torch_iista.sklearn.base import DTYPES, CodeTransformer
 from torch_iista.support.stopping import ConvergenceWarning
 
-_DTYPES = [np.float64, np.float32]
 
-
-class DictionaryLearning(
-    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
-):
+class DictionaryLearning(CodeTransformer):
     """Learns atoms with X ≈ codes @ components_, where each code has few non-zeros.
 
     Sparsity is set by `transform_n_nonzero_coefs`, in fitting too, so there is no `alpha`.
@@ -73,7 +69,7 @@ class DictionaryLearning(
         # Here, so that `SparseCoder` alone does not load Lightning.
         from torch_iista.lightning.learning import learn_dictionary, usual_steps
 
-        X = validate_data(self, X, dtype=_DTYPES)
+        X = validate_data(self, X, dtype=DTYPES)
         self._is_exact()
         atoms = X.shape[1] if self.n_components is None else self.n_components
         check_scalar(atoms, "n_components", Integral, min_val=1)
@@ -102,7 +98,7 @@ class DictionaryLearning(
     def transform(self, X: Any) -> np.ndarray:
         """The codes of each row of X, in its dtype."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_DTYPES, reset=False)
+        X = validate_data(self, X, dtype=DTYPES, reset=False)
         nonzeros = self._nonzeros(len(self.components_))
         if self._is_exact():
             atoms = self.components_.T.astype(X.dtype)
@@ -114,26 +110,16 @@ class DictionaryLearning(
                 f"the layers were fitted for {self.coder_.nonzeros} non-zeros, not {nonzeros}: "
                 'fit again, or use transform_algorithm="omp"'
             )
-        return np.hstack([codes.clip(min=0), (-codes).clip(min=0)]) if self.split_sign else codes
+        return self._split(codes)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples that these codes stand for: codes @ components_."""
+    def _atoms(self) -> np.ndarray:
         check_is_fitted(self)
-        codes = check_array(X, dtype=_DTYPES)
-        if codes.shape[1] != self._n_features_out:
-            raise ValueError(f"codes need {self._n_features_out} columns, not {codes.shape[1]}")
-        if self.split_sign:
-            codes = np.subtract(*np.hsplit(codes, 2))
-        return codes @ self.components_.astype(codes.dtype)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_) * (2 if self.split_sign else 1)
+        return self.components_
 
     def _start(self, atoms: int) -> np.ndarray | None:
         if self.dict_init is None:
             return None
-        rows = check_array(self.dict_init, dtype=_DTYPES, input_name="dict_init")
+        rows = check_array(self.dict_init, dtype=DTYPES, input_name="dict_init")
         if rows.shape != (shape := (atoms, self.n_features_in_)):
             raise ValueError(f"dict_init must have shape {shape}, not {rows.shape}")
         return rows.T
@@ -150,8 +136,3 @@ class DictionaryLearning(
                 f'transform_algorithm must be "omp" or "layers", not {self.transform_algorithm!r}'
             )
         return self.transform_algorithm == "omp"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags

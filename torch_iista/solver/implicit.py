@@ -6,8 +6,6 @@ v = c + (∂T/∂s)ᵀv. That takes the graph of one step, however many steps fo
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,8 +14,9 @@ from torch_iista.layers import Layer, State
 from torch_iista.layers.base import FixedPoint
 from torch_iista.problems import Problem
 from torch_iista.solver.fits import SettledCodes
+from torch_iista.support.adjoint import with_adjoint
 from torch_iista.support.stopping import Stopping
-from torch_iista.support.tensors import full_precision, norm, safe_divisor
+from torch_iista.support.tensors import norm, safe_divisor
 
 
 def with_fixed_point_gradient(
@@ -25,21 +24,7 @@ def with_fixed_point_gradient(
 ) -> Tensor:
     """`state.x`, connected to all that the problem and the layer depend on."""
     equation = _FixedPoint(problem, layer, state, converged, stopping)
-    return _Implicit.apply(equation.adjoint, state.x, *equation.image)
-
-
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, adjoint: Callable, x: Tensor, *image: Tensor) -> Tensor:
-        ctx.adjoint = adjoint
-        return x.clone()
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("solve has no second derivatives (create_graph): use UnrolledNet")
-        with full_precision(cotangent.device):
-            return None, None, *ctx.adjoint(cotangent)
+    return with_adjoint("solve", equation.adjoint, state.x, *equation.image)
 
 
 class _FixedPoint:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-import numpy as np
 import torch
+
+from torch_iista.support.counts import require_counts
 
 
 class ConvergenceWarning(UserWarning):
@@ -41,8 +42,7 @@ class Stopping:
         for name, value in (("tol", self.tol), ("rtol", self.rtol)):
             if not 0 <= value < float("inf"):
                 raise ValueError(f"{name} must be finite and at least 0, not {value}")
-        if not isinstance(self.max_iter, int | np.integer) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number of at least 1, not {self.max_iter}")
+        require_counts(max_iter=self.max_iter)
         object.__setattr__(self, "max_iter", int(self.max_iter))
 
     @classmethod

@@ -14,6 +14,7 @@ from torch_iista.evaluation.paper.settings import SIZES, Instances, algorithms
 from torch_iista.evaluation.paper.table import Row, render
 from torch_iista.files.atomic import atomic_path, require_writable
 from torch_iista.files.limits import check_bytes
+from torch_iista.support.counts import require_counts
 
 #: A problem's matrix, with its copies and singular vectors.
 BYTES_PER_PROBLEM = 3_000_000
@@ -29,8 +30,7 @@ def reproduce(
         problems: how many problems to draw of each size.
         overwrite: whether to replace earlier results in `out`.
     """
-    if not isinstance(problems, int) or problems < 1:
-        raise ValueError(f"problems must be a whole number of at least 1, not {problems!r}")
+    require_counts(problems=problems)
     if not isinstance(seed, int) or not 0 <= seed < 2**64:
         raise ValueError(f"seed must be a whole number from 0 to 2**64 - 1, not {seed!r}")
     check_bytes(problems * BYTES_PER_PROBLEM, f"{problems} problems")

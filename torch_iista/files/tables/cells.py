@@ -1,12 +1,12 @@
 """From the bytes of a text file to rows of cells."""
 
-import codecs
 import csv
 import re
 import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from torch_iista.files.byte_order import marked_encoding
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.options import Source, quote
 from torch_iista.files.tables.notation import is_number, is_word
@@ -136,10 +136,8 @@ def _decode(source: Source) -> str:
 
 
 def _unicode_encoding(data: bytes) -> str | None:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+    if marked := marked_encoding(data):
+        return marked
     # Without a mark, UTF-16 shows in the zero byte that each digit has.
     tail = data[-200:]
     for zeros, digits, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):

@@ -63,6 +63,6 @@ class BatchArrays(NamedTuple):
     tape: ndarray  # (steps, signals, n): each step's x, in standard units
 
 
-#: The columns of `BatchArrays.outcome`. SIZE is the signal's unit, and MOVED its last step's length.
+#: The columns of `BatchArrays.outcome`. SIZE is the signal's unit, and MOVED its last move.
 SIZE, STEPS, CONVERGED, LEVEL, MOVED = range(5)
 OUTCOME_WIDTH = 5

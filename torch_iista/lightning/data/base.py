@@ -9,8 +9,9 @@ from torch_iista.evaluation.methods import Method
 from torch_iista.evaluation.report import Report
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
-from torch_iista.lightning.data.stepped import SteppedData, Stream, require_counts
+from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.network import UnrolledNet
+from torch_iista.support.counts import require_counts
 
 __all__ = ["Batch", "Experiment", "Learned", "Stream", "require_counts"]
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_iista.files.arrays import ReadOptions, read_signals
 from torch_iista.files.limits import check_bytes
 from torch_iista.lightning.data import photographs
-from torch_iista.lightning.data.inputs import split
 from torch_iista.lightning.data.stepped import Stream
 from torch_iista.lightning.data.unlabelled import ArrayData, SignalData
 
@@ -104,13 +103,8 @@ class Collection(SignalData):
 
     def _read_pictures(self, folder: str | None) -> None:
         self.side = side = self.side or 8
-        if folder is None:
-            paths = photographs.bundled()
-        else:
-            found = photographs.find(folder)
-            share = min(self.held_out, _MOST_HELD_OUT_PICTURES / max(len(found), 1))
-            parts = split(self.random(Stream.TEST, 1), len(found), share, f"pictures in {folder}")
-            paths = [[found[index] for index in part] for part in parts]
+        random = self.random(Stream.TEST, 1)
+        paths = photographs.in_parts(folder, random, self.held_out, _MOST_HELD_OUT_PICTURES)
         self.train, validation, test = (
             _Patches(photographs.read_all(part, side), side, self.batch_size, self.seed)
             for part in paths

@@ -19,7 +19,7 @@ from torch_iista.evaluation.restoration import compare_restoration
 from torch_iista.files.arrays import ReadOptions
 from torch_iista.lightning.data import photographs, sampling
 from torch_iista.lightning.data.base import Learned, Stream
-from torch_iista.lightning.data.inputs import load_matrix, split
+from torch_iista.lightning.data.inputs import load_matrix
 from torch_iista.lightning.data.restoration import Restoration
 from torch_iista.lightning.data.sampling import Range
 
@@ -73,13 +73,7 @@ class Images(Restoration):
         if self.side**2 != pixels or pixels < 4:
             raise ValueError(f"{matrix} has {pixels} columns, which is not a square patch's pixels")
 
-        if folder is None:
-            self.paths = photographs.bundled()
-        else:
-            found = photographs.find(folder)
-            share = min(0.1, _MOST_HELD_OUT / max(len(found), 1))
-            parts = split(self.random(Stream.SETUP, 1), len(found), share, f"pictures in {folder}")
-            self.paths = [[found[index] for index in part] for part in parts]
+        self.paths = photographs.in_parts(folder, self.random(Stream.SETUP, 1), 0.1, _MOST_HELD_OUT)
         train, validation, test = (photographs.read_all(part, self.side) for part in self.paths)
         # Half-size copies add sharp edges, which is where a linear estimator can be beaten.
         halves = [

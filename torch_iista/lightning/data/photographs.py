@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_iista.files.limits import check_bytes
 from torch_iista.files.pictures import read_picture
+from torch_iista.lightning.data.inputs import split
 from torch_iista.support.extras import require
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm")
@@ -43,6 +44,19 @@ def find(folder: str) -> list[Path]:
         and path.is_file()
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
     )
+
+
+def in_parts(folder: str | None, random: Generator, held_out: float, most: int) -> list[list[Path]]:
+    """A folder's pictures for training, validation and test, or the bundled ones if it is None.
+
+    Validation and test each get the share `held_out`, but no more than `most` pictures.
+    """
+    if folder is None:
+        return bundled()
+    found = find(folder)
+    share = min(held_out, most / max(len(found), 1))
+    parts = split(random, len(found), share, f"pictures in {folder}")
+    return [[found[index] for index in part] for part in parts]
 
 
 def read_all(paths: Sequence[Path], smallest: int) -> list[Tensor]:

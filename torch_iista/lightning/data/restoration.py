@@ -13,9 +13,10 @@ from torch_iista.files.limits import check_bytes
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
 from torch_iista.lightning.data import sampling
-from torch_iista.lightning.data.base import Batch, Experiment, Learned, Stream, require_counts
+from torch_iista.lightning.data.base import Batch, Experiment, Learned, Stream
 from torch_iista.lightning.data.sampling import Range
 from torch_iista.network import UnrolledNet
+from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import safe_divisor
 
 #: Training draws for each measurement that the linear estimator weighs, and the most in all.

@@ -10,6 +10,8 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torch_iista.support.counts import require_counts
+
 #: A batch is one tensor, or a tuple of them.
 B = TypeVar("B", bound=Tensor | tuple[Tensor, ...])
 
@@ -104,9 +106,3 @@ class _Whole:
 
     def __iter__(self) -> Iterator[Any]:
         yield self.batch
-
-
-def require_counts(**counts: int) -> None:
-    for name, count in counts.items():
-        if count < 1:
-            raise ValueError(f"{name} must be at least 1, not {count}")

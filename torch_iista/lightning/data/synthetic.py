@@ -7,10 +7,11 @@ from numpy.random import Generator
 from torch_iista.files.arrays import ReadOptions
 from torch_iista.files.limits import check_bytes
 from torch_iista.lightning.data import sampling
-from torch_iista.lightning.data.base import Batch, Stream, require_counts
+from torch_iista.lightning.data.base import Batch, Stream
 from torch_iista.lightning.data.inputs import load_matrix, load_signals
 from torch_iista.lightning.data.recovery import Recovery
 from torch_iista.lightning.data.sampling import Range, SignalModel
+from torch_iista.support.counts import require_counts
 
 
 class Synthetic(Recovery):
