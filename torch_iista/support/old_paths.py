@@ -61,4 +61,4 @@ def old_module(name: str) -> ModuleType:
     return import_module(_ROOT + name)
 
 
-sys.meta_path.append(_Forwarder())
+sys.meta_path.insert(0, _Forwarder())  # first, so that no stale file of an old install answers
