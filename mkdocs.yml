@@ -3,6 +3,8 @@ use_directory_urls: false  # so that site/index.html works straight from the dis
 theme:
   name: material
   font: false
+  features: [navigation.sections, navigation.footer]
+extra_css: [tables.css]
 exclude_docs: "*.py"
 validation:
   omitted_files: warn
@@ -12,39 +14,54 @@ validation:
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
+  - toc: {toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            extensions: [docs/fence_examples.py]
+            extensions: [griffe_sphinx, docs/fence_examples.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_labels: false
             heading_level: 3
             merge_init_into_class: true
             members_order: source
             docstring_section_style: list
-            filters: ["!^_"]
+            # The second pattern hides attributes whose comments are only for maintainers.
+            filters: ["!^_", "!^(centre|progress|energy|declared|optional|signature)$"]
 nav:
-  - index.md
-  - tutorial.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
   - Guides:
-      - encoding.md
-      - dictionary.md
-      - language_model.md
       - layer.md
+      - dictionary.md
       - training.md
+      - gains.md
+      - encoding.md
+  - Examples:
       - examples.md
-      - files.md
-  - Method and results:
+      - language_model.md
+  - Reference:
       - method.md
+      - compatibility.md
+      - cli.md
+      - files.md
+      - api.md
+      - glossary.md
+  - Evidence:
       - results.md
       - rivals.md
-      - dictionary_rivals.md
       - study.md
       - paper.md
+      - encoding_rivals.md
+      - dictionary_rivals.md
+      - real_data.md
       - speed.md
-  - architecture.md
-  - api.md
+  - Maintaining:
+      - architecture.md
+      - extending.md
+      - internals.md

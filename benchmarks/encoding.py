@@ -1,4 +1,4 @@
-"""`sparse_encode` beside other sparse coders, on one thread. docs/encoding.md has the tables.
+"""`sparse_encode` beside other sparse coders, on one thread. See docs/encoding_rivals.md.
 
 python -m benchmarks.encoding [PART ...] [--spectra FOLDER]
 """

@@ -1,4 +1,4 @@
-"""Holds the table "What works with what" in docs/layer.md true."""
+"""Holds the first table of docs/compatibility.md true."""
 
 import itertools
 from functools import partial
@@ -54,10 +54,11 @@ def layers(*names):
 
 SQUARES = partial(ti.SmoothLoss, loss=lambda p, y: (p - y) ** 2, curvature=2.0)
 ROWS = {
-    "I-ISTA, adaptive, ISTA, FISTA, AD-ISTA, AD-FISTA, gradient descent": layers(
+    "I-ISTA, adaptive, the classical solvers": layers(
         "IISTA", "AdaptiveIISTA", "ISTA", "FISTA", "ADISTA", "ADFISTA", "GradientDescent"
     ),
-    "LISTA, LISTA-CP, ALISTA": layers("LISTA", "LISTACP", "ALISTA"),
+    "budget": [lambda case, path: case.run(partial(ti.BudgetIISTALayer, 2))],
+    "LISTA, LISTA-CP, ALISTA, VAMP": layers("LISTA", "LISTACP", "ALISTA", "VAMP"),
     "`Logistic`, `SmoothLoss`": [
         lambda case, path: case.run(problem=ti.Logistic),
         lambda case, path: case.run(problem=SQUARES),
@@ -81,7 +82,7 @@ ROWS = {
 
 
 def cells():
-    page = (Path(__file__).parent.parent / "docs" / "layer.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parent.parent / "docs" / "compatibility.md").read_text("utf-8")
     lines = page[page.index("| | matrix") :].splitlines()
     table = [
         [cell.strip() for cell in line.split("|")[1:-1]]

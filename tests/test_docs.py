@@ -6,28 +6,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-#: Every other page must have an example, so that a broken fence cannot pass for a working one.
-WITHOUT_CODE = {
-    "api.md",
-    "index.md",
-    "language_model.md",  # its examples need a model and its texts, so are fenced as python3
-    "results.md",
-    "dictionary_rivals.md",
-    "speed.md",
-    "study.md",
-    "examples.md",
-}
+#: The languages of fences. `python3` marks code that needs a download, such as a language model.
+RUN, NOT_RUN = {"python", "py"}, {"python3", "sh", "yaml", "text"}
 each_page = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name
 )
 
 
 @each_page
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-    assert bool(blocks) == (page.name not in WITHOUT_CODE)
-    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
+    text = page.read_text("utf-8")
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```$", text, re.S | re.M)
+    assert text.count("```") == 2 * len(blocks), "a broken fence would hide its example"
+    assert {language for language, _ in blocks} <= RUN | NOT_RUN
+    code = "\n".join(code for language, code in blocks if language in RUN)
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
 
 
 @each_page
@@ -35,3 +29,17 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.S | re.M)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@each_page
+def test_the_scripts_and_configs_that_it_names_exist(page):
+    paths = re.findall(r"\b(?:training|configs)/[\w/]+\.\w+", page.read_text("utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_each_table_that_a_script_rewrites_has_its_markers():
+    scripts = "".join(path.read_text("utf-8") for path in ROOT.glob("training/**/*.py"))
+    tables = re.findall(r'publish\(\s*"(\w+\.md)",\s*"([^"]+)"', scripts)
+    assert tables
+    for page, name in tables:
+        assert (ROOT / "docs" / page).read_text("utf-8").count(f"<!-- {name} -->") == 2, name

@@ -1,6 +1,6 @@
 """A convolutional sparse-coding denoiser, against a CNN, non-local means and total variation.
 
-Run `python training/denoise.py`, with the extra `images`. It rewrites its part of docs/examples.md.
+Run `python training/denoise.py`, with the extra `images`. It rewrites part of docs/real_data.md.
 """
 
 import argparse
@@ -198,7 +198,7 @@ def main() -> None:
         for name, by_level in methods.items()
     ]
     publish(
-        "examples.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
+        "real_data.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
     )
     if args.train:
         shown = {name: by_level[25] for name, by_level in methods.items() if "views" not in name}

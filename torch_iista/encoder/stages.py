@@ -1,4 +1,45 @@
-"""Which stages encode a request, and in what order."""
+"""Which stages encode a request, and in what order.
+
+**The adaptive layer** runs first, with its default gains. On a random matrix, a sparse code from it
+that fits exactly is final. It can take many coefficients of one size for noise, so a doubtful
+signal gets a second try from a low threshold. No threshold can choose between close atoms, so the
+layer is skipped if any two correlate above 0.9. It is also skipped for 64 atoms or fewer, and for a
+small matrix or a mask that differs by signal.
+
+**The search** finishes every other code. It adds, drops and swaps atoms until no move helps, since
+each move's exact effect is cheap to compute from G = AᴴA. It works in float64, refuses an atom that
+the support nearly spans, and judges a result by its true residual. Beside `start`, it begins from:
+
+- every support, if there are at most 2,048 of each size;
+- the layer's code, and the support of the Lasso or of non-negative least squares, if it is told
+  nothing or the greedy starts disagree;
+- no atoms, adding the one that gains most as SPAMS does, if it is told `nonzeros` or `noise`;
+- OMP's support, if it is told `nonzeros`, so that no signed code fits worse than OMP's;
+- OMP without the best code's strongest atoms, if it is told `nonzeros`, or `noise` on other than a
+  random matrix;
+- no atoms, under a falling price for each, if it is told nothing;
+- the best code with two or three close atoms replaced by the best pair near them, where atoms are
+  alike.
+
+On a random matrix, only doubtful signals get further starts. Crowded atoms, such as spectra, get
+all of them. Patches get only the greedy ones, if told `nonzeros` or a `noise` that is not very low.
+
+**A shortlist** replaces G above 4,096 atoms, above 768 if each signal has its own matrix or mask,
+and above 1,024 for an operator. It holds up to 2,048 atoms: the code's, those most like them, and
+those most like the residual. It is drawn up again until the code stops improving. A support too
+large for it moves many atoms at once, as if they were orthogonal. That suits a wavelet or Fourier
+basis, but cannot tell close atoms apart.
+
+**The Lasso** uses neither the layer nor the search. Real codes take an exact active-set method.
+Complex codes and large operators take the Newton method of Li, Sun and Toh (2018). At unit norms,
+the optimality conditions hold to 1e-10, or to 1e-6 for a large operator in float32. `lam=0` gives
+the shortest solution, except with a shortlist.
+
+On the CPU, the search and the active set are kernels, which compile once for real and once for
+complex codes, and which Ctrl-C stops promptly. Elsewhere, PyTorch makes the same moves much more
+slowly. G takes at most 128 MiB for real atoms, and signals run in chunks, so memory follows the
+size of the result.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

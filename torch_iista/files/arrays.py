@@ -1,4 +1,39 @@
-"""Matrices and signals from the files that people have."""
+"""Matrices and signals from the files that people have.
+
+**Text tables** may be UTF-8, UTF-16 or a legacy code page, with any byte-order mark or line ending.
+Commas, semicolons, tabs, bars or spaces may separate the cells, which may be quoted. Numbers may be
+written as `1e-3`, `1D-3`, `"1,234.5"`, `1.234,5`, `1 234,5`, `1'234.5`, `(1+2j)` or `1+2i`, and
+both `(2.5)` and `2.5-` are negative. A unit, a currency, a percent sign, an empty cell, a marker
+such as `NA`, a word among numbers and a short row are errors, which give the line and the column.
+
+**Labels and padding are dropped**: titles, headers, rows of units, the index of pandas or R,
+columns without a number, empty rows and columns, and lines that start with `#` or `%` and a space.
+Columns keep the file's order. Three more things are dropped with a warning, though the signal
+length, if it is known, decides the first two without one:
+
+- a column that has a name but no values;
+- a column of whole numbers whose name is or ends in `id`, `label`, `class`, `category`, `target`
+  or `name`, as `sample_id` does;
+- a last row such as `Total` or `Mean`, if it holds the sums or means of the others to within 1%.
+
+Labels that are ordinary numbers, such as wavelengths or times, look like data, so drop them with
+`header`, `index` or `skip_columns`. A row or an unnamed column that has lost all its values looks
+like padding, and what follows it moves up.
+
+**An ambiguous file is refused**, with the name of the option that settles it. That happens for
+several arrays in one file, a square array of signals, a title with numbers that lines up with the
+table, and numbers such as `1,5` or `1,234` that could be read in two ways. It also happens for a
+first row or column that counts from 0 or 1, unless something shows it to be a label: an empty top
+left cell, the signal length, or decimals in all the numbers below a header. One number such as
+`0,5` settles the decimal mark for the whole table. Without one, `1.234` has a decimal point,
+except between semicolons, where a point often groups thousands.
+
+**With `missing=True`**, an empty cell, a marker (`NA`, `NaN`, `n/a`, `null`, `-`, `?`) or a
+spreadsheet's error is read as NaN. A row or column of empty cells then keeps its place, unless the
+header, the row names or the signal length show it to be padding. A blank line is still padding,
+except in a table of one column. A short row does not show which values it lacks, so write `NA` in
+each gap where spaces separate the cells.
+"""
 
 import os
 import tempfile

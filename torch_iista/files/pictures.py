@@ -1,4 +1,18 @@
-"""Picture files as upright grey arrays, in which hidden pixels are NaN."""
+"""Picture files as upright grey arrays, in which hidden pixels are NaN.
+
+The first frame is read, from 0 for black to 1 for white, without colour profiles. Grey pictures
+keep their depth, and those with colour or alpha are read at 8 bits.
+
+- **Integers** are white at the largest value of their declared depth, so 12-bit values in a 16-bit
+  file look dark. A 32-bit picture with nothing above 65,535 counts as 16-bit, since it would
+  otherwise be black. A TIFF that declares white to be zero is inverted.
+- **Negative pixels**, and floats above 1, are refused.
+- **Hidden pixels** are those that are even partly transparent, NaN, or a GeoTIFF's "no data".
+  Training cuts the picture to its largest rectangle without any, with a warning, and refuses it if
+  no patch fits.
+- **TIFFs that Pillow cannot decode** are refused. They include 16-bit and 64-bit floats, colour in
+  floats, grey with alpha at 16 bits or in separate planes, and a transparency mask on its own page.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

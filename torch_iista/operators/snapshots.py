@@ -38,6 +38,10 @@ def clear_caches() -> None:
 
     There is seldom a need: what a network or an array has derived goes when that does. Only code
     under `torch.compile` keeps factorisations beyond their matrix's life, 256 MiB at the most.
+
+    Factorisations are made again when any value of A changes, even through `.data` or NumPy. A
+    network notices that by a mark that PyTorch removes as soon as anything may write to the memory.
+    It cannot see a write through an address kept from `data_ptr()`, so call this after one.
     """
     _snapshots.clear()
     _recent.clear()

@@ -19,8 +19,8 @@ from pages import publish
 PAGE = "dictionary_rivals.md"
 #: The methods whose codes come from OMP, and so may be negative.
 SIGNED = ("trainDL", "scikit-learn")
-#: The L0 at which encoders are timed.
-TIMED_L0 = 32
+#: The L0 that has a full table, and at which encoders are timed.
+MAIN_L0 = 32
 #: The heading and the format of each column.
 COLUMNS = {
     "steps": ("batches", ","),
@@ -33,7 +33,7 @@ COLUMNS = {
 }
 
 
-#: The settings that the tables show. The others are the same in all runs, and the page gives them.
+#: The settings that the tables show. The others are the same in all runs.
 SHOWN = {"lr": "", "lambda1": "λ = ", "alpha": "λ = "}
 
 
@@ -46,23 +46,35 @@ class Tables:
             return tried[0]
         return min(tried, key=lambda r: self.runs.scores(r, "validation", coding)["unexplained"])
 
+    def row(self, tried: list[Run], columns: str, coding: str = "") -> list[str]:
+        """The best run on validation signals, scored on test ones."""
+        best = self.best(tried, coding)
+        values = self.runs.scores(best, "test", coding) | {"steps": best.steps}
+        if (best.task, best.method, best.steps) not in plan.UNTIMED:
+            values["seconds"] = self.runs.seconds(best)
+        cells = [
+            format(values[column], COLUMNS[column][1]) if column in values else ""
+            for column in columns.split()
+        ]
+        label = best.method + " ±" * (best.method in SIGNED and not coding)
+        return [label, *cells, setting(best)]
+
     def publish(
         self, name: str, comparison: plan.Comparison, columns: str, coding: str = ""
     ) -> None:
-        """Each row's best run on validation signals, scored on test ones."""
+        rows = [self.row(tried, columns, coding) for tried in comparison]
+        publish(PAGE, name, ["method", *headings(columns), "setting"], rows)
+
+    def publish_other_sparsities(self) -> None:
+        """The language model's comparison in brief, with a column for each further L0."""
+        others = {f"L0 {l0}": rows for l0, rows in plan.MINILM.items() if l0 != MAIN_L0}
         rows = []
-        for tried in comparison:
-            best = self.best(tried, coding)
-            values = self.runs.scores(best, "test", coding) | {"steps": best.steps}
-            if (best.task, best.method, best.steps) not in plan.UNTIMED:
-                values["seconds"] = self.runs.seconds(best)
-            cells = [
-                format(values[column], COLUMNS[column][1]) if column in values else ""
-                for column in columns.split()
-            ]
-            label = best.method + " ±" * (best.method in SIGNED and not coding)
-            rows.append([label, *cells, choice(best, tried)])
-        publish(PAGE, name, ["method", *headings(columns), "tried"], rows)
+        for alike in zip(*others.values(), strict=True):
+            found = [self.row(tried, "steps unexplained seconds") for tried in alike]
+            batches = ", ".join(dict.fromkeys(row[1] for row in found))
+            cells = [f"{error} ({time})" if time else error for _, _, error, time, _ in found]
+            rows.append([found[0][0], batches, *cells])
+        publish(PAGE, "minilm others", ["method", "batches", *others], rows)
 
     def publish_encoders(self) -> None:
         """A row for each dictionary and encoder: its error at each L0, and its time at one."""
@@ -74,29 +86,22 @@ class Tables:
                 best = self.best(tried, coding)
                 scores = self.runs.scores(best, "few", coding)
                 rows[-1].append(f"{scores['unexplained']:.4f} ({scores['l0']:.1f})")
-                if nonzeros == TIMED_L0:
+                if nonzeros == MAIN_L0:
                     times.append(self.runs.encoding_seconds(best, coding))
         for cells, seconds in zip(rows, times, strict=True):
             cells.append(f"{seconds / min(times):.1f}")
         sparsities = [f"L0 {nonzeros}" for nonzeros in plan.MINILM]
-        publish(PAGE, "encoders", ["", *sparsities, f"time at L0 {TIMED_L0}"], rows)
+        publish(PAGE, "encoders", ["", *sparsities, f"time at L0 {MAIN_L0}"], rows)
 
 
 def headings(columns: str) -> list[str]:
     return [COLUMNS[name][0] for name in columns.split()]
 
 
-def choice(best: Run, tried: list[Run]) -> str:
-    """The learning rates or the values of λ that were tried, with the chosen one in bold."""
-
-    def describe(run: Run) -> str:
-        shown = [f"{SHOWN[name]}{value:g}" for name, value in run.settings.items() if name in SHOWN]
-        return shown[0] if shown else "OMP" if run.method == "trainDL" else "defaults"
-
-    is_choice = len(tried) > 1
-    return ", ".join(
-        f"**{describe(r)}**" if is_choice and r == best else describe(r) for r in tried
-    )
+def setting(run: Run) -> str:
+    """The run's learning rate, or its value of λ."""
+    shown = [f"{SHOWN[name]}{value:g}" for name, value in run.settings.items() if name in SHOWN]
+    return shown[0] if shown else "OMP" if run.method == "trainDL" else "defaults"
 
 
 def main(minilm: Path, photographs: Path, cache: Path) -> None:
@@ -106,8 +111,8 @@ def main(minilm: Path, photographs: Path, cache: Path) -> None:
         "patches": partial(tasks.patches, photographs),
     }
     tables = Tables(Runs(cache, makers))
-    for nonzeros, comparison in plan.MINILM.items():
-        tables.publish(f"minilm {nonzeros}", comparison, "steps seconds unexplained l0 dead")
+    tables.publish(f"minilm {MAIN_L0}", plan.MINILM[MAIN_L0], "steps seconds unexplained l0 dead")
+    tables.publish_other_sparsities()
     tables.publish_encoders()
     tables.publish("planted", plan.PLANTED, "steps seconds unexplained l0 found f1")
     tables.publish("patches", plan.PATCHES, "steps seconds unexplained", "omp")

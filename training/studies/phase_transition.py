@@ -1,4 +1,4 @@
-"""How many non-zero entries each method recovers. Redraws its figure in docs/results.md."""
+"""How many non-zero entries each method recovers. Draws a figure of docs/encoding_rivals.md."""
 
 import warnings
 from collections.abc import Callable

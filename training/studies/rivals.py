@@ -1,6 +1,18 @@
 """Trains LISTA, LISTA-CP, LISTA-CPSS and ALISTA at 16 layers, noiseless and at SNR 40.
 
 Run `python training/studies/rivals.py`. It rewrites the table in docs/rivals.md.
+
+Adam minimises the logarithm of the NMSE, at a rate that peaks at 0.04. These choices depart from
+the usual recipes, but none changes what a network can represent:
+
+- W starts as ALISTA's matrix, since a short run cannot learn to even out A's singular values.
+- θ starts lower at each depth, since training stalls if all thresholds start equal.
+- Each matrix is stored as a scaled difference from its start, so that one learning rate suits both
+  gains and matrices.
+- LISTA has the gain `boost`, and support selection is smoothed. The layers' docstrings say why.
+
+Without noise, only the networks with support selection grow layer by layer. In trials at 125 x 250,
+a higher rate served LISTA-CP better, and growing cost LISTA 5 dB.
 """
 
 import time

@@ -1,4 +1,4 @@
-"""`sparse_encode` on many problems. Rewrites its tables in docs/encoding.md."""
+"""`sparse_encode` on many problems. Rewrites its tables in docs/encoding_rivals.md."""
 
 import warnings
 
@@ -49,7 +49,7 @@ def main() -> None:
     rows = [[name, *row(random, A)] for name, A in cases.items()]
     rows.append(["Gaussian, signals of ±1", *row(random, cases["Gaussian"], signs_only=True)])
     names = [f"{density}, SNR {snr}" if snr else f"density {density}" for density, snr in COLUMNS]
-    publish("encoding.md", "untrained", ["matrix", *names], rows)
+    publish("encoding_rivals.md", "untrained", ["matrix", *names], rows)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,15 @@ def signal_data(
 ) -> SignalData:
     """The data module for `DictionaryModule`, from anything that `learn_dictionary` takes.
 
+    An array, a DataFrame or a sparse matrix is read in a shuffled order, each row once in a pass.
+    Batches lose any labels, and are shuffled through a pool. An iterable that ends is started
+    again. A generator cannot be, so training goes on with the pool, and warns if signals left it.
+
+    NaN, no signals, constant data and batches of different widths are errors. The check before
+    training reads an array's first 2³⁰ numbers, or a stream's first pool, and a later fault raises
+    when its batch is read. Training scales down a signal that lies over ten times as far from the
+    mean as is usual. So a few outliers do no harm, but they are not fitted closely either.
+
     Args:
         signals: An array (..., features), the path of a `.npy` file, or an iterable of batches.
         batch_size: Signals in each training step, for each process.
