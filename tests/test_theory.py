@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_iista import IISTALayer, LeastSquares
-from torch_iista.theory import certified_gains, certify
+from torch_iista.theory import certified_gains, certify, is_stable
 
 seeds = st.integers(0, 2**16)
 
@@ -101,3 +101,20 @@ def test_a_large_integral_gain_fails_the_lemma_because_it_has_a_biased_equilibri
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         certify(*arguments)
+
+
+@pytest.mark.parametrize("has_momentum", [False, True])
+def test_stability_is_that_of_the_two_sided_rules_poles(has_momentum):
+    rng, verdicts = np.random.default_rng(0), []
+    for k_i, alpha, step, mu in rng.uniform([-0.7, 0.02, 0.1, -1.1], [2, 0.98, 3, 1.1], (300, 4)):
+        mu *= has_momentum
+        # One step takes (x, x⁻, τv) on, along a direction where τ times the curvature is a.
+        maps = [
+            [[1 + mu - a, -mu, -1], [1, 0, 0], [k_i * a, 0, 1 - alpha]]
+            for a in np.linspace(1e-3, step, 30)
+        ]
+        verdicts.append(np.abs(np.linalg.eigvals(maps)).max() < 1)
+        assert is_stable(k_i, alpha, step, mu) == verdicts[-1]
+        if not has_momentum and step < 2 and k_i >= 0:
+            assert verdicts[-1] == (k_i < 1 - alpha + alpha / step)
+    assert 50 < sum(verdicts) < 250

@@ -1,4 +1,4 @@
-"""The paper's guarantees for I-ISTA on f(x) = ½‖Ax − y‖², as numbers for a given A.
+"""When I-ISTA converges on ½‖Ax − y‖²: the paper's guarantees, and the two-sided form's stability.
 
 μ and β are the least and greatest eigenvalues of AᴴA, and σ = max(|1 − τμ|, |1 − τβ|).
 """
@@ -7,10 +7,11 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torch_iista.support.tensors import Array, as_tensor, require_finite, working_dtype
 
-__all__ = ["Certificate", "certified_gains", "certify"]
+__all__ = ["Certificate", "certified_gains", "certify", "is_stable"]
 
 #: Proposition 1 needs σ < 1/√2, which bounds β/μ, and τ < 1/√2, which then bounds μ.
 _LARGEST_CONDITION = 3 + 2 * math.sqrt(2)
@@ -110,6 +111,31 @@ def certified_gains(A: Array) -> dict[str, float]:
     alpha = 1 - math.sqrt(xi_squared - tau**2)
     k_i = min(math.sqrt(xi_squared - sigma**2) / beta, alpha / 2)
     return {"k_i": k_i, "alpha": alpha, "tau": tau}
+
+
+def is_stable(
+    k_i: float | Tensor, alpha: float | Tensor, step: float | Tensor, mu: float | Tensor = 0.0
+) -> bool:
+    """Whether the two-sided layer's errors die away on any fixed support. `step` is τβ.
+
+    A direction of curvature s has, with a = τs, the poles of
+
+        (z² − (1 + μ − a)·z + μ)·(z − 1 + α) + a·k_i·z
+
+    For μ = 0, τβ < 2 and k_i ≥ 0, they lie inside the unit circle for all 0 < s ≤ β exactly
+    when k_i < 1 − α + α/(τβ). The result is local: it does not prove that the support
+    settles. If the layer has a `leak`, pass that as alpha. Arrays of gains must all pass.
+
+    >>> is_stable(k_i=0.3, alpha=0.2, step=1.8), is_stable(k_i=1.0, alpha=0.2, step=1.8)
+    (True, False)
+    """
+    k, leak, a, m = (
+        torch.as_tensor(each, dtype=torch.float64, device="cpu") for each in (k_i, alpha, step, mu)
+    )
+    # Jury's test of z³ + c₂z² + c₁z + c₀. Each part is linear in a, so the largest a decides.
+    c2, c1, c0 = a + leak - 2 - m, m + (1 - leak) * (1 + m - a) + a * k, m * (leak - 1)
+    margins = a, leak, 2 - leak, 1 - m.abs(), leak + k, 1 - c2 + c1 - c0, 1 - c0**2 - c1 + c0 * c2
+    return all((margin > 0).all() for margin in margins)
 
 
 def _sigma(tau: float, mu: float, beta: float) -> float:

@@ -1,6 +1,7 @@
 """The kernels are a second copy of the update rules. These tests hold them to the first."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -14,11 +15,13 @@ from torch_iista import (
     GroupSparsity,
     IISTALayer,
     LeastSquares,
+    Relative,
     UnrolledNet,
     solve,
 )
 
-RULES = [IISTALayer, AdaptiveIISTALayer]
+INTEGRAL = partial(IISTALayer, two_sided=True, whiten=True)
+RULES = [IISTALayer, INTEGRAL, partial(INTEGRAL, gamma=0.1, leak=0.3, mu=0.2), AdaptiveIISTALayer]
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-9}
 
 
@@ -46,6 +49,14 @@ def assert_near(actual, expected, tolerance):
 
 
 @st.composite
+def forms(draw):
+    """The options of an `IISTALayer`."""
+    two_sided = [{"k_i": 0.04}, {"two_sided": True}, {"two_sided": True, "leak": 0.3, "mu": 0.2}]
+    whiten = [{}, {"whiten": True}, {"whiten": True, "gamma": Relative(0.1)}]
+    return draw(st.sampled_from(two_sided)) | draw(st.sampled_from(whiten))
+
+
+@st.composite
 def cases(draw):
     torch.manual_seed(draw(st.integers(0, 1000)))
     sizes = st.sampled_from([1, 2, 7, 31, 64, 65, 131])
@@ -54,10 +65,11 @@ def cases(draw):
     A, y = sparse_problem(draw(sizes), draw(sizes), batch, dtype, draw(st.sampled_from([0.1, 1])))
     if draw(st.booleans()):
         A, y = A.T.contiguous().T, y.repeat_interleave(2, -1)[..., ::2]
-    rule = draw(st.sampled_from(RULES))
+    rule = draw(st.sampled_from([IISTALayer, IISTALayer, AdaptiveIISTALayer]))
     # The low threshold makes the iterates dense, which changes the kernel's form midway.
     low = {"lambda0": 1e-3} if rule is IISTALayer else {"rho": 0.3}
-    layer = rule(nonnegative=draw(st.booleans()), **(low if draw(st.booleans()) else {}))
+    options = (low if draw(st.booleans()) else {}) | (draw(forms()) if rule is IISTALayer else {})
+    layer = rule(nonnegative=draw(st.booleans()), **options)
     tied = draw(st.sampled_from([True, False, "alpha" if rule is IISTALayer else "gamma"]))
     return twins(A, layer, depth=draw(st.integers(1, 5)), tied=tied), y, draw(st.booleans())
 
@@ -83,6 +95,21 @@ def test_gradients_agree(case):
     )
     assert_near(fused[0], plain[0], 10 * TOLERANCE[y.dtype])
     assert_near(torch.stack(fused[1:]), torch.stack(plain[1:]), 10 * TOLERANCE[y.dtype])
+
+
+@given(st.integers(0, 1000), forms(), st.sampled_from([None, 0.5]), st.booleans())
+def test_each_iista_gain_has_the_plain_rules_gradient(seed, form, lambda0, nonnegative):
+    torch.manual_seed(seed)
+    A, y = sparse_problem(12, 20, (3,), density=0.2)
+    # So fast an integral takes the paper's λ below 0.
+    fast = {} if "two_sided" in form else {"k_i": 0.5, "alpha": 0.6}
+    layer = IISTALayer(lambda0=lambda0, nonnegative=nonnegative, **form | fast)
+    direction, inputs = torch.randn(3, 20, dtype=y.dtype), [y.requires_grad_()]
+    fused, plain = (
+        torch.autograd.grad(net(y), [*inputs, *net.parameters()], direction)
+        for net in twins(A, layer, depth=6)
+    )
+    assert_close(fused, plain)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -150,7 +177,7 @@ def test_writes_that_leave_no_trace_are_seen(rule):
     nets = twins(A, rule(), depth=3)
     with torch.no_grad():
         before = nets[0](y)
-        for name in ("dictionary.weight", "layers.1.raw_alpha"):
+        for name in ("dictionary.weight", "layers.1.raw_relative_tau"):
             for net in nets:
                 net.state_dict()[name].numpy().reshape(-1)[0] += 1
             assert_close(nets[0](y), nets[1](y))
@@ -212,7 +239,7 @@ def test_hooks_and_replaced_layers_are_honoured():
 def test_a_nan_gain_is_an_error(rule, backend):
     A, y = sparse_problem(10, 20, (3,))
     net = UnrolledNet(A, rule(), depth=4, backend=backend)
-    net.layers[1].raw_alpha.data.fill_(torch.nan)
+    net.layers[1].raw_relative_tau.data.fill_(torch.nan)
     for is_training in (False, True):
         with torch.set_grad_enabled(is_training), pytest.raises(FloatingPointError):
             net(y)

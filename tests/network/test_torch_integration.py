@@ -24,6 +24,7 @@ from torch_iista import (
 KINDS = {
     "iista": lambda: (torch.randn(6, 10), IISTALayer(), {"tied": "tau"}),
     "adaptive": lambda: (torch.randn(6, 10), AdaptiveIISTALayer(rho=1.0), {"tied": "rho"}),
+    "integral": lambda: (torch.randn(6, 10), IISTALayer(two_sided=True, whiten=True), {}),
     "learned": lambda: (
         torch.randn(8, 10),
         AdaptiveIISTALayer(rho=1.0),
@@ -36,7 +37,9 @@ KINDS = {
     ),
     "lista": lambda: (torch.randn(6, 10), LISTALayer(theta=0.01), {}),
 }
-each_kind = pytest.mark.parametrize("kind", ["iista", "adaptive", "learned", "convolution"])
+each_kind = pytest.mark.parametrize(
+    "kind", ["iista", "integral", "adaptive", "learned", "convolution"]
+)
 
 
 def build(kind, depth=2):
@@ -171,7 +174,7 @@ def test_vmap_and_grad(kind, y):
 
 
 def test_compile_in_one_graph(y):
-    net = SideBySide("learned", "convolution")
+    net = SideBySide("learned", "convolution", "integral")
     compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
     twin = train(copy.deepcopy(net), y)
     assert_same(train(compiled, y)(y), twin(y))
@@ -221,7 +224,7 @@ def test_export_follows_weights_that_are_lent(y):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_onnx_runs_a_trained_network(y, tmp_path):
-    net = train(SideBySide("learned", "convolution"), y).eval()
+    net = train(SideBySide("learned", "convolution", "integral"), y).eval()
     path = tmp_path / "net.onnx"
     torch.onnx.export(
         net, (y,), path, dynamic_shapes=[{0: "batch"}], dynamo=True, optimize=False, verbose=False

@@ -54,8 +54,10 @@ def to_panels(matrix: ndarray) -> ndarray:
 def find_support(x: ndarray, support: ndarray) -> int:
     """Lists the places of x's non-zeros in `support`, as long as x, and returns their number."""
     count = 0
-    for first in range(0, len(x), lanes_of(x)):
-        bits = nonzero_bits(load(x, first))
+    for first in range(0, len(x), 64):  # each exit from the loop over bits is a mispredicted jump
+        bits = 0
+        for offset in range(0, min(64, len(x) - first), lanes_of(x)):
+            bits |= nonzero_bits(load(x, first + offset)) << offset
         while bits:
             support[np.uintp(count)] = first + lowest_bit(bits)
             bits &= bits - 1
@@ -65,26 +67,36 @@ def find_support(x: ndarray, support: ndarray) -> int:
 
 @jit
 def sparse_product(
-    x: ndarray, support: ndarray, panels: ndarray, out: ndarray, minus: ndarray | None = None
+    x: ndarray,
+    support: ndarray,
+    panels: ndarray,
+    out: ndarray,
+    minus: ndarray | None = None,
+    backwards: bool = False,
 ) -> None:
-    """out = x·M, less any `minus`, reading only the rows of M on x's support."""
+    """out = x·M, less any `minus`, reading only the rows of M on x's support.
+
+    A caller that alternates `backwards` starts on the panels that are still in the L1 cache.
+    """
     lanes, last = lanes_of(x), len(panels) - 1
     # 0·∞ puts NaN in x's padding, for which M has no rows.
     while len(support) and support[-1] >= panels.shape[1]:
         support = support[:-1]
-    # Two panels at a time give enough independent sums to hide the latency of each.
-    for left in range(0, len(panels), 2):
-        right = min(left + 1, last)
-        left_panel, right_panel = panels[left], panels[right]
-        left_sum = right_sum = zeros(x)
+    # Four panels at a time give enough independent sums to hide the latency of each.
+    for first in range(0, len(panels), 4):
+        a = last - last % 4 - first if backwards else first
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        panel_a, panel_b, panel_c, panel_d = panels[a], panels[b], panels[c], panels[d]
+        sum_a = sum_b = sum_c = sum_d = zeros(x)
         for j in support:
-            left_sum = add_scaled(left_sum, x[j], load(left_panel, j * lanes))
-            right_sum = add_scaled(right_sum, x[j], load(right_panel, j * lanes))
-        if minus is not None:
-            left_sum = add_scaled(left_sum, x.dtype.type(-1), load(minus, left * lanes))
-            right_sum = add_scaled(right_sum, x.dtype.type(-1), load(minus, right * lanes))
-        store(out, left * lanes, left_sum)
-        store(out, right * lanes, right_sum)
+            sum_a = add_scaled(sum_a, x[j], load(panel_a, j * lanes))
+            sum_b = add_scaled(sum_b, x[j], load(panel_b, j * lanes))
+            sum_c = add_scaled(sum_c, x[j], load(panel_c, j * lanes))
+            sum_d = add_scaled(sum_d, x[j], load(panel_d, j * lanes))
+        for panel, total in ((a, sum_a), (b, sum_b), (c, sum_c), (d, sum_d)):
+            if minus is not None:
+                total = add_scaled(total, x.dtype.type(-1), load(minus, panel * lanes))
+            store(out, panel * lanes, total)
 
 
 @jit
@@ -111,6 +123,26 @@ def dense_product(work: ndarray, slots: ndarray, source: int, panels: ndarray, t
             for j in range(len(panel)):
                 total = add_scaled(total, x[j], load(panel, j * lanes))
             store(work[slot, target], p * lanes, total)
+
+
+@jit
+def add_rows(x: ndarray, support: ndarray, rows: ndarray, out: ndarray) -> None:
+    """out = x·M like `sparse_product`, for an M that is stored as padded rows."""
+    lanes, width = lanes_of(x), rows.shape[1]
+    for a in range(0, width, 4 * lanes):
+        last = width - lanes
+        b, c, d = min(a + lanes, last), min(a + 2 * lanes, last), min(a + 3 * lanes, last)
+        sum_a = sum_b = sum_c = sum_d = zeros(x)
+        for j in support:
+            row, scale = rows[j], x[j]
+            sum_a = add_scaled(sum_a, scale, load(row, a))
+            sum_b = add_scaled(sum_b, scale, load(row, b))
+            sum_c = add_scaled(sum_c, scale, load(row, c))
+            sum_d = add_scaled(sum_d, scale, load(row, d))
+        store(out, a, sum_a)
+        store(out, b, sum_b)
+        store(out, c, sum_c)
+        store(out, d, sum_d)
 
 
 @jit

@@ -38,6 +38,10 @@ class State:
     def tensors(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    def controller(self) -> Tensor:
+        """A real tensor, shaped like x, on which every gain of the last step's controller acts."""
+        return self.lam
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*[function(tensor) for tensor in self.tensors()])
 
@@ -155,6 +159,14 @@ class Layer(Declares, nn.Module, ABC):
     def movement(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:
         """How far a step moved each signal, in units of x. `solve` stops when it is small."""
         return norm(new.x - old.x, problem.code_dims)
+
+    def gradient_step(self, problem: Problem, x: Tensor) -> Tensor:
+        """∇f(x)/β, for the loss f that this layer descends. `solve` judges its result by it."""
+        return problem.gradient(x) / problem.smoothness
+
+    def instability(self, problem: Problem) -> str | None:
+        """Why repeating this layer may not converge, if its gains show that. `solve` warns."""
+        return None
 
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""

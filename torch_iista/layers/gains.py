@@ -107,7 +107,10 @@ class Gain:
         scalar: whether a value for each coefficient is refused.
         initial: whether it only sets the first state, so that a stack needs just one.
         optional: whether `None` leaves the gain out of the layer, so that nothing is stored for it.
+        shared: whether all layers of a stack have the same one.
     """
+
+    shared = False  # for gains that were pickled without it
 
     def __init__(
         self,
@@ -118,9 +121,11 @@ class Gain:
         scalar: bool = False,
         initial: bool = False,
         optional: bool = False,
+        shared: bool = False,
     ) -> None:
         self.interval, self.unit, self.default = interval, unit, default
         self.scalar, self.initial, self.optional = scalar, initial, optional
+        self.shared = shared
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 #: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
 _LARGEST_BATCH_OF_SHORT_CODES = 512
-_KIND_OF = attrgetter("prox.fused_as", "signature")
 
 
 @dataclass(frozen=True)
@@ -29,23 +29,30 @@ class FusedKernel(Kernel):
     """A rule that `kernels.stack` runs, for real least squares with one constant matrix.
 
     Args:
-        rule: the module of `kernels.stack` that holds the rule and its `PLAN`.
+        rule: the module of `kernels.stack` that holds the rule and its `plan_for`.
         shortest_code: below this n, PyTorch is quicker on a large batch.
         fewest_layers: below this depth, PyTorch is quicker.
         largest_trained_bytes: above this size of A, PyTorch is quicker in training.
+        options: the layer's attributes, other than its gains, that change the rule.
     """
 
     rule: str
     shortest_code: int
     fewest_layers: int = 1
     largest_trained_bytes: int = 0
+    options: tuple[str, ...] = ()
+
+    @cached_property
+    def kind_of(self) -> Callable[["Layer"], tuple]:
+        """Reads all that sets a layer apart, but for the values of its gains."""
+        return attrgetter("prox.fused_as", "signature", *self.options)
 
     def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
         if need := lacks_plain_problem(problem, steps[0]):
             return need
         if torch.is_grad_enabled() and problem.operator.requires_grad:
             return "a matrix that takes no gradient"
-        if len(set(map(_KIND_OF, steps))) > 1:
+        if len(set(map(self.kind_of, steps))) > 1:
             return "the same kind of layer at every depth"
         return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"
 
@@ -62,28 +69,29 @@ class FusedKernel(Kernel):
         return len(steps) >= self.fewest_layers
 
     def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
-        plan, matrix = self._plan(problem)
+        plan, matrix = self._plan(problem, steps[0])
         run = plan.unroll_with_gradients if _is_differentiated(problem, steps) else plan.unroll
         return run(problem, matrix, steps, all_layers)
 
     def freeze(
         self, problem: Problem, steps: list["Layer"]
     ) -> Callable[[Tensor], Tensor | None] | None:
-        plan, matrix = self._plan(problem)
+        plan, matrix = self._plan(problem, steps[0])
         return plan.frozen(problem, matrix, steps)
 
     def converge(
         self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping
     ) -> tuple["State", Tensor, Tensor]:
-        plan, matrix = self._plan(problem)
+        plan, matrix = self._plan(problem, layer)
         return plan.converge(problem, matrix, layer, state, stopping)
 
-    def _plan(self, problem: Problem) -> tuple[Any, Any]:
+    def _plan(self, problem: Problem, layer: "Layer") -> tuple[Any, Any]:
         matrix: Any = problem.least_squares_matrix()
         if matrix.requires_grad:  # though no gradient is being taken now
             matrix = as_operator(matrix.A)
         module: Any = kernel_module(f"stack.{self.rule}")
-        return matrix.derive(module.PLAN, lambda: module.PLAN(matrix)), matrix
+        kind = module.plan_for(layer)
+        return matrix.derive(kind, lambda: kind(matrix)), matrix
 
 
 def _is_differentiated(problem: Problem, steps: list["Layer"]) -> bool:

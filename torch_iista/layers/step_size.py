@@ -24,15 +24,17 @@ class GradientStepLayer(Layer):
         return super().interval(name)
 
     def gains(self, problem: Problem) -> Gains:
-        gains = super().gains(problem)
-        return {**gains, "tau": self._step_size(gains["tau"], problem)}
+        return self.resolve(problem, super().gains(problem))
 
-    def _step_size(self, tau: Tensor, problem: Problem) -> Tensor:
+    def resolve(self, problem: Problem, stored: Gains) -> Gains:
+        """Turns the relative ones of these gains into plain numbers."""
+        return stored | {"tau": self._step_size(stored["tau"], problem.smoothness)}
+
+    def _step_size(self, tau: Tensor, beta: Tensor) -> Tensor:
         if "tau" in self.relative:
-            return tau / problem.smoothness
+            return tau / beta
         if not self.constrained:
             return tau
-        beta = problem.smoothness
         if "tau" in self.learned:
             return torch.minimum(tau, LARGEST_STEP / beta)
         if is_on_host(tau) and (tau * beta >= 2).any():

@@ -86,7 +86,9 @@ class UnrolledNet(nn.Module):
         """Shares the tied gains. Moving to or from meta, or loading by `assign`, parts them."""
         first = self.steps[0]
         shared = choose(self.tied, first.declared, "tied")
-        shared += tuple(name for name, gain in first.declared.items() if gain.initial)
+        shared += tuple(
+            name for name, gain in first.declared.items() if gain.initial or gain.shared
+        )
         for layer in self.steps[: len(self.layers)]:
             layer.share(first, shared)
 
@@ -155,7 +157,8 @@ class UnrolledNet(nn.Module):
                 with torch.no_grad():
                     layer.adapt(observed.detach())
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
-        return done.codes + 0 * done.state.lam if done.state.lam.requires_grad else done.codes
+        controller = done.state.controller()
+        return done.codes + 0 * controller if controller.requires_grad else done.codes
 
     def decode(
         self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None

@@ -70,6 +70,12 @@ class Problem(Declares, ABC):
         """β, a Lipschitz constant of ∇f. It is 1 for A = 0, where any would do."""
         return safe_divisor(self.curvature * self.operator.squared_norm)
 
+    @derived
+    def evenness(self) -> Tensor:
+        """q in (0, 1]: f's curvature along an average atom, as a share of β."""
+        shares = (self.curvature * self.operator.atom_norms**2 / self.smoothness).clamp(max=1)
+        return (shares * shares.new_ones(self.operator.code_shape)).mean(self.code_dims, True)
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.y.shape[: self.y.ndim - self.operator.signal_ndim])

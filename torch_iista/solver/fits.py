@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torch_iista.layers import Layer
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.support.stopping import Stopping, default_rtol
@@ -34,11 +35,11 @@ class SettledCodes:
         return is_large | (norm(self.x * ~support, self.dims) > 2 * self.negligible)
 
 
-def is_dense_fit(problem: Problem, prox: Prox, x: Tensor, stopping: Stopping) -> Tensor:
+def is_dense_fit(problem: Problem, layer: Layer, x: Tensor, stopping: Stopping) -> Tensor:
     """Whether each code is one of the many exact fits with more non-zeros than y has entries."""
     is_dense = (x != 0).sum(problem.code_dims) > problem.signal_numel
     if not is_dense.any():
         return is_dense
-    fit = SettledCodes(problem, prox, x, stopping)
-    is_exact = fit.is_exact(problem.gradient(x) / problem.smoothness)
+    fit = SettledCodes(problem, layer.prox, x, stopping)
+    is_exact = fit.is_exact(layer.gradient_step(problem, x))
     return is_dense & (is_exact & fit.is_spread(fit.support)).view(is_dense.shape)

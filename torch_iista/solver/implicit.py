@@ -43,7 +43,7 @@ class _FixedPoint:
         state = state.map(lambda tensor: tensor.where(self.converged, 0))
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
         image = layer.step(problem, point, layer.gains(problem)).tensors()
-        step = problem.gradient(point.x) / problem.smoothness
+        step = layer.gradient_step(problem, point.x)
         with torch.no_grad():
             fit = SettledCodes(problem, layer.prox, point.x, stopping)
             unpenalised = torch.full_like(self.converged, layer.fixed_point is FixedPoint.SUPPORT)

@@ -82,7 +82,7 @@ def solve(
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
         warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge or
-            settle on a dense fit.
+            settle on a dense fit, and for gains that are known to be unstable.
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
             them if y or A requires one. They come from the fixed point, so their memory does not
             grow with the iterations, and `backward` raises for a signal that has none.
@@ -118,6 +118,8 @@ def solve(
         if not problem.y.is_cpu:  # where a problem does not check itself
             require_finite(problem.y, "y")
         state = _first_state(constant, layer, start)
+        if warn and (cause := layer.instability(constant)):
+            warnings.warn(f"solve may not converge: {cause}", ConvergenceWarning, stacklevel=2)
         kernel = None if history else backends.kernel_for(backend, constant, [layer])
         outcome = kernel and kernel.converge(constant, layer, state, stopping)
         if outcome is None and tol is None and rtol is None:
@@ -126,7 +128,7 @@ def solve(
             constant, layer, state, stopping, record if history else None
         )
         converged = reason == Reason.CONVERGED
-        is_dense = converged & is_dense_fit(constant, layer.prox, state.x, stopping)
+        is_dense = converged & is_dense_fit(constant, layer, state.x, stopping)
         reason = reason.masked_fill(is_dense, Reason.DENSE_FIT)
     if warn:
         warn_if_unconverged(state.x, converged, max_iter)

@@ -12,7 +12,9 @@ from torch_iista.problems import LeastSquares
 class MatrixStack(Matrix):
     """(B, m, n) matrices multiplied by NumPy, which beats PyTorch at matrix-vector products."""
 
-    squared_norm = Matrix.squared_norm  # the products are the same, so the exact norm still holds
+    # The products are the same, so all that is derived from the matrices still holds.
+    squared_norm, atom_norms = Matrix.squared_norm, Matrix.atom_norms
+    as_matrix, normalized = Matrix.as_matrix, Matrix.normalized
 
     def __call__(self, x: Tensor) -> Tensor:
         return torch.from_numpy(self.A.numpy() @ x.numpy()[..., None])[..., 0]

@@ -32,24 +32,7 @@ from torch_iista.kernels.stack.adaptive_rule import (
     noise_level,
     ramp_height,
 )
-from torch_iista.kernels.stack.layout import Matrices
-
-
-class Record(NamedTuple):
-    """What the forward pass left, in standard units."""
-
-    atoms: ndarray  # Rᵀ, as padded rows and not as panels
-    powers: ndarray  # s²
-    projected: ndarray  # y·basis, (signals, rank)
-    tape: ndarray  # (depth, signals, n)
-
-
-class Cotangents(NamedTuple):
-    outputs: ndarray  # given: (depth or 1, signals, n), for the last layers
-    projected: ndarray  # found: (signals, rank)
-    gains: ndarray  # added to: (depth, GAIN_NAMES)
-    weights: ndarray  # added to: (depth, rank)
-
+from torch_iista.kernels.stack.layout import Cotangents, Matrices, Record
 
 #: The rows of `Scratch.bars`.
 X_BAR, PREVIOUS_BAR, U_BAR, Z_BAR, R_BAR, Q_BAR = range(6)
@@ -122,7 +105,7 @@ def _replay(
         for i in range(len(w)):
             r[i] -= y[i]
             q[i] = w[i] * r[i] + share * old_q[i]
-            energy += record.powers[i] * q[i] * q[i]
+            energy += rule.powers[i] * q[i] * q[i]
         variance = energy / rule.atoms + rule.power_floor
         power = dot(x, x) / rule.rank if rule.is_extended else 0.0
         sigma = noise_level(variance, power, gains)
@@ -200,7 +183,7 @@ def _through_layer(
     w_bar, y_bar = bars.weights[k], bars.projected[signal]
     for i in range(len(w)):
         tau_bar -= r_bar[i] * q[i]
-        total = q_bar[i] + spread * record.powers[i] * q[i] - tau * r_bar[i]
+        total = q_bar[i] + spread * rule.powers[i] * q[i] - tau * r_bar[i]
         share_bar += total * old_q[i]
         q_bar[i] = total * share
         w_bar[i] += total * r[i]

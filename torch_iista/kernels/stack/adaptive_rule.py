@@ -19,14 +19,16 @@ U, CARRIED, SLOPE = range(OWN, OWN + 3)
 class AdaptiveRule(NamedTuple):
     gains: ndarray
     weights: ndarray
+    powers: ndarray  # s²
     nonnegative: bool
     atoms: float
     rank: float
     power_floor: float
-    is_extended: bool = False
+    is_extended: bool
 
-    def start(self, vectors: ndarray) -> None:
+    def start(self, vectors: ndarray, size: float) -> int:
         fill(vectors[U], 1.0)
+        return 0
 
     def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
         """Returns σ."""

@@ -14,6 +14,7 @@ from torch_iista.kernels.stack.layout import (
     GRADIENT,
     LEVEL,
     MOVED,
+    NOTE,
     PREVIOUS,
     RESIDUAL,
     SIZE,
@@ -94,7 +95,7 @@ def _run_alone(
         active = support[: find_support(x, support)]
         if len(active) > matrices.rows.shape[1]:
             return False
-        sparse_product(x, active, matrices.gram, g, target)
+        sparse_product(x, active, matrices.gram, g, target, batch.outcome[signal, STEPS] % 2 > 0)
         if _step(matrices, rule, limits, batch, signal, vectors):
             return True
 
@@ -156,6 +157,8 @@ def _step(
     """Applies the rule to the gradient in `vectors`, and says whether the signal has finished."""
     width, outcome = _width(matrices), batch.outcome[signal]
     step = int(outcome[STEPS])
+    if step == 0 and not batch.state.shape[1]:
+        outcome[NOTE] = _rule_start(rule, vectors, outcome[SIZE])
     gains = rule.gains[min(step, len(rule.gains) - 1)]
     outcome[LEVEL] = _rule_step(rule, vectors, width, gains)
     outcome[STEPS] = step + 1
@@ -195,8 +198,9 @@ def _load(
         vectors[Y, j] = y[j] / size
     for field in range(X, len(vectors)):
         fill(vectors[field], 0.0)
-    _rule_start(rule, vectors)
     given = batch.state[signal]
+    if len(given):
+        _rule_start(rule, vectors, np.float64(size))  # for the padding
     for k in range(len(given)):
         for j in range(len(inverse_norms)):
             vectors[k - len(given), j] = given[k, j]

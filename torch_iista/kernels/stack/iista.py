@@ -1,84 +1,103 @@
-"""The paper's rule for one signal. Compare layers/iista.py."""
+"""What the I-ISTA rule's two kernels need of a matrix, of layers and of their state."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_iista.kernels.products import shrink
-from torch_iista.kernels.stack.layout import GRADIENT, OWN, PREVIOUS, X
+from torch_iista.kernels.stack.iista_backward import Scratch, backpropagate
+from torch_iista.kernels.stack.iista_rule import GAIN_NAMES, GAMMA, IISTARule
+from torch_iista.kernels.stack.layout import Record
 from torch_iista.kernels.stack.plan import Plan
-from torch_iista.layers import Layer
-from torch_iista.layers.iista import HELD_BACK_SHARE, IISTAState
+from torch_iista.kernels.stack.unrolled import Bars
+from torch_iista.layers import State
+from torch_iista.layers.base import Gains
+from torch_iista.layers.iista import HELD_BACK_SHARE, IISTAState, TwoSidedState
 from torch_iista.operators import Matrix
+from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
-
-K_I, ALPHA, TAU = range(3)
-
-
-class IISTARule(NamedTuple):
-    gains: ndarray
-    weights: ndarray
-    nonnegative: bool
-    held_back_share: float
-
-    def start(self, vectors: ndarray) -> None:
-        """λ is always given."""
-
-    def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
-        x, previous, g, lam = vectors[X], vectors[PREVIOUS], vectors[GRADIENT], vectors[OWN]
-        zero, one = x.dtype.type(0), x.dtype.type(1)
-        k_i, alpha, tau = gains[K_I], gains[ALPHA], gains[TAU]
-        for j in range(width):
-            previous[j] = x[j]
-            threshold = tau * (lam[j] if lam[j] > zero else zero)
-            x[j] = shrink(x[j] - tau * g[j], threshold, self.nonnegative)
-            lam[j] = (one - alpha) * lam[j] + k_i * g[j]
-        return zero
-
-    def lingering(self, vectors: ndarray, width: int, gains: ndarray, earlier: float) -> float:
-        """A share of how far x would have moved with no threshold."""
-        x, g = vectors[PREVIOUS], vectors[GRADIENT]
-        zero, total = x.dtype.type(0), 0.0
-        for j in range(width):
-            total += (
-                np.float64(shrink(x[j] - gains[TAU] * g[j], zero, self.nonnegative) - x[j]) ** 2
-            )
-        return self.held_back_share * np.sqrt(total)
+from torch_iista.problems.whitened import least_damping
+from torch_iista.support.stopping import Stopping
+from torch_iista.support.tensors import safe_divisor
 
 
 class IISTAPlan(Plan):
-    gain_names, own_vectors, typical_steps = ("k_i", "alpha", "tau"), 1, 1000
+    """For the loss as it is: R = A, and all weights are 1."""
+
+    gain_names, own_vectors, typical_steps = GAIN_NAMES, 2, 1000
 
     def __init__(self, matrix: Matrix) -> None:
         rows = matrix.A.detach()
         super().__init__(rows, None, torch.ones_like(rows[0]))
 
-    def gain_columns(self, problem: Problem, steps: list[Layer]) -> dict[str, Tensor]:
-        each = [layer.gains(problem) for layer in steps]
-        return {name: torch.stack([one[name] for one in each])[:, None] for name in each[0]}
+    def weights(self, gamma: Tensor) -> Tensor:
+        return gamma.new_ones(len(gamma), len(self.rows))
 
-    def make_rule(self, table: Tensor, nonnegative: bool) -> IISTARule:
-        weights = table.new_ones(len(table), len(self.rows))
-        return IISTARule(table.numpy(), weights.numpy(), nonnegative, HELD_BACK_SHARE)
+    def weight_slopes(self, rule: IISTARule) -> ndarray:
+        return np.zeros_like(rule.weights)
 
-    def gram_pays(self, steps: int, is_network: bool, is_reused: bool) -> bool:
-        # The first steps, which are all that a network takes, are often too dense to use G.
-        return steps >= (8 if is_network else 4) * self.rows.shape[1]
+    def absent_gains(self, gains: Gains) -> Gains:
+        zeros = torch.zeros_like(gains["alpha"])
+        return {"gamma": zeros, "mu": zeros, "leak": gains["alpha"]}
 
-    def first_lam(self, problem: Problem, layer: Layer) -> Tensor:
-        return layer.start(problem, problem.zeros()).lam
+    def make_rule(self, table: Tensor, layer: Any) -> IISTARule:
+        return IISTARule(
+            table.numpy(),
+            self.weights(table[:, GAMMA, None]).numpy(),
+            1 / self.residual_form.inverse_norms,
+            layer.prox.fused_as == "nonnegative",
+            layer.two_sided,
+            "lambda0" in layer.relative,
+            HELD_BACK_SHARE,
+        )
+
+    def first_state(self, problem: Problem, layer: Any, gains: Gains) -> State:
+        return layer.first_state(problem, problem.zeros(), gains)
 
     def pack(self, state: IISTAState, size: Tensor, units: Tensor) -> list[Tensor]:
-        return [each / size for each in (state.x, state.x, state.gradient, state.lam)]
+        previous, v = state.x, torch.zeros_like(state.x)
+        if isinstance(state, TwoSidedState):
+            previous, v = state.previous, state.v
+        return [each / units for each in (state.x, previous, state.gradient, state.lam, v)]
 
     def unpack(
         self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
-    ) -> IISTAState:
-        x, _, gradient, lam = vectors
-        return IISTAState(x * size, lam * size, gradient * size)
+    ) -> TwoSidedState:
+        x, previous, gradient, lam, v = (each * units for each in vectors)
+        return TwoSidedState(x, lam, gradient, v, previous)
+
+    def converge(
+        self, problem: Problem, matrix: Matrix, layer: Any, state: State, stopping: Stopping
+    ) -> tuple[State, Tensor, Tensor]:
+        found, steps, reason = super().converge(problem, matrix, layer, state, stopping)
+        return replace(state, **{name: vars(found)[name] for name in vars(state)}), steps, reason
+
+    def backpropagate(self, rule: IISTARule, record: Record, bars: Bars) -> None:
+        bars.fill(partial(backpropagate, rule, record), Scratch)
 
 
-PLAN = IISTAPlan
+class WhitenedPlan(IISTAPlan):
+    """For the whitened loss, whose weights are 1/(s² + γ), scaled so that β = 1."""
+
+    typical_steps = 50
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.whitening = cast(SpectralWhitening, matrix.normalized.whitening)  # as A is constant
+        Plan.__init__(self, self.whitening.rows, self.whitening.basis, 1 / matrix.atom_norms)
+
+    def weights(self, gamma: Tensor) -> Tensor:
+        gamma = gamma + least_damping(gamma.dtype)
+        return self.whitening.weights(gamma) / safe_divisor(self.whitening.norm(gamma))
+
+    def weight_slopes(self, rule: IISTARule) -> ndarray:
+        powers, gamma = self.whitening.powers, torch.from_numpy(rule.gains[:, GAMMA, None])
+        inverse = (1 / (powers + gamma + least_damping(gamma.dtype))).numpy()
+        return rule.weights * (inverse[:, -1:] - inverse)
+
+
+def plan_for(layer: Any) -> type[Plan]:
+    return WhitenedPlan if layer.whiten else IISTAPlan

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from numpy import ndarray
 
+#: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
+BLOCK = 32
 #: The vectors that the kernel keeps for each signal. A rule's own start at OWN.
 Y, TARGET, RESIDUAL, X, PREVIOUS, GRADIENT, OWN = range(7)
 
@@ -37,8 +39,8 @@ class Rule(Protocol):
     def weights(self) -> ndarray:
         """(steps, rank), the w of `Matrices`."""
 
-    def start(self, vectors: ndarray) -> None:
-        """Fills the rule's own vectors for a run from x = 0. They are 0 beforehand."""
+    def start(self, vectors: ndarray, size: float) -> int:
+        """Fills the rule's own vectors at x = 0, given GRADIENT and SIZE. Returns the NOTE."""
 
     def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
         """Moves X and PREVIOUS on, given GRADIENT. What it returns is kept as the LEVEL."""
@@ -63,6 +65,23 @@ class BatchArrays(NamedTuple):
     tape: ndarray  # (steps, signals, n): each step's x, in standard units
 
 
+class Record(NamedTuple):
+    """What the forward pass left, in standard units."""
+
+    atoms: ndarray  # Rᵀ, as padded rows and not as panels
+    projected: ndarray  # y·basis, (signals, rank)
+    tape: ndarray  # (depth, signals, n)
+    outcome: ndarray
+
+
+class Cotangents(NamedTuple):
+    outputs: ndarray  # given: (depth or 1, signals, n), for the last layers
+    projected: ndarray  # found: (signals, rank)
+    gains: ndarray  # added to: (depth, gains)
+    weights: ndarray  # added to: (depth, rank)
+
+
 #: The columns of `BatchArrays.outcome`. SIZE is the signal's unit, and MOVED its last move.
-SIZE, STEPS, CONVERGED, LEVEL, MOVED = range(5)
-OUTCOME_WIDTH = 5
+#: NOTE is whatever a rule's start wants to tell its backward pass.
+SIZE, STEPS, CONVERGED, LEVEL, MOVED, NOTE = range(6)
+OUTCOME_WIDTH = 6

@@ -1,8 +1,10 @@
 """One matrix, packed for one rule, and the running of that rule's kernel on tensors."""
 
+import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
 from math import isfinite
 from typing import Any, ClassVar
 
@@ -12,9 +14,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_iista.kernels import threads
-from torch_iista.kernels.products import aligned_zeros, padded, to_panels
+from torch_iista.kernels.products import aligned_rows, aligned_zeros, padded, to_panels
 from torch_iista.kernels.stack.forward import run_signals
 from torch_iista.kernels.stack.layout import (
+    BLOCK,
     CONVERGED,
     LEVEL,
     MOVED,
@@ -25,18 +28,18 @@ from torch_iista.kernels.stack.layout import (
     BatchArrays,
     Limits,
     Matrices,
+    Record,
     Rule,
 )
-from torch_iista.kernels.stack.unrolled import Unrolled
+from torch_iista.kernels.stack.unrolled import Bars, Unrolled
 from torch_iista.layers import Layer, State
+from torch_iista.layers.base import Gains
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.stopping import Reason, Stopping
 from torch_iista.support.tensors import safe_divisor
 from torch_iista.support.torch_internals import own_tensors
 
-#: Signals that share each pass over a matrix. Their vectors must fit in the L2 cache beside it.
-BLOCK = 32
 #: The most memory that a Gram matrix may take. A plan keeps two, as `sparse_encode` uses.
 LARGEST_GRAM_BYTES = 2**28
 #: How many stacks of layers a plan remembers the gains of.
@@ -52,8 +55,6 @@ class Plan(ABC):
     own_vectors: ClassVar[int]
     #: A guess at the steps that a signal takes to converge, for judging whether set-up will pay.
     typical_steps: ClassVar[int]
-    #: Gives the cotangents of y and the table from the tape. Without it, PyTorch runs again.
-    backward: Any = None
 
     def __init__(self, rows: Tensor, basis: Tensor | None, inverse_norms: Tensor) -> None:
         self.rows, self.basis = rows, basis
@@ -72,15 +73,19 @@ class Plan(ABC):
         self._scratch = threading.local()
 
     @abstractmethod
-    def gain_columns(self, problem: Problem, steps: list[Layer]) -> dict[str, Tensor]:
-        """Each gain in force, (depth, 1), with its gradient."""
+    def absent_gains(self, gains: Gains) -> Gains:
+        """What stands in the table for each gain that a layer may lack."""
 
     @abstractmethod
-    def make_rule(self, table: Tensor, nonnegative: bool) -> Rule: ...
+    def make_rule(self, table: Tensor, layer: Any) -> Rule: ...
 
     @abstractmethod
-    def gram_pays(self, steps: int, is_network: bool, is_reused: bool) -> bool:
-        """Whether to form G, which costs about n steps, for this many steps over all signals."""
+    def backpropagate(self, rule: Any, record: Record, bars: Bars) -> None:
+        """Runs the backward kernel, which fills the cotangents."""
+
+    @abstractmethod
+    def weight_slopes(self, rule: Any) -> ndarray:
+        """∂w/∂γ, (depth, rank)."""
 
     @abstractmethod
     def pack(self, state: Any, size: Tensor, units: Tensor) -> list[Tensor]:
@@ -91,29 +96,36 @@ class Plan(ABC):
         self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
     ) -> State: ...
 
-    def first_lam(self, problem: Problem, layer: Layer) -> Tensor | None:
-        """λ at x = 0, if the rule's last vector starts as that."""
-        return None
+    def first_state(self, problem: Problem, layer: Any, gains: Gains) -> State:
+        """The plain rule's state at x = 0, given the table's first row."""
+        return layer.start(problem, problem.zeros())
 
-    def gain_table(self, matrix: Matrix, steps: list[Layer]) -> Tensor:
-        gains = self.gain_columns(LeastSquares(matrix, matrix.A.new_zeros(0, len(matrix.A))), steps)
-        return torch.cat([gains[name] for name in self.gain_names], dim=1)
+    def gram_pays(self, steps: int, is_network: bool, is_reused: bool) -> bool:
+        """Whether to form G, which costs about n steps, for this many steps over all signals."""
+        rank, n = self.rows.shape
+        # G costs little beside the factorisation, unless A is very wide.
+        return steps >= 4 * n or (is_reused and n <= 2.5 * rank)
+
+    def gain_table(self, matrix: Matrix, steps: list[Any]) -> Tensor:
+        """The gains in force, (depth, gains), with their gradients."""
+        # One layer holds all depths: layer by layer, this would take longer than the kernels do.
+        stack, y = copy.copy(steps[0]), matrix.A.new_zeros(0, len(matrix.A))
+        for key in stack.keys.values():
+            vars(stack)[key] = torch.stack([getattr(layer, key) for layer in steps])[:, None]
+        stored = {name: stack.stored_gain(name).to(y) for name in stack.keys}
+        gains = stack.resolve(LeastSquares(matrix, y), stored)
+        gains = self.absent_gains(gains) | gains
+        return torch.cat([gains[name].expand(len(steps), 1) for name in self.gain_names], dim=1)
 
     def rule(self, table: Tensor, layer: Layer) -> Rule:
         if np.isnan(table.numpy(force=True)).any():  # which comparisons would turn into 0
             raise FloatingPointError("a layer has a gain that is NaN, as after a NaN gradient")
-        return self.make_rule(table.detach(), layer.prox.fused_as == "nonnegative")
+        return self.make_rule(table.detach(), layer)
 
     def remembered_rule(self, matrix: Matrix, steps: list[Layer]) -> Rule:
         """The rule of these layers, found by their values, which is all that cannot mislead."""
-        first = steps[0]
-        key = (
-            type(first),
-            first.prox.fused_as,
-            first.signature,
-            vars(first).get("constrained"),
-            self._bytes(steps),
-        )
+        first: Any = steps[0]
+        key: tuple = type(first), first.fused_kernel.kind_of(first), self._bytes(steps)
         if (rule := self._rules.get(key)) is None:
             if len(self._rules) >= _REMEMBERED:
                 self._rules.clear()
@@ -155,22 +167,20 @@ class Plan(ABC):
     def unroll(
         self, problem: Problem, matrix: Matrix, steps: list[Layer], all_layers: bool
     ) -> Tensor:
-        rule, lam = self.remembered_rule(matrix, steps), self.first_lam(problem, steps[0])
-        batch = self.take_steps(rule, problem.y, lam, all_layers, is_reused=True)
+        rule = self.remembered_rule(matrix, steps)
+        batch = self.take_steps(rule, problem.y, all_layers, is_reused=True)
         return self.codes_of(batch, problem.y, all_layers)
 
     def unroll_with_gradients(
         self, problem: Problem, matrix: Matrix, steps: list[Layer], all_layers: bool
     ) -> Tensor:
-        table, lam = self.gain_table(matrix, steps), self.first_lam(problem, steps[0])
-        return Unrolled.apply(problem.y, table, lam, self, matrix, steps[0], all_layers)
+        table = self.gain_table(matrix, steps)
+        return Unrolled.apply(problem.y, table, self, matrix, steps[0], all_layers)
 
     def frozen(
         self, problem: Problem, matrix: Matrix, steps: list[Layer]
-    ) -> Callable[[Tensor], Tensor | None] | None:
+    ) -> Callable[[Tensor], Tensor | None]:
         """`unroll` for one signal, with all that does not depend on y done now."""
-        if self.first_lam(problem, steps[0]) is not None:
-            return None
         rule, (m, n), dtype = self.remembered_rule(matrix, steps), matrix.A.shape, matrix.dtype
         matrices, limits = (
             self.matrices(rule, len(steps), True, True),
@@ -192,12 +202,10 @@ class Plan(ABC):
 
         return encode
 
-    def take_steps(
-        self, rule: Rule, y: Tensor, lam: Tensor | None, keep_tape: bool, is_reused: bool
-    ) -> BatchArrays:
+    def take_steps(self, rule: Rule, y: Tensor, keep_tape: bool, is_reused: bool) -> BatchArrays:
         """Takes every step of the rule from x = 0."""
         depth = len(rule.gains)
-        batch = self._batch(y, [] if lam is None else [lam / _size(y)], depth * keep_tape)
+        batch = self._batch(y, [], depth * keep_tape)
         matrices = self.matrices(rule, len(batch.y) * depth, True, is_reused)
         self._run(matrices, rule, Limits(depth, -1.0, 0.0), batch)
         return batch
@@ -210,6 +218,14 @@ class Plan(ABC):
         iterates = batch.tape * (sizes * self.residual_form.inverse_norms)
         iterates[-1] = batch.x  # to the last bit
         return torch.from_numpy(iterates.reshape(len(iterates), *shape))
+
+    @cached_property
+    def atoms(self) -> ndarray:
+        """Rᵀ, with its rows padded to whole vectors."""
+        rows = self.rows.numpy()
+        atoms = aligned_rows(rows.shape[1], len(rows), rows.dtype)
+        atoms[:, : len(rows)] = rows.T
+        return atoms
 
     def converge(
         self, problem: Problem, matrix: Matrix, layer: Layer, state: State, stopping: Stopping

@@ -1,0 +1,177 @@
+"""The backward pass of the I-ISTA rule, from nothing but each layer's x.
+
+It needs no dense product. A cotangent passes the threshold only on the support, and both g = q·R
+and its leaky integral v = p·R stay in the span of R's rows. Here q = w·r, for the residual
+r = x·Rᵀ − y·basis. With c the decaying λ(0), the paper's λ is c + v.
+A name that ends in `_bar` is the loss's derivative with respect to that quantity.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torch_iista.kernels.compiler import jit, kernel
+from torch_iista.kernels.products import (
+    add_rows,
+    aligned_rows,
+    dot,
+    fill,
+    find_support,
+)
+from torch_iista.kernels.stack.iista_rule import ALPHA, K_I, LAMBDA0, LEAK, MU, TAU, IISTARule
+from torch_iista.kernels.stack.layout import NOTE, SIZE, Cotangents, Record
+
+#: The rows of `Scratch.vectors`. The first two are indexed like x, and the others like r.
+Z_BAR, LAM_BAR, P_BAR, R_BAR, PULLED, HELD = range(6)
+
+
+class Scratch(NamedTuple):
+    x: ndarray  # (depth + 2, width): two rows of zeros, then each layer's x
+    x_bar: ndarray  # the same shape
+    r: ndarray  # (depth, width)
+    p: ndarray  # (depth + 1, width): a row of zeros, then each layer's p
+    vectors: ndarray  # (6, width)
+    c: ndarray  # (depth + 1,)
+    supports: ndarray  # (depth + 1, width): of x = 0, then of each layer's x
+    counts: ndarray  # (depth + 1,)
+
+    @classmethod
+    def allocate(cls, depth: int, length: int, dtype: np.dtype) -> "Scratch":
+        heights = depth + 2, depth + 2, depth, depth + 1, 6
+        rows = [aligned_rows(height, length, dtype) for height in heights]
+        supports = np.empty((depth + 1, rows[0].shape[1]), np.uint32)
+        return cls._make([*rows, np.zeros(depth + 1, dtype), supports, np.zeros(depth + 1, int)])
+
+
+@kernel
+def backpropagate(
+    rule: IISTARule, record: Record, bars: Cotangents, first: int, stop: int, scratch: Scratch
+) -> None:
+    depth, _, n = record.tape.shape
+    for signal in range(first, stop):
+        unit = _unit_of_lambda0(rule, record, signal)
+        scratch.c[0] = rule.gains[0, LAMBDA0] * abs(unit)
+        _replay(rule, record, signal, scratch)
+        fill(scratch.vectors[P_BAR], 0.0)
+        for k in range(depth):
+            x_bar = scratch.x_bar[k + 2]
+            if depth - k <= len(bars.outputs):
+                output_bar = bars.outputs[k - depth, signal]
+                for j in range(n):
+                    x_bar[j] = output_bar[j]
+            else:
+                fill(x_bar, 0.0)
+        c_bar = 0.0
+        for k in range(depth - 1, -1, -1):
+            bars.gains[k, ALPHA] -= c_bar * scratch.c[k]
+            c_bar *= 1 - rule.gains[k, ALPHA]
+            c_bar += _through_threshold(rule, record, bars.gains[k], k, scratch)
+            _through_gradient(rule, record, bars, signal, k, scratch)
+        _through_start(rule, record, bars, signal, unit, c_bar)
+
+
+@jit
+def _unit_of_lambda0(rule: IISTARule, record: Record, signal: int) -> float:
+    """If it is relative, the entry of −g at x = 0 that the forward pass found largest."""
+    if not rule.is_relative:
+        return 1 / record.outcome[signal, SIZE]
+    atom, w = record.atoms[int(record.outcome[signal, NOTE])], rule.weights[0]
+    y, total = record.projected[signal], w.dtype.type(0)
+    for i in range(len(w)):
+        total += atom[i] * w[i] * y[i]
+    return total
+
+
+@jit
+def _through_start(
+    rule: IISTARule, record: Record, bars: Cotangents, signal: int, unit: float, c_bar: float
+) -> None:
+    """Goes back through c = lambda0·|unit|."""
+    bars.gains[0, LAMBDA0] += c_bar * abs(unit)
+    if rule.is_relative:
+        atom, w = record.atoms[int(record.outcome[signal, NOTE])], rule.weights[0]
+        unit_bar = c_bar * rule.gains[0, LAMBDA0] * np.sign(unit)
+        for i in range(len(w)):
+            bars.projected[signal, i] += unit_bar * atom[i] * w[i]
+            bars.weights[0, i] += unit_bar * atom[i] * record.projected[signal, i]
+
+
+@jit
+def _replay(rule: IISTARule, record: Record, signal: int, scratch: Scratch) -> None:
+    """Recovers from the tape what each layer worked out on its way."""
+    y, one = record.projected[signal], scratch.c.dtype.type(1)
+    for k in range(len(record.tape)):
+        w, r, p, new_p = rule.weights[k], scratch.r[k], scratch.p[k], scratch.p[k + 1]
+        add_rows(scratch.x[k + 1], scratch.supports[k, : scratch.counts[k]], record.atoms, r)
+        kept, k_i = one - rule.gains[k, LEAK], rule.gains[k, K_I]
+        for i in range(len(w)):
+            r[i] -= y[i]
+            new_p[i] = kept * p[i] + k_i * w[i] * r[i]
+        scratch.c[k + 1] = (one - rule.gains[k, ALPHA]) * scratch.c[k]
+
+        taped, new_x = record.tape[k, signal], scratch.x[k + 2]
+        for j in range(len(taped)):
+            new_x[j] = taped[j]
+        scratch.counts[k + 1] = find_support(new_x, scratch.supports[k + 1])
+
+
+@jit
+def _through_threshold(
+    rule: IISTARule, record: Record, gains_bar: ndarray, k: int, scratch: Scratch
+) -> float:
+    """From the cotangent of x⁺, leaves those of g and v as rows of R, and returns that of c.
+
+    On the support, x⁺ = x + μ·(x − x⁻) − τ·(g + v + sign·λ), with no v in the paper's form.
+    """
+    previous, x, new_x = scratch.x[k], scratch.x[k + 1], scratch.x[k + 2]
+    previous_bar, x_bar, new_x_bar = scratch.x_bar[k], scratch.x_bar[k + 1], scratch.x_bar[k + 2]
+    z_bar, lam_bar = scratch.vectors[Z_BAR], scratch.vectors[LAM_BAR]
+    support = scratch.supports[k + 1, : scratch.counts[k + 1]]
+    real, tau, mu = x.dtype.type, rule.gains[k, TAU], rule.gains[k, MU]
+    along = mu_bar = c_bar = real(0)
+    for j in support:
+        passed = new_x_bar[j]
+        along += passed * (new_x[j] - x[j])
+        mu_bar += passed * (x[j] - previous[j])
+        x_bar[j] += passed + mu * passed
+        previous_bar[j] -= mu * passed
+        z_bar[j] = -tau * passed
+        lam_bar[j] = z_bar[j] * math.copysign(real(1), new_x[j])
+        shape = real(1) if rule.is_relative else rule.norms[j]
+        if not rule.two_sided and scratch.c[k] * shape + dot(record.atoms[j], scratch.p[k]) <= 0:
+            lam_bar[j] = 0
+        c_bar += lam_bar[j] * shape
+    gains_bar[TAU] += (along - mu * mu_bar) / tau
+    gains_bar[MU] += mu_bar
+    add_rows(z_bar, support, record.atoms, scratch.vectors[PULLED])
+    if not rule.two_sided:
+        add_rows(lam_bar, support, record.atoms, scratch.vectors[HELD])
+    return c_bar
+
+
+@jit
+def _through_gradient(
+    rule: IISTARule, record: Record, bars: Cotangents, signal: int, k: int, scratch: Scratch
+) -> None:
+    """Goes back through p⁺ = (1 − leak)·p + k_i·q and q = w·r, to x and y."""
+    w, r, p = rule.weights[k], scratch.r[k], scratch.p[k]
+    p_bar, r_bar, pulled = scratch.vectors[P_BAR], scratch.vectors[R_BAR], scratch.vectors[PULLED]
+    integral_bar = scratch.vectors[PULLED if rule.two_sided else HELD]
+    w_bar, y_bar, gains_bar = bars.weights[k], bars.projected[signal], bars.gains[k]
+    kept, k_i = w.dtype.type(1) - rule.gains[k, LEAK], rule.gains[k, K_I]
+    k_i_bar = leak_bar = w.dtype.type(0)
+    for i in range(len(w)):
+        k_i_bar += p_bar[i] * w[i] * r[i]
+        leak_bar -= p_bar[i] * p[i]
+        r_bar[i] = pulled[i] + k_i * p_bar[i]
+        p_bar[i] = kept * p_bar[i] + integral_bar[i]
+    for i in range(len(w)):
+        w_bar[i] += r_bar[i] * r[i]
+        r_bar[i] *= w[i]
+        y_bar[i] -= r_bar[i]
+    gains_bar[K_I] += k_i_bar
+    gains_bar[LEAK] += leak_bar
+    for j in scratch.supports[k, : scratch.counts[k]]:
+        scratch.x_bar[k + 1, j] += dot(record.atoms[j], r_bar)
