@@ -57,7 +57,8 @@ def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
         report = task.report()
         report.write_json(folder.metrics)
         report.write_html(folder.report)
-    console.print(report.table())
+    for heading, names in report.parts().items():
+        console.print(report.table(names, heading), "")
     console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
 
 

@@ -66,6 +66,12 @@ class Baselines:
         net = UnrolledNet(self.A, layer, depth, tied=True)
         return Method.of_network("classical I-ISTA", "the paper's gains", net)
 
+    def analytic(self, depth: int) -> Method:
+        """Two-sided, whitened I-ISTA with its analytic gains, stopped after `depth` steps."""
+        layer = IISTALayer(learn=False, nonnegative=self.nonnegative, two_sided=True, whiten=True)
+        net = UnrolledNet(self.A, layer, depth, tied=True)
+        return Method.of_network("analytic gains", "two-sided and whitened; no training", net)
+
     def converged(self, tuned: bool) -> Method:
         """I-ISTA run to convergence, with the paper's leak α or the best of several."""
 

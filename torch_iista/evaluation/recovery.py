@@ -14,20 +14,31 @@ from torch_iista.evaluation.report import Report
 
 #: Signals whose iterates are held at once.
 _CHUNK = 256
+_GAINS = "I-ISTA with fixed and with learned gains"
 #: The methods without layers that the plot shows.
 _LEVELS = ("Lasso, converged", "Lasso, refitted", "sparse_encode", "oracle")
 
 
 @torch.no_grad()
 def compare_recovery(
-    learned: Sequence[Method], baselines: Baselines, depth: int, y: Tensor, x: Tensor
+    learned: Sequence[Method],
+    baselines: Baselines,
+    depth: int,
+    y: Tensor,
+    x: Tensor,
+    learned_iista: Sequence[Method] = (),
 ) -> Report:
-    """NMSE, support and time of every method on the test measurements y of the codes x."""
+    """NMSE, support and time of every method on the test measurements y of the codes x.
+
+    Trained networks of `IISTALayer` go in `learned_iista`, to be set beside its fixed gains.
+    """
     report = Report("Sparse recovery on held-out signals")
+    iista = [baselines.classical(depth), baselines.analytic(depth), *learned_iista]
+    report.first_table = _GAINS, [method.name for method in iista]
     for method in (
+        *iista,
         *learned,
         baselines.vamp(depth),
-        baselines.classical(depth),
         baselines.ista(depth),
         baselines.fista(depth),
         baselines.converged(tuned=False),
@@ -49,6 +60,7 @@ def compare_recovery(
         name: row["nmse_db_by_layer"] for name, row in rows.items() if "nmse_db_by_layer" in row
     }
     levels = {name: rows[name]["nmse_db"] for name in _LEVELS}
+    report.figures[_GAINS] = nmse_by_layer({each.name: curves[each.name] for each in iista}, {})
     report.figures["NMSE after each layer"] = nmse_by_layer(curves, levels)
     report.notes += [
         "NMSE is the summed squared error over the summed squared codes, so a few hard signals "

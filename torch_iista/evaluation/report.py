@@ -45,6 +45,8 @@ class Report:
         notes: how to read the table.
         figures: by caption.
         training: the validation history, for metrics.json.
+        first_table: a heading, and the methods that come first under it, in a table of their own.
+            A figure with that heading as its caption stands beside them.
     """
 
     title: str
@@ -53,6 +55,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     figures: dict[str, Figure] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
+    first_table: tuple[str, list[str]] | None = None
 
     def add(self, method: Method, estimate: Estimate, **metrics: Any) -> None:
         setting = "; ".join(filter(None, (method.setting, estimate.remark)))
@@ -62,15 +65,27 @@ class Report:
             "setting": setting,
         }
 
-    def table(self) -> Table:
-        headings, *rows = self._cells()
+    def table(self, names: list[str] | None = None, title: str = "") -> Table:
+        """The metrics of these methods, or of all."""
+        headings, *rows = self._cells(list(self.methods) if names is None else names)
         table = Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        table.title, table.title_justify = title or None, "left"
         table.show_edge = False  # which lets the widest table fit 80 columns
         for heading in headings[1:]:
             table.add_column(heading, justify="right")
         for row in rows:
             table.add_row(*map(Text, row))
         return table
+
+    def parts(self) -> dict[str, list[str]]:
+        """The methods of each table, by its heading."""
+        if self.first_table is None:
+            return {"": list(self.methods)}
+        heading, names = self.first_table
+        return {
+            heading: names,
+            "Other methods": [each for each in self.methods if each not in names],
+        }
 
     def write_json(self, path: Path) -> None:
         content = {"facts": self.facts, "methods": self.methods, "training": self.training}
@@ -80,26 +95,37 @@ class Report:
             temporary.write_text(json.dumps(strict, indent=2) + "\n", "utf-8")
 
     def write_html(self, path: Path) -> None:
-        headings, *rows = self._cells()
-        for row, metrics in zip(rows, self.methods.values(), strict=True):
-            row.append(metrics["setting"])
+        parts = self.parts()
         page = Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
             title=_text(self.title),
             facts="\n".join(_tag("dt", key) + _tag("dd", fact) for key, fact in self.facts.items()),
-            head=_row("th", [*headings, "setting"]),
-            rows="\n".join(_row("td", row) for row in rows),
+            tables="\n".join(self._html_part(*part) for part in parts.items()),
             notes="\n".join(_tag("li", note) for note in [*self.notes, _L0_NOTE]),
-            figures="\n".join(_figure(*item) for item in self.figures.items()),
+            figures="\n".join(
+                f"<figure>{_tag('figcaption', caption)}{_image(figure)}</figure>"
+                for caption, figure in self.figures.items()
+                if caption not in parts
+            ),
         )
         with atomic_path(path) as temporary:
             temporary.write_text(page, "utf-8")
 
-    def _cells(self) -> list[list[str]]:
-        rows = self.methods.values()
+    def _html_part(self, heading: str, names: list[str]) -> str:
+        headings, *rows = self._cells(names)
+        body = "\n".join(_row("td", [*row, self.methods[row[0]]["setting"]]) for row in rows)
+        table = f"<thead>{_row('th', [*headings, 'setting'])}</thead>\n<tbody>\n{body}\n</tbody>"
+        figure = (
+            f"<figure>{_image(self.figures[heading])}</figure>" if heading in self.figures else ""
+        )
+        title = _tag("h2", heading) if heading else ""
+        return f'{title}<div class="table"><table>{table}</table></div>{figure}'
+
+    def _cells(self, names: list[str]) -> list[list[str]]:
+        rows = [self.methods[name] for name in names]
         keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
         return [["method", *(_COLUMNS[key][0] for key in keys)]] + [
             [name, *(_number(row.get(key), _COLUMNS[key][1]) for key in keys)]
-            for name, row in self.methods.items()
+            for name, row in zip(names, rows, strict=True)
         ]
 
 
@@ -119,8 +145,8 @@ def _row(cell: str, texts: list[str]) -> str:
     return f"<tr>{''.join(_tag(cell, text) for text in texts)}</tr>"
 
 
-def _figure(caption: str, figure: Figure) -> str:
+def _image(figure: Figure) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png")
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    return f'<figure>{_tag("figcaption", caption)}<img alt="" src="{source}"></figure>'
+    return f'<img alt="" src="{source}">'

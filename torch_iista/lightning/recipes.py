@@ -46,8 +46,16 @@ class Recipe:
         return self.kind(**self.start | given)
 
 
+#: It starts from the analytic gains, and learns how much damping its noise asks for.
+_INTEGRAL = {"two_sided": True, "whiten": True, "gamma": Relative(0.01)}
+
 RECIPES = {
     "iista": Recipe(IISTALayer),
+    "integral": Recipe(IISTALayer, _INTEGRAL),
+    "integral_tied": Recipe(IISTALayer, _INTEGRAL, tied=True),
+    "integral_no_ki": Recipe(
+        IISTALayer, _INTEGRAL | {"k_i": 0.0, "learn": ("alpha", "tau", "lambda0", "gamma")}
+    ),
     # With one γ, all layers share one Gram matrix in the fused kernels.
     "adaptive": Recipe(
         AdaptiveIISTALayer,
