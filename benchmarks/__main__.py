@@ -11,6 +11,7 @@ NAMES = (
     "scale",
     "encoding",
     "budget",
+    "lists",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

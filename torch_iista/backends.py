@@ -28,7 +28,7 @@ def kernel_for(backend: Backend, problem: Problem, steps: list[Layer]) -> Kernel
         need = f"a layer with a fused kernel, such as IISTALayer, not {type(steps[0]).__name__}"
     elif [*map(_KERNEL_OF, steps)].count(kernel) < len(steps):
         need = "the same kind of layer at every depth"
-    elif torch_internals.have_hooks(steps):
+    elif torch_internals.have_hooks(steps, or_global=backend != "fused"):
         need = "layers without hooks or parametrizations"
     elif torch_internals.missing:
         warn_without_kernels(f"this version of PyTorch differs ({min(torch_internals.missing)})")

@@ -98,6 +98,7 @@ def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
         "learn_dictionary": dictionary.learn,
         "checkpoint": net.checkpoint,
         "backend": net.backend,
+        **({"keep_dtype": True} if net.keep_dtype else {}),
         "stride": dictionary.stride if isinstance(dictionary, FilterDictionary) else None,
         "problem": _name_in(problems, net.problem),
         "layer": described,

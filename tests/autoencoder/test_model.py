@@ -1,5 +1,7 @@
 """SparseAutoencoder as a PyTorch module."""
 
+import copy
+
 import pytest
 import safetensors
 import safetensors.torch
@@ -81,3 +83,36 @@ def test_bad_input():
         coder.encode(torch.ones(10, 4))
     with pytest.raises(ValueError, match="NaN"):
         coder.encode(torch.full((10,), torch.nan))
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("trains", [False, True])
+def test_sparse_codes_are_the_dense_ones_with_the_same_gradients(backend, trains, monkeypatch):
+    monkeypatch.setattr("torch_iista.autoencoder.model._CHUNK", 4 * 90)
+    coder, y = SparseAutoencoder(6, 90, 2, 2, backend=backend), torch.randn(2, 5, 6)
+    coder.scale *= 3
+    coder(y)
+
+    def outcome(sparse):
+        model, signals = copy.deepcopy(coder).train(trains), y.clone().requires_grad_()
+        codes = model.encode(signals, sparse=sparse)
+        assert codes.is_sparse == sparse
+        loss = (decoded := model.decode(codes)).sin().sum() + codes.sum()
+        gradients = torch.autograd.grad(loss, [signals, *model.parameters()])
+        return codes.to_dense(), decoded, gradients, model.state_dict()
+
+    torch.testing.assert_close(outcome(True), outcome(False), atol=1e-4, rtol=1e-4)
+    for signals in (y[0, 0], y[:0], 0 * y):
+        codes = coder.eval().encode(signals, sparse=True)
+        assert codes.values().all()
+        torch.testing.assert_close(coder.decode(codes), coder(signals))
+
+
+def test_sparse_codes_keep_only_their_entries_for_backward(monkeypatch):
+    monkeypatch.setattr("torch_iista.autoencoder.model._CHUNK", 20 * 500)
+    coder, y, saved = SparseAutoencoder(6, 500, 2, 2).eval(), torch.randn(100, 6), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
+        codes = coder.encode(y, sparse=True)
+    assert codes.requires_grad
+    held = sum(len(each.values()) if each.is_sparse else each.numel() for each in saved)
+    assert held < 10 * (y.numel() + len(codes.values()))

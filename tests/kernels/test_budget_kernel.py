@@ -2,7 +2,6 @@
 
 import copy
 
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -82,9 +81,3 @@ def test_threads_do_not_change_a_bit():
     finally:
         torch.set_num_threads(before)
     torch.testing.assert_close(*found, atol=0, rtol=0)
-
-
-def test_a_second_derivative_names_the_way_out():
-    coder, y = SparseAutoencoder(10, 30, 3), torch.randn(4, 10, requires_grad=True)
-    with pytest.raises(RuntimeError, match='backend="torch"'):
-        torch.autograd.grad(coder(y).square().sum(), y, create_graph=True)

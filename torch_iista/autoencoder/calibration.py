@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from typing import Any
 
 import torch
 
@@ -24,15 +25,16 @@ _TOLERANCE = 0.05
 
 
 @torch.no_grad()
-def calibrate(net: UnrolledNet, y: Array) -> None:
+def calibrate(net: UnrolledNet, y: Array, *, group: Any = None) -> None:
     """Sets a network's thresholds so that the codes of y have `nonzeros` entries on average.
 
-    Nothing else changes. A few thousand signals are usually enough. Under DDP every rank must
-    make this call with as many signals, and all of them get the same thresholds.
+    Nothing else changes. A few thousand signals are usually enough.
 
     Args:
         net: a network of `BudgetIISTALayer`s, in either mode.
         y: measurements (signals, m), or a batch of images for a `Convolution`.
+        group: a process group, such as `torch.distributed.group.WORLD`, whose ranks hold replicas
+            of the network. All must make this call, and all get the mean of their thresholds.
 
     Warns:
         ConvergenceWarning: if the mean number of non-zeros stays more than 5% from `nonzeros`.
@@ -59,6 +61,9 @@ def calibrate(net: UnrolledNet, y: Array) -> None:
     try:
         if not all(layer.per_signal for layer in layers):
             _fit_thresholds(net.train(), layers, chunks)
+        if group is not None:
+            torch.distributed.all_reduce(total := _thresholds(layers), group=group)
+            _set(layers, total / group.size())
         _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks)
     finally:
         net.train(was_training)
@@ -116,4 +121,4 @@ def _thresholds(layers: list[BudgetIISTALayer]) -> torch.Tensor:
 
 def _set(layers: list[BudgetIISTALayer], thresholds: torch.Tensor) -> None:
     for layer, threshold in zip(layers, thresholds, strict=True):
-        layer.threshold.copy_(threshold)
+        layer.set_threshold(threshold)

@@ -1,25 +1,29 @@
 """A sparse autoencoder whose encoder is a few budget layers in its own dictionary."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torch_iista.autoencoder.calibration import calibrate
-from torch_iista.backends import Backend, kernel_to_unroll
+from torch_iista.autoencoder.codes import as_coo, entries_by_chunks, explain
+from torch_iista.backends import Backend
 from torch_iista.encoder import sparse_encode
 from torch_iista.layers import BudgetIISTALayer
-from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.network import UnrolledNet
-from torch_iista.operators import Matrix
-from torch_iista.problems import LeastSquares
 from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
-    full_precision,
-    is_on_host,
+    in_dtype_of,
+    is_coo,
     require_finite,
     working_dtype,
 )
+
+#: The most dense coefficients that sparse codes are made from at a time.
+_CHUNK = 2**24
 
 
 class SparseAutoencoder(nn.Module):
@@ -39,6 +43,8 @@ class SparseAutoencoder(nn.Module):
         per_signal: whether `nonzeros` is a limit for each code, not a mean.
         bias: whether to learn the offset. Without it, y ≈ D·x.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
+        keep_dtype: whether results come back in the input's dtype, as a model in half precision
+            needs. The layers work in float32 or more either way.
 
     Shapes: y is (..., features) and the codes are (..., atoms).
 
@@ -63,6 +69,7 @@ class SparseAutoencoder(nn.Module):
         *,
         bias: bool = True,
         backend: Backend = "auto",
+        keep_dtype: bool = False,
     ) -> None:
         super().__init__()
         check_sizes(nonzeros, atoms, features=features)
@@ -71,6 +78,7 @@ class SparseAutoencoder(nn.Module):
         )
         D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
         self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)
+        self.keep_dtype = keep_dtype
         self.features, self.nonzeros, self.depth = int(features), layer.nonzeros, self.net.depth
         self.nonnegative, self.per_signal = bool(nonnegative), layer.per_signal
         self.bias = nn.Parameter(torch.zeros(features)) if bias else None
@@ -89,20 +97,34 @@ class SparseAutoencoder(nn.Module):
             return self.centre
         return self.centre + self.scale * self.bias.to(self.centre.dtype)
 
+    @property
+    def keep_dtype(self) -> bool:
+        """Whether results come back in the input's dtype."""
+        return self.net.keep_dtype
+
+    @keep_dtype.setter
+    def keep_dtype(self, keeps: bool) -> None:
+        self.net.keep_dtype = bool(keeps)
+
     def forward(self, y: Array) -> Tensor:
         """The reconstruction of y: `decode(encode(y))`, but quicker."""
         y = as_tensor(y, "y")
-        return self.offset + self._in_units_of(y, self.explain(self.standardise(y))[1])
+        prediction = explain(self.net, self.standardise(y)).prediction
+        return self._as_given(self.offset + self._in_units_of(y, prediction), y)
 
-    def encode(self, y: Array, *, exact: bool = False) -> Tensor:
+    def encode(self, y: Array, *, exact: bool = False, sparse: bool = False) -> Tensor:
         """The codes of y, in y's own units, with exact zeros.
 
         Args:
             y: signals (..., features).
             exact: whether to improve each code with the search of `sparse_encode`. It is slower,
                 and fits better with no more atoms than the layers gave that signal.
+            sparse: whether to return a sparse COO tensor, which `decode` takes. Memory then
+                follows the non-zeros, not the signals times the atoms.
         """
         y = as_tensor(y, "y")
+        if sparse:
+            return self._sparse_codes(y, exact)
         standardised = self.standardise(y)
         x = self.explain(standardised)[0]
         if exact:
@@ -114,24 +136,51 @@ class SparseAutoencoder(nn.Module):
                 nonnegative=self.nonnegative,
                 start=x.detach(),
             )
-        return self._in_units_of(y, x)
+        return self._as_given(self._in_units_of(y, x), y)
+
+    def _sparse_codes(self, y: Tensor, exact: bool) -> Tensor:
+        self._require_signals(y)
+        flat, atoms = y.reshape(-1, self.features), self.net.dictionary.weight.shape[1]
+        if self.training and not (self.per_signal or exact):  # θ follows the whole batch
+            places, values = explain(self.net, self.standardise(flat), fused=False).entries()
+            values = self._as_given(self._in_units_of(y, values), y)
+        else:
+            size = len(flat) if self.training and not self.per_signal else _CHUNK // atoms
+            places, values = entries_by_chunks(partial(self.encode, exact=exact), flat, size)
+        return as_coo(places, values, (*y.shape[:-1], atoms))
 
     def decode(self, codes: Array) -> Tensor:
-        """The signals offset + D·x of codes x."""
-        return self.offset + self.net.decode(codes)
+        """The signals offset + D·x of codes x, which may be a sparse COO tensor."""
+        x: Any = codes if is_coo(codes) else as_tensor(codes, "x")
+        return self._as_given(self.offset + self.net.dictionary.decode(x, None, None), x)
 
-    def calibrate(self, y: Array) -> None:
+    def calibrate(self, y: Array, *, group: Any = None) -> None:
         """Sets the thresholds so that the codes of y have `nonzeros` entries on average.
 
         Call it for data that are stronger or weaker than the training data. A few thousand
         signals are usually enough.
+
+        Args:
+            y: signals (..., features).
+            group: a process group of replicas, which must all make this call and then agree.
         """
         with torch.no_grad():
-            calibrate(self.net, self.standardise(y))
+            calibrate(self.net, self.standardise(y), group=group)
 
     def standardise(self, y: Array) -> Tensor:
         """The signals as the layers see them: (y − offset)/scale, in the atoms' precision."""
         y = as_tensor(y, "y")
+        self._require_signals(y)
+        y = (y.to(working_dtype(y.dtype, self.centre.dtype)) - self.centre) / self.scale
+        y = y.to(working_dtype(self.net.dictionary.weight.dtype, torch.float32))
+        return y if self.bias is None else y - self.bias
+
+    def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes x of signals from `standardise`, and D·x, both in the layers' units."""
+        found = explain(self.net, standardised)
+        return found.dense(), found.prediction
+
+    def _require_signals(self, y: Tensor) -> None:
         if y.shape[-1:] != (self.features,):
             raise ValueError(
                 f"this coder takes signals of {self.features} features as rows, so y must have "
@@ -140,22 +189,9 @@ class SparseAutoencoder(nn.Module):
         if y.is_complex():
             raise ValueError("a SparseAutoencoder takes real signals, but y is complex")
         require_finite(y, "y", on_any_device=False)
-        y = (y.to(working_dtype(y.dtype, self.centre.dtype)) - self.centre) / self.scale
-        y = y.to(working_dtype(self.net.dictionary.weight.dtype, torch.float32))
-        return y if self.bias is None else y - self.bias
 
-    def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
-        """The codes x of signals from `standardise`, and D·x, both in the layers' units."""
-        net, weight = self.net, self.net.dictionary.weight
-        if is_on_host(standardised) and not net.checkpoint:
-            # The kernel normalises the atoms itself, and has D·x without a dense product.
-            problem = LeastSquares(Matrix(weight), standardised)
-            kernel = kernel_to_unroll(net.backend, problem, net.steps)
-            if isinstance(kernel, BudgetKernel):
-                return kernel.explain(problem, net.steps)
-        with full_precision(weight.device):
-            x = net(standardised)
-            return x, net.decode(x)
+    def _as_given(self, result: Tensor, given: Tensor) -> Tensor:
+        return in_dtype_of(result, given) if self.keep_dtype else result
 
     def _in_units_of(self, y: Tensor, values: Tensor) -> Tensor:
         return self.scale * values.to(working_dtype(y.dtype, self.centre.dtype))

@@ -79,11 +79,13 @@ class Layer(Declares, nn.Module, ABC):
     stack_depth = 1
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
         "fixed_point": ("step",),
-        "fused_kernel": (
+    } | dict.fromkeys(
+        ("fused_kernel", "list_growth"),
+        (
             *("__call__", "forward", "start", "step", "movement", "observe", "adapt"),
             *("gains", "gain", "stored_gain", "value_of", "interval"),
         ),
-    }
+    )
 
     def __init_subclass__(cls) -> None:
         inherited = cls.fixed_point
@@ -171,6 +173,10 @@ class Layer(Declares, nn.Module, ABC):
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
 
+    def list_growth(self, problem: Problem) -> int | None:
+        """The atoms that a step adds to a `ListedState`. None if it needs dense codes."""
+        return None
+
     def observe(self, problem: Problem, state: Any) -> Tensor | None:
         """A small summary of the state after this layer's step, for `adapt`; None to need none."""
         return None
@@ -179,7 +185,7 @@ class Layer(Declares, nn.Module, ABC):
         """Updates this layer's buffers from what it observed.
 
         `UnrolledNet` calls it without gradients after each pass in training mode, once, with
-        the layer's last observation. A recomputation under checkpointing sees the old buffers.
+        the layer's last observation. A recomputation under any checkpoint sees the old buffers.
         """
 
     def interval(self, name: str) -> Interval:

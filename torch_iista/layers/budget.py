@@ -1,34 +1,32 @@
 """I-ISTA with a set point: a second integrator drives each threshold to a number of non-zeros."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, distributed
 
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.budget_kernel import BudgetKernel
+from torch_iista.layers.budget_state import BudgetState, ListedState
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Interval, Names
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import is_on_host, safe_divisor
+from torch_iista.support.tensors import (
+    copy_with,
+    full_precision,
+    is_concrete,
+    is_traced,
+    safe_divisor,
+)
+from torch_iista.support.torch_internals import edition, is_transformed, replicas_of
 
 #: How far log θ moves after a batch with twice the non-zeros asked for, or none.
 CONTROL_GAIN = 0.1
 #: As a share of the largest coefficient. Where the goal is out of reach, θ stops falling here.
 _LOWEST_THRESHOLD = 1e-6
-
-
-@dataclass(frozen=True)
-class BudgetState(State):
-    #: The x before this one.
-    previous: Tensor
-    #: The share of the shrinkage that each coefficient still bears.
-    u: Tensor
-    #: Ax, which the rescaling has computed already.
-    prediction: Tensor
 
 
 class BudgetIISTALayer(Layer):
@@ -42,11 +40,14 @@ class BudgetIISTALayer(Layer):
 
     Layer l of L aims at k = nonzeros·l/L entries, rounded up, so the support grows from below.
     Its θ starts where the first training batch keeps k entries a signal. After each batch with a
-    mean of L0 entries, counted over all DDP ranks, log θ += 0.1·clip(L0/k − 1, −1, 1).
+    mean of L0 entries, counted over its DDP replicas, log θ += 0.1·clip(L0/k − 1, −1, 1).
 
     In evaluation mode θ is frozen: a code does not depend on its batch, and a strong signal gets
     more atoms than a weak one. `calibrate` sets θ anew for other data. Until θ is set, evaluation
     works as with `per_signal`.
+
+    With `cap` or `per_signal`, a code's size is bounded. A network then keeps it as a short list
+    of atoms, on any device, so a layer takes one dense product and its backward pass none.
 
     A threshold that is frozen for evaluation comes from JumpReLU and BatchTopK autoencoders
     (arXiv 2407.14435, 2412.06410), and the step from iterative hard thresholding (0805.0510).
@@ -59,7 +60,7 @@ class BudgetIISTALayer(Layer):
             Coefficients that tie with that θ are all dropped, so a code can have fewer.
         nonnegative: whether to keep x ≥ 0.
         refit: whether each layer ends with a gradient step on its support, of the length that
-            fits best. It is cheap on the fused path, and doubles a layer's cost on the plain one.
+            fits best. It is cheap on the fused path and on lists, and doubles a dense layer's cost.
         overshoot: a factor on the goals of all layers but the last, which then prunes the support.
         cap: the most entries that one signal keeps, as a multiple of the last layer's goal. The
             multiple grows geometrically from 1 in the first layer. Without it, a few strong
@@ -86,10 +87,12 @@ class BudgetIISTALayer(Layer):
     options = ("nonzeros", "per_signal", "refit", "overshoot", "cap")
     fused_kernel = BudgetKernel()
     assumes: ClassVar[dict[str, tuple[str, ...]]] = Layer.assumes | {
-        "fused_kernel": (*Layer.assumes["fused_kernel"], "threshold_for")
+        name: (*Layer.assumes[name], "threshold_for") for name in ("fused_kernel", "list_growth")
     }
     #: θ, or 0 until it is set.
     threshold: Tensor
+    #: The edition of θ that is known to be set, since each read of θ would stall a GPU.
+    _known: tuple[int, int] | None = None
 
     def __init__(
         self,
@@ -141,6 +144,21 @@ class BudgetIISTALayer(Layer):
         theta = 0 * ones.amax(problem.code_dims, keepdim=True)
         return BudgetState(x, theta, x, ones, problem.operator(x))
 
+    def list_growth(self, problem: Problem) -> int | None:
+        is_bounded = self.per_signal or self.cap is not None
+        if not (is_bounded and self.prox.fused_as) or any(self.shapes.values()):
+            return None
+        entries = math.prod(problem.operator.code_shape)
+        return 1 + (int(self.goal) if self.per_signal else self.most_kept(entries))
+
+    def forward(self, problem: Problem, state: State | None = None) -> State:
+        if isinstance(state, ListedState):
+            growth: Any = self.list_growth(problem)
+            with full_precision(problem.y.device):
+                state = state.lengthened(problem, growth, self.nonnegative)
+                problem = state.narrowed(problem, products=4 if self.refit else 2)
+        return super().forward(problem, state)
+
     def step(self, problem: Problem, state: BudgetState, gains: Gains) -> BudgetState:
         operator, norms = problem.operator, problem.operator.atom_norms
         x, previous = state.x * norms, state.previous * norms
@@ -151,12 +169,14 @@ class BudgetIISTALayer(Layer):
         sizes = self.prox.magnitude(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
         u = (state.u - gains["k_i"] * self.prox.magnitude(x) / safe_divisor(theta)).relu()
-        x = self.prox.shrink(z / norms, gains["shrink"] * theta * u / norms).where(sizes > theta, 0)
+        support = sizes > theta
+        x = self.prox.shrink(z / norms, gains["shrink"] * theta * u / norms).where(support, 0)
 
+        problem = copy_with(problem, operator=operator.within(support))
         x, prediction = _rescaled(problem, x, self.prox)
         if self.refit:
-            x, prediction = _refitted(problem, x, prediction, sizes > theta, self.prox)
-        return BudgetState(x, theta, state.x, u, prediction)
+            x, prediction = _refitted(problem, x, prediction, support, self.prox)
+        return replace(state, x=x, lam=theta, previous=state.x, u=u, prediction=prediction)
 
     def require_room(self, entries: int) -> None:
         if self.nonzeros > entries:
@@ -169,7 +189,7 @@ class BudgetIISTALayer(Layer):
         floor = _next_largest(sizes, self.most_kept(sizes.shape[-1]))
         # A copy, since `adapt` changes the buffer before the backward pass.
         theta = self.threshold.to(sizes, copy=True)
-        if not (is_on_host(theta) and theta > 0):
+        if not self.has_threshold():
             if self.training:
                 eligible = sizes.detach().where(sizes > floor, 0).flatten()
                 start = _next_largest(eligible, round(self.goal * floor.numel()))
@@ -177,6 +197,22 @@ class BudgetIISTALayer(Layer):
                 start = _next_largest(sizes, int(self.goal))
             theta = theta.where(theta > 0, start)
         return floor.where(floor > theta, theta)
+
+    def has_threshold(self) -> bool:
+        """Whether θ is known to be set. Off the CPU it is read only until then, or if rewritten."""
+        theta = self.threshold
+        if is_concrete(theta) and (theta.is_cpu or self._known != edition(theta)):
+            self._known = edition(theta) if theta > 0 else None
+        return self._known is not None and not is_transformed()
+
+    def set_threshold(self, theta: Tensor) -> None:
+        """Sets θ. With 0, the next training batch sets it anew."""
+        self.threshold.view(1).copy_(theta)  # torch.compile drops writes to a float64 scalar
+        self.has_threshold()  # for compiled code, which cannot look
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self.has_threshold()
 
     def most_kept(self, entries: int) -> int:
         """The most non-zeros that `cap` leaves a code of this many entries."""
@@ -190,20 +226,24 @@ class BudgetIISTALayer(Layer):
         """Totals over the batch: of signals, non-zeros, the shared θ and largest coefficients."""
         if self.per_signal:
             return None
-        sizes = (state.x.detach() * problem.operator.atom_norms).abs()
+        sizes = state.unit_codes(problem).detach().abs()
         theta, largest = state.lam.detach(), sizes.amax(problem.code_dims)
         shared = theta.amin().expand(theta.shape) if theta.numel() else theta  # `cap` raises others
         totals = (torch.ones_like(theta), sizes > 0, shared, largest)
         return torch.stack([each.sum().to(theta.dtype) for each in totals])
 
     def adapt(self, observed: Tensor) -> None:
-        if distributed.is_available() and distributed.is_initialized():
-            distributed.all_reduce(observed)
+        if (replicas := replicas_of(self)) is not None:
+            distributed.all_reduce(observed, group=replicas)
         _, found, used, largest = observed / observed[0]
         controlled = self.threshold * (CONTROL_GAIN * (found / self.goal - 1).clamp(-1, 1)).exp()
         theta = controlled.where(self.threshold > 0, used).maximum(_LOWEST_THRESHOLD * largest)
         # An empty batch, or one that overflowed, tells nothing.
-        self.threshold.copy_(theta.where(theta.isfinite(), self.threshold))
+        theta = theta.where(theta.isfinite(), self.threshold)
+        if not is_traced() and (self.has_threshold() or not is_concrete(theta)):
+            self._known = edition(self.threshold.copy_(theta))  # once set, it cannot reach 0
+        else:
+            self.set_threshold(theta)
 
 
 def _slope(problem: Problem, x: Tensor, prediction: Tensor) -> Tensor:
@@ -226,8 +266,9 @@ def _rescaled(problem: Problem, x: Tensor, prox: Prox) -> tuple[Tensor, Tensor]:
     """c·x and c·Ax. The residual is then no larger than the signal, so no stack can diverge."""
     prediction, ndim = problem.operator(x), problem.operator.signal_ndim
     size = _largest(prediction, ndim)
-    excess = _inner(prediction / size, problem.loss_gradient(prediction) / size, ndim)
-    energy = problem.curvature * _inner(prediction / size, prediction / size, ndim)
+    unit = prediction / size
+    excess = _inner(unit, problem.loss_gradient(prediction) / size, ndim)
+    energy = problem.curvature * _inner(unit, unit, ndim)
     c = (1 - excess / safe_divisor(energy)).clamp(0, 2)
     if prox.fused_as:  # no factor can break their constraints, so this spares a product
         return _times(c, x), _times(c, prediction)

@@ -7,9 +7,10 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.early_stopping import EarlyStopping, EarlyStoppingReason
-from lightning.pytorch.plugins.precision import HalfPrecision, Precision
+from lightning.pytorch.plugins.precision import HalfPrecision, MixedPrecision, Precision
 from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch import distributed
 from torch.amp import GradScaler
 from torch.optim import Adam
 from torch.optim.lr_scheduler import LambdaLR
@@ -44,7 +45,9 @@ class SteppedModule(LightningModule):
         factors: Sequence[Callable[[int], float]],
     ) -> OptimizerLRSchedulerConfig:
         """Adam, with each group's rate multiplied at every step by its function of the step."""
-        optimizer = Adam(groups, betas=betas, fused=self.scaler is None)
+        # In mixed precision, Lightning neither unscales nor clips a fused optimiser's gradients.
+        is_mixed = isinstance(self.trainer.precision_plugin, MixedPrecision)
+        optimizer = Adam(groups, betas=betas, fused=not is_mixed)
         scheduler = LambdaLR(optimizer, list(factors))
         return {
             "optimizer": optimizer,
@@ -59,11 +62,13 @@ class SteppedModule(LightningModule):
         self.cpu()
 
     @property
-    def scaler(self) -> GradScaler | None:
-        """What multiplies the loss under `16-mixed`.
+    def replicas(self) -> Any:
+        """The process group of the ranks that train this module, or None if it is alone."""
+        return distributed.group.WORLD if self.trainer.world_size > 1 else None
 
-        Lightning undoes that before gradients are clipped, but only if the optimiser is not fused.
-        """
+    @property
+    def scaler(self) -> GradScaler | None:
+        """What multiplies the loss under `16-mixed`."""
         return getattr(self.trainer.precision_plugin, "scaler", None)
 
 

@@ -152,7 +152,8 @@ class DictionaryModule(SteppedModule):
 
     @torch.no_grad()
     def _finish(self) -> None:
-        calibrate(self.coder.net, self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device)))
+        y = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
+        calibrate(self.coder.net, y, group=self.replicas)
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
         if trouble := _poor_fit(first, last, has_offset=self.coder.bias is not None):

@@ -199,7 +199,7 @@ class UnrolledModule(SteppedModule):
         for net in filter(budget_layers, self.named_nets().values()):
             y = torch.cat([self.data.batch(step).y for step in range(_CALIBRATION_BATCHES)])
             with self.on_training_device():
-                calibrate(net, y.to(self.device))
+                calibrate(net, y.to(self.device), group=self.replicas)
 
     def _design(self, name: str, nonnegative: bool = False) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""

@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_iista import backends
-from torch_iista.problems import LeastSquares
-from torch_iista.support.tensors import Array, full_precision, is_traced, needs_gradient
-from torch_iista.support.torch_internals import have_hooks
+from torch_iista.support.tensors import (
+    Array,
+    full_precision,
+    in_dtype_of,
+    is_traced,
+    needs_gradient,
+)
 
 if TYPE_CHECKING:
     from torch_iista.network.unrolled import UnrolledNet
@@ -22,12 +26,11 @@ class FrozenNet:
     mode, and passes gradients to y. Where no fused kernel applies, it is no quicker.
     """
 
-    def __init__(self, net: "UnrolledNet", plain_forward: object) -> None:
+    def __init__(self, net: "UnrolledNet") -> None:
         self._net = net = copy.deepcopy(net).requires_grad_(False).eval()
         self._shortcut = None
-        is_overridden = getattr(net.forward, "__func__", None) is not plain_forward
-        if is_overridden or net.problem is not LeastSquares or have_hooks([net]):
-            return  # each of these may do more to y or to x than the kernel would
+        if not net.is_plain:
+            return
         with torch.no_grad(), full_precision(net.dictionary.weight.device):
             problem = net.example_problem()
             if kernel := backends.kernel_to_unroll(net.backend, problem, net.steps):
@@ -38,7 +41,7 @@ class FrozenNet:
         if self._shortcut and type(y) is Tensor and not (needs_gradient(y) or is_traced()):
             x = self._shortcut(y)
             if x is not None:
-                return x
+                return in_dtype_of(x, y) if self._net.keep_dtype else x
         return self._net(y)  # which also names what is wrong with y
 
     def __reduce__(self) -> tuple[object, tuple["UnrolledNet"]]:

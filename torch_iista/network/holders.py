@@ -5,6 +5,7 @@ from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
 from torch_iista.operators import Convolution, Matrix, Operator
 from torch_iista.operators.base import device_of
@@ -118,7 +119,9 @@ class MatrixDictionary(Dictionary):
         if x.shape[-1:] != D.shape[-1:]:
             raise ValueError(f"x must have shape (..., {D.shape[-1]}), not {tuple(x.shape)}")
         dtype = working_dtype(D.dtype, x.dtype)
-        return matvec(D.to(dtype), x.to(dtype))
+        if x.is_sparse and D.ndim == 2 and not D.is_complex():
+            return _sparse_product(D.to(dtype), x.to(dtype))
+        return matvec(D.to(dtype), as_tensor(x, "x").to(dtype))
 
     def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         if sensing is None:
@@ -144,7 +147,9 @@ class FilterDictionary(Dictionary):
         self.stride, self.atom_dims = A.stride, tuple(range(1, A.filters.ndim))
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
-        return Convolution(self.atoms if atoms is None else atoms, self.stride)(x, size)
+        return Convolution(self.atoms if atoms is None else atoms, self.stride)(
+            as_tensor(x, "x"), size
+        )
 
     def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         return Convolution(atoms, self.stride).frozen()
@@ -174,10 +179,22 @@ class FunctionDictionary(Dictionary):
         return self
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
-        return self.operator(atoms)(x)
+        return self.operator(atoms)(as_tensor(x, "x"))
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.functions, nn.Module) else repr(self.functions)
+
+
+def _sparse_product(D: Tensor, x: Tensor) -> Tensor:
+    """D·x for sparse COO codes. `torch.sparse.mm` would make their gradient dense on the way."""
+    x, batch = x.coalesce(), x.shape[:-1]
+    *positions, atoms = x.indices()
+    signals = torch.zeros_like(atoms)
+    for position, length in zip(positions, batch, strict=True):
+        signals = signals * length + position
+    starts = torch.searchsorted(signals, torch.arange(batch.numel(), device=x.device))
+    y = embedding_bag(atoms, D.T.contiguous(), starts, mode="sum", per_sample_weights=x.values())
+    return y.view(*batch, len(D))
 
 
 def _matrix(array: Array, name: str) -> Tensor:

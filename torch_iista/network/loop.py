@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import Gains
+from torch_iista.layers.budget_state import ListedState
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import is_traced
 
@@ -29,6 +30,26 @@ class Pass:
     @property
     def codes(self) -> Tensor:
         return torch.stack(self.iterates) if self.iterates else self.state.x
+
+    def dense_codes(self, problem: Problem) -> Tensor:
+        """`codes`, for a pass that may have run on lists."""
+        if not isinstance(self.state, ListedState):
+            return self.codes
+        each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
+        return torch.stack(each) if self.iterates else each[0]
+
+
+def run_and_adapt(
+    problem: Problem, steps: list[Layer], state: State | None, all_layers: bool, saves_memory: bool
+) -> Pass:
+    """A network's pass in PyTorch, after which the layers that are in training adapt."""
+    done = (run_checkpointed if saves_memory else run)(problem, steps, state, all_layers)
+    # A layer that runs at several depths adapts once, to the last.
+    for layer, observed in dict(zip(steps, done.observed, strict=True)).items():
+        if observed is not None:
+            with torch.no_grad():
+                layer.adapt(observed.detach())
+    return done
 
 
 def run(

@@ -10,14 +10,25 @@ from torch import Tensor, nn
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers.base import Gains, Layer
+from torch_iista.layers.budget_state import ListedState
 from torch_iista.layers.gains import Names, choose
 from torch_iista.network.frozen import FrozenNet
 from torch_iista.network.holders import dictionary_of
-from torch_iista.network.loop import run, run_checkpointed
+from torch_iista.network.loop import run_and_adapt
+from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.counts import require_counts
-from torch_iista.support.tensors import Array, as_tensor, full_precision, is_finite, is_on_host
+from torch_iista.support.tensors import (
+    Array,
+    as_tensor,
+    full_precision,
+    in_dtype_of,
+    is_coo,
+    is_finite,
+    is_on_host,
+)
+from torch_iista.support.torch_internals import have_hooks
 
 
 class UnrolledNet(nn.Module):
@@ -34,6 +45,8 @@ class UnrolledNet(nn.Module):
         problem: what makes the loss from (A, y), such as `Logistic`.
         checkpoint: whether to save memory in training, by running the layers again in backward.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
+        keep_dtype: whether results come back in the input's dtype, as a model in half precision
+            needs. The layers work in float32 or more either way.
 
     Shapes: y is (..., m) and the codes are (..., n). An operator has shapes of its own.
 
@@ -42,6 +55,8 @@ class UnrolledNet(nn.Module):
     >>> net(torch.randn(5, 20)).shape
     torch.Size([5, 40])
     """
+
+    keep_dtype = False
 
     def __init__(
         self,
@@ -55,6 +70,7 @@ class UnrolledNet(nn.Module):
         problem: Callable[[Operator, Any], Problem] = LeastSquares,
         checkpoint: bool = False,
         backend: Backend = "auto",
+        keep_dtype: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(layer, Layer):
@@ -65,7 +81,7 @@ class UnrolledNet(nn.Module):
         if checkpoint and backend == "fused":
             raise ValueError('checkpoint=True runs in PyTorch: use backend="auto" or "torch"')
         self.depth, self.backend = int(depth), backends.checked(backend)
-        self.problem, self.checkpoint = problem, checkpoint
+        self.problem, self.checkpoint, self.keep_dtype = problem, checkpoint, bool(keep_dtype)
         self.tied = tied if isinstance(tied, bool) else choose(tied, layer.declared, "tied")
         self.dictionary = dictionary_of(A, sensing, learn_dictionary)
         self.layers = nn.ModuleList(self._copies(layer))
@@ -114,6 +130,12 @@ class UnrolledNet(nn.Module):
         layers: list[Layer] = list(self.layers)  # type: ignore[arg-type]
         return layers * self.depth if self.tied is True else layers
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no hook, subclass or other loss stands between a call and the layers."""
+        is_own = type(self).forward is UnrolledNet.forward and "forward" not in self.__dict__
+        return is_own and self.problem is LeastSquares and not have_hooks([self])
+
     def forward(
         self,
         y: Array,
@@ -138,6 +160,8 @@ class UnrolledNet(nn.Module):
             steps = steps[:depth]
         with full_precision(source.weight.device):
             x = self._unroll(self.problem(source.operator(dictionary), y), steps, all_layers)
+        if self.keep_dtype:
+            x = in_dtype_of(x, as_tensor(y, "y"))
         if is_on_host(x) and not is_finite(x):
             raise FloatingPointError(
                 "the network diverged: its codes are not finite. Its gains are unstable for this "
@@ -148,17 +172,14 @@ class UnrolledNet(nn.Module):
     def _unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         kernel = None if saves_memory else backends.kernel_to_unroll(self.backend, problem, steps)
-        if kernel:
-            return kernel.unroll(problem, steps, all_layers)
-        done = (run_checkpointed if saves_memory else run)(problem, steps, None, all_layers)
-        # A layer that runs at several depths adapts once, to the last.
-        for layer, observed in dict(zip(steps, done.observed, strict=True)).items():
-            if observed is not None:
-                with torch.no_grad():
-                    layer.adapt(observed.detach())
+        with adapting_once(steps, problem.y):
+            if kernel:
+                return kernel.unroll(problem, steps, all_layers)
+            start = ListedState.empty(problem, steps)
+            done = run_and_adapt(problem, steps, start, all_layers, saves_memory)
+        x, controller = done.dense_codes(problem), done.state.controller()
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
-        controller = done.state.controller()
-        return done.codes + 0 * controller if controller.requires_grad else done.codes
+        return x + 0 * controller if controller.requires_grad else x
 
     def decode(
         self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None
@@ -166,11 +187,13 @@ class UnrolledNet(nn.Module):
         """The signals D·x of codes x.
 
         Args:
-            x: the codes, (..., n).
+            x: the codes, (..., n). They may be a sparse COO tensor.
             size: the input's shape, for a `Convolution` whose stride does not divide it.
             dictionary: a D or filters to use in place of the network's own.
         """
-        return self.dictionary.decode(as_tensor(x, "x"), size, dictionary)
+        codes: Any = x if is_coo(x) else as_tensor(x, "x")
+        y = self.dictionary.decode(codes, size, dictionary)
+        return in_dtype_of(y, codes) if self.keep_dtype else y
 
     @torch.no_grad()
     def gains(self, y: Array | None = None) -> Gains:
@@ -200,12 +223,11 @@ class UnrolledNet(nn.Module):
         >>> torch.allclose(net.frozen()(y), net(y), atol=1e-5)
         True
         """
-        return FrozenNet(self, UnrolledNet.forward)
+        return FrozenNet(self)
 
     def extra_repr(self) -> str:
         parts = [f"depth={self.depth}", f"tied={self.tied}"]
         if self.problem is not LeastSquares:
             parts.append(f"problem={getattr(self.problem, '__name__', self.problem)}")
-        return ", ".join(
-            [*parts, *["checkpoint=True"] * self.checkpoint, f"backend={self.backend!r}"]
-        )
+        parts += [f"{name}=True" for name in ("checkpoint", "keep_dtype") if getattr(self, name)]
+        return ", ".join([*parts, f"backend={self.backend!r}"])

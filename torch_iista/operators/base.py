@@ -90,6 +90,10 @@ class Operator(Declares, ABC):
         """The operator of these signals of the flattened batch. No signal is named twice."""
         return self
 
+    def within(self, support: Tensor) -> "Operator":
+        """The quickest form for codes that are 0 off this mask. There, `adjoint` may be wrong."""
+        return self
+
     def detach(self) -> "Operator":
         """The same map, in whichever form is quickest when no gradient is wanted."""
         return self

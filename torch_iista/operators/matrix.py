@@ -117,6 +117,11 @@ class Matrix(Operator):
         return safe_divisor(norm(self.A, (-2,)).squeeze(-2))
 
     @derived
+    def rows(self) -> Tensor:
+        """Aᵀ with each atom in one piece of memory, so that a few are quick to read."""
+        return self.A.mT.contiguous()
+
+    @derived
     def normalized(self) -> "Matrix":
         return Matrix(self.A / self.atom_norms[..., None, :])
 

@@ -81,6 +81,20 @@ def narrowed(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like.dtype if tensor.is_complex() else like.real.dtype).to(like.device)
 
 
+def in_dtype_of(tensor: Tensor, source: Tensor) -> Tensor:
+    """The tensor in the precision of `source`, unless that holds whole numbers."""
+    if not (source.is_floating_point() or source.is_complex()):
+        return tensor
+    dtype = source.dtype.to_real() if source.is_complex() else source.dtype
+    return tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
+
+
+def is_coo(array: object) -> bool:
+    """Whether this is a sparse COO tensor of real numbers, with no dense dimension."""
+    is_sparse = isinstance(array, Tensor) and array.is_sparse
+    return is_sparse and not (array.dense_dim() or array.is_complex())  # type: ignore[attr-defined]
+
+
 def copy_as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     if tensor.dtype == dtype and tensor.is_cpu and not (tensor.requires_grad or is_traced()):
         return torch.from_numpy(tensor.numpy(force=True).copy())  # for the reason in `is_finite`

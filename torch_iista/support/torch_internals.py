@@ -5,10 +5,13 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
+from torch.utils.module_tracker import ModuleTracker
 
 #: What this version of PyTorch was found to lack. The fused kernels run only while it is empty.
 missing: set[str] = set()
+_HAS_BAGS = hasattr(torch.ops.aten, "_embedding_bag_per_sample_weights_backward")
+_MPS_HAS_BAGS = torch.__version__ >= "2.10"
 
 
 def is_transformed() -> bool:
@@ -17,7 +20,7 @@ def is_transformed() -> bool:
         return (
             torch._C._are_functorch_transforms_active()
             or torch.autograd.forward_ad._current_level >= 0
-            or torch._C._is_tracing()
+            or (not torch.compiler.is_dynamo_compiling() and torch._C._is_tracing())
         )
     except AttributeError as error:
         missing.add(str(error))
@@ -41,17 +44,67 @@ def is_batched(gradient: Tensor) -> bool:
         return True
 
 
-def have_hooks(modules: Iterable[nn.Module]) -> bool:
+def have_hooks(modules: Iterable[nn.Module], or_global: bool = True) -> bool:
     """Whether any has a hook, or a parametrization, that a fused kernel would skip."""
     try:
         for each in modules:
             if each._forward_hooks or each._forward_pre_hooks or each._backward_hooks:
                 return True
-            if "parametrizations" in each._modules:
+            if each._backward_pre_hooks or "parametrizations" in each._modules:
                 return True
+        if not or_global:
+            return False
+        every = nn.modules.module
+        hooks = [*every._global_forward_hooks.values(), *every._global_forward_pre_hooks.values()]
+        hooks += [
+            *every._global_backward_hooks.values(),
+            *every._global_backward_pre_hooks.values(),
+        ]
+        # A counter of operations only watches, and should see the path that runs without it.
+        return any(not isinstance(getattr(hook, "__self__", None), ModuleTracker) for hook in hooks)
     except AttributeError as error:
         missing.add(str(error))
     return False
+
+
+def backward_pass() -> int | None:
+    """The number of the backward pass that is running this code, if one is."""
+    try:
+        number = torch._C._current_graph_task_id()
+    except AttributeError as error:
+        missing.add(str(error))
+        return None
+    return None if number < 0 else number
+
+
+def replicas_of(module: nn.Module) -> Any:
+    """The process group of the `DistributedDataParallel` that is running this module, or None."""
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return None
+    ddp = nn.parallel.DistributedDataParallel._get_active_ddp_module()
+    is_inside = ddp is not None and any(each is module for each in ddp.module.modules())
+    return ddp.process_group if is_inside else None
+
+
+def edition(tensor: Tensor) -> tuple[int, int]:
+    """What changes when a tensor is replaced or written to, found without reading it."""
+    return id(tensor), 0 if tensor.is_inference() else tensor._version
+
+
+def has_bags(device: torch.device) -> bool:
+    """Whether `products_with_rows` can run here, as it cannot under `torch.func` or in ONNX."""
+    if is_transformed() or is_exporting() or not _HAS_BAGS:
+        return False
+    return device.type != "mps" or _MPS_HAS_BAGS
+
+
+def products_with_rows(vectors: Tensor, table: Tensor, rows: Tensor) -> Tensor:
+    """⟨vectors[i], table[rows[i, j]]⟩ without gathering the rows: a gradient of `embedding_bag`."""
+    count, places = rows.shape
+    bags = torch.arange(count, device=rows.device)
+    owners = bags[:, None].expand(count, places).contiguous().flatten()
+    product = torch.ops.aten._embedding_bag_per_sample_weights_backward
+    return product(vectors, table, rows.flatten(), bags * places, owners, 0).view(count, places)
 
 
 def own_tensors(modules: Iterable[nn.Module]) -> list[Any]:

@@ -1,5 +1,6 @@
 """Runs the budget kernels on tensors, as one operation that autograd can differentiate."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,10 +15,15 @@ from torch_iista.kernels.budget.tape import THETA, Tape
 from torch_iista.kernels.products import padded
 from torch_iista.kernels.threads import Span, share
 from torch_iista.layers import BudgetIISTALayer
-from torch_iista.support.tensors import needs_gradient
+from torch_iista.network.loop import run, with_gains
+from torch_iista.operators import Matrix
+from torch_iista.problems import LeastSquares
+from torch_iista.support.tensors import full_precision, is_traced, needs_gradient
+from torch_iista.support.torch_internals import is_batched
 
 #: The most and the fewest rows that a thread takes at a time. A block's steps stay in the cache.
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 258, 24
+_GAINS = "tau", "mu", "shrink", "k_i"
 
 
 def explain(
@@ -28,7 +34,7 @@ def explain(
     first.require_room(n)
     columns = [
         first.value_of(name, torch.stack([getattr(layer, first.keys[name]) for layer in steps]))
-        for name in ("tau", "mu", "shrink", "k_i")
+        for name in _GAINS
     ]
     gains, flat = torch.stack(columns, 1).to(y.dtype), y.reshape(-1, m)
     stack = _Stack(A, steps, len(steps) if all_layers else 1)
@@ -123,16 +129,23 @@ class _Stack:
 class _Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stack: _Stack, A: Tensor, y: Tensor, gains: Tensor) -> tuple[Tensor, ...]:
-        codes, prediction, ctx.tape = stack.run(y, gains, len(y) + 1)
-        ctx.stack = stack
+        ctx.met = [(layer.training, layer.threshold.item()) for layer in stack.steps]
+        codes, prediction, tape = stack.run(y, gains, len(y) + 1)
+        # Saved as tensors, the tape is freed after backward, and at once under a checkpoint.
+        ctx.save_for_backward(y, gains, *map(torch.from_numpy, tape[:-2]))
+        ctx.stack, ctx.A, ctx.options = stack, A, tape[-2:]
+        del stack.rows, stack.panels
         ctx.set_materialize_grads(False)
         return codes, prediction
 
     @staticmethod
     def backward(ctx: Any, d_codes: Tensor | None, d_prediction: Tensor | None) -> tuple[Any, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError('a second derivative of budget layers needs backend="torch"')
-        stack, tape, count = ctx.stack, ctx.tape, len(ctx.tape.y)
+        y, gains, *arrays = ctx.saved_tensors
+        cotangents = [each for each in (d_codes, d_prediction) if each is not None]
+        if torch.is_grad_enabled() or is_traced() or any(map(is_batched, cotangents)):
+            with full_precision(y.device):
+                return None, *_replayed(ctx, y, gains, arrays[0], (d_codes, d_prediction))
+        stack, tape, count = ctx.stack, Tape._make([*map(_array, arrays), *ctx.options]), len(y)
         given = stack.empty(0, 0, 0) if d_codes is None else _array(d_codes)
         d_ax, d_y = stack.padded_rows(d_prediction, count), stack.padded_rows(None, count)
         d_gains = np.zeros((count, *tape.gains.shape))
@@ -148,6 +161,30 @@ class _Differentiable(torch.autograd.Function):
             _spread(stack.n, backward.gather, tape, stack.norms, sums, d_A, largest=stack.n)
         found = (d_A, d_y[:, : stack.m], d_gains.sum(0).astype(d_y.dtype))
         return None, *[None if each is None else torch.from_numpy(each) for each in found]
+
+
+def _replayed(
+    ctx: Any, y: Tensor, gains: Tensor, rows: Tensor, cotangents: tuple[Tensor | None, ...]
+) -> list[Tensor | None]:
+    """The gradients from the rule in PyTorch, for second derivatives and batches of gradients."""
+    stack, is_nested = ctx.stack, torch.is_grad_enabled()
+    layers = [copy.deepcopy(layer) for layer in stack.steps]
+    for layer, (was_training, theta) in zip(layers, ctx.met, strict=True):
+        layer.train(was_training).threshold.fill_(theta)
+    with torch.enable_grad():
+        # Views keep a y that was made from A from counting towards A's gradient twice.
+        inputs = A, y, gains = [each.view_as(each) for each in (ctx.A, y, gains)]
+        as_it_was = rows[:, : stack.m].T * torch.from_numpy(stack.norms).to(A.dtype)
+        problem = LeastSquares(Matrix(as_it_was + (A - A.detach())).normalized, y)
+        each = [dict(zip(_GAINS, row, strict=True)) for row in gains]
+        steps = list(map(with_gains, layers, each))
+        done: Any = run(problem, steps, layers[0].start(problem, problem.zeros()), all_layers=True)
+        outputs = done.codes[-stack.outputs :], done.state.prediction
+    used = [pair for pair in zip(outputs, cotangents, strict=True) if pair[1] is not None]
+    results, given = zip(*used, strict=True)
+    wanted = [each for each in inputs if each.requires_grad]
+    found = iter(torch.autograd.grad(results, wanted, given, create_graph=is_nested))
+    return [next(found) if each.requires_grad else None for each in inputs]
 
 
 def _ranks_the_batch(layer: BudgetIISTALayer) -> bool:
