@@ -1,6 +1,7 @@
 """Proximal maps: the kinds of sparsity that a layer can promote."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -33,6 +34,14 @@ class Prox(Declares, ABC):
 
     def require_suitable(self, code_shape: tuple[int, ...]) -> None:
         """Raises if it does not suit codes of this shape."""
+
+    def group_size(self, like: Tensor) -> Tensor | int:
+        """How many entries share each entry's threshold. It broadcasts to the codes."""
+        return 1
+
+    def couples_signals(self, code_ndim: int) -> bool:
+        """Whether entries of different signals share a threshold."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -110,7 +119,8 @@ class GroupSparsity(Prox):
 
     Args:
         groups: the size of consecutive groups, or a group number (from 0) for each coefficient.
-        dim: the dimension of the codes that is grouped, counted from the end.
+        dim: the dimension of the codes that is grouped, counted from the end. One of the batch's,
+            such as −2 for codes (signals, n), makes those signals share their atoms.
 
     >>> GroupSparsity(2).shrink(torch.tensor([2.0, -2.0, 0.5, 0.5]), torch.tensor(1.0))
     tensor([ 1., -1.,  0.,  0.])
@@ -121,23 +131,38 @@ class GroupSparsity(Prox):
 
     def __post_init__(self) -> None:
         groups = torch.as_tensor(self.groups, device="cpu")
-        lowest = 0 if groups.ndim else 1
-        if groups.is_floating_point() or groups.ndim > 1 or groups.min() < lowest:
+        is_whole = not (groups.is_floating_point() or groups.dtype == torch.bool)
+        if not is_whole or groups.ndim > 1 or groups.min() < (0 if groups.ndim else 1):
             raise ValueError(f"groups must be a size or a list of group numbers, not {self.groups}")
         _require_from_the_end(self.dim)
         numbers = groups.unique(return_inverse=True)[1].tolist()
         object.__setattr__(self, "groups", tuple(numbers) if groups.ndim else int(groups))
+
+    def require_suitable(self, code_shape: tuple[int, ...]) -> None:
+        if not self.couples_signals(len(code_shape)):
+            self._require_divisible(code_shape)
+
+    def group_size(self, like: Tensor) -> Tensor | int:
+        if isinstance(self.groups, int):
+            return self.groups
+        sizes = Counter(self.groups)
+        return like.new_tensor([sizes[each] for each in self.groups]).view(-1, *[1] * (-self.dim - 1))
+
+    def couples_signals(self, code_ndim: int) -> bool:
+        return self.dim < -code_ndim
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         size = self.magnitude(z)
         return z * ((size - self.pool(threshold.expand(z.shape))).relu() / safe_divisor(size))
 
     def magnitude(self, x: Tensor) -> Tensor:
+        self._require_divisible(x.shape)
         largest = safe_divisor(x.detach().abs().amax(self.dim, keepdim=True))
         power = self.pool((x / largest).abs().square())
         return largest * torch.where(power > 0, safe_divisor(power).sqrt(), 0.0)
 
     def pool(self, values: Tensor) -> Tensor:
+        self._require_divisible(values.shape)
         values = values.real.movedim(self.dim, -1)
         labels = self._labels(values.shape[-1], values.device)
         sums = torch.zeros_like(values).index_add(-1, labels, values)
@@ -147,12 +172,17 @@ class GroupSparsity(Prox):
 
     def _labels(self, length: int, device: torch.device) -> Tensor:
         if isinstance(self.groups, int):
-            if length % self.groups:
-                raise ValueError(f"{length} coefficients do not split into groups of {self.groups}")
             return torch.arange(length, device=device) // self.groups
-        if len(self.groups) != length:
-            raise ValueError(f"groups has {len(self.groups)} entries for {length} coefficients")
         return torch.tensor(self.groups, device=device)
+
+    def _require_divisible(self, shape: tuple[int, ...]) -> None:
+        if self.dim < -len(shape):
+            raise ValueError(f"groups lie along dim={self.dim}, but codes have shape {tuple(shape)}")
+        length, where = shape[self.dim], f"along dim={self.dim} of codes {tuple(shape)}"
+        if isinstance(self.groups, int) and length % self.groups:
+            raise ValueError(f"the {length} entries {where} do not split into groups of {self.groups}")
+        if isinstance(self.groups, tuple) and len(self.groups) != length:
+            raise ValueError(f"groups has {len(self.groups)} entries for {length} {where}")
 
 
 def _require_from_the_end(dim: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_iista.support.stopping import is_among
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.encoder.batch import Codes
@@ -28,7 +29,7 @@ _DENSE = 0.75
 
 
 class Outcome(IntEnum):
-    """Why the search for a signal's code stopped. Compare it with `Encoding.reason`."""
+    """Why the search for a signal's code stopped. Ask with `encoding.ended_as(Outcome.EXACT)`."""
 
     #: The code fits the signal to within rounding.
     EXACT = 0
@@ -62,6 +63,10 @@ class Encoding(Generic[Values]):
     residual: Values
     noise: Values
     reason: Values
+
+    def ended_as(self, *outcomes: Outcome) -> Values:
+        """Whether each signal ended in one of these ways. Unlike `==`, it refuses a `Reason`."""
+        return is_among(self.reason, outcomes, Outcome)
 
 
 @overload

@@ -11,7 +11,10 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainVal
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import norm
+from torch_iista.support.tensors import norm, safe_divisor
+
+#: Coupled signals meet the same interference between atoms, so more of them average no more away.
+_INDEPENDENT_SIGNALS = 4
 
 
 def power_floor(dtype: torch.dtype) -> float:
@@ -73,7 +76,8 @@ class AdaptiveIISTALayer(Layer):
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
         rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)), which
-            noise seldom reaches, but at most 0.6·√r, which an atom can.
+            noise seldom reaches, but at most 0.6·√r, which an atom can. The rms of a group of d
+            entries strays less, so ρ₀ is then √d times nearer to 1.
         gamma: the preconditioner's damping, one number. None is 0.15 times the mean of A's
             squared singular values.
         nu: how much the load ℓ raises the step and the momentum, one number.
@@ -144,6 +148,8 @@ class AdaptiveIISTALayer(Layer):
             ramp=ramp,
             kappa=kappa,
         )
+        # Version 1 treated a group as one entry. Its stored layers were trained so, and go on so.
+        self._version = 2
 
     @property
     def is_extended(self) -> bool:
@@ -158,6 +164,8 @@ class AdaptiveIISTALayer(Layer):
 
     def step(self, problem: Problem, state: Any, gains: Gains) -> AdaptiveState:
         alpha, k_i, standard = gains["alpha"], gains["k_i"], problem.standardized
+        if self._couples(problem):  # a group's entries can be compared only in common units
+            standard = standard.resized(safe_divisor(self.prox.magnitude(standard.peak)))
         slope = state.slope if self.is_extended else 1 - state.u
         load = slope.sum(problem.code_dims, keepdim=True) / standard.rank
         tau, mu = gains["tau"] * (1 + gains["nu"] * load), gains["mu"] + gains["nu"] * load
@@ -185,8 +193,9 @@ class AdaptiveIISTALayer(Layer):
         return ExtendedState(*common, g * standard.units, slope)
 
     def noise_level(self, problem: Problem, g: Tensor) -> Tensor:
-        """rms(g), for each signal."""
-        return (_energy(problem, g) / problem.standardized.atoms + power_floor(g.dtype)).sqrt()
+        """rms(g), for each signal, or for each set of them that groups couple."""
+        power = _energy(problem, g) / problem.standardized.atoms + power_floor(g.dtype)
+        return (self.prox.pool(power) if self._couples(problem) else power).sqrt()
 
     def gains(self, problem: Problem) -> Gains:
         return self.resolve(problem, super().gains(problem))
@@ -198,8 +207,7 @@ class AdaptiveIISTALayer(Layer):
             gains["gamma"] = gains["gamma"] * (standard.atoms / standard.rank)
         if "rho" in self.relative:
             rank = standard.rank * torch.ones_like(gains["gamma"])
-            above_noise = (2 * (10 * standard.atoms / rank).log()).sqrt()
-            gains["rho"] = gains["rho"] * above_noise.minimum(0.6 * rank.sqrt())
+            gains["rho"] = gains["rho"] * self._analytic_rho(problem, rank)
         if "tau" in self.relative:
             gains["tau"] = gains["tau"] / standard.smoothness(gains["gamma"])
         return gains
@@ -210,6 +218,27 @@ class AdaptiveIISTALayer(Layer):
         # With momentum, x rests for a step wherever it turns round.
         earlier = norm(old.x - old.previous, problem.code_dims)
         return super().movement(problem, old, new, gains).maximum(earlier)
+
+    def _analytic_rho(self, problem: Problem, rank: Tensor) -> Tensor:
+        """ρ₀: above what noise reaches, and below what a lone atom or group does."""
+        noise = (2 * (10 * problem.standardized.atoms / rank).log()).sqrt()
+        atom = 0.6 * rank.sqrt()
+        size = self.prox.group_size(rank) if self._version > 1 else 1
+        if isinstance(size, int) and size == 1:
+            return noise.minimum(atom)
+        size = size * torch.ones_like(rank)
+        if self._couples(problem):
+            size = size.clamp(max=_INDEPENDENT_SIGNALS)
+        else:
+            atom = atom.minimum(0.4 + atom / size.sqrt())
+        return (1 + (noise - 1) / size.sqrt()).minimum(atom)
+
+    def _couples(self, problem: Problem) -> bool:
+        return self._version > 1 and self.prox.couples_signals(problem.operator.code_ndim)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        self._version = metadata.get("version", self._version)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
 
 def _energy(problem: Problem, x: Tensor) -> Tensor:

@@ -150,12 +150,17 @@ class Standardized:
         self.problem = problem if is_traced() else copy_with(problem)
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
-        self.size = safe_divisor(size).reshape(problem.batch_shape + (1,) * operator.code_ndim)
+        self.peak = size.reshape(problem.batch_shape + (1,) * operator.code_ndim)
+        self.size = safe_divisor(self.peak)
         self.norms = operator.atom_norms
         #: What a standardised code of 1 stands for, in each coefficient.
         self.units = self.size / self.norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
         self.rank: Tensor | int = min(math.prod(operator.code_shape), problem.signal_numel)
+
+    def resized(self, size: Tensor) -> Self:
+        """The same problem, with these units for its signals in place of their own peaks."""
+        return copy_with(self, size=size, units=size / self.norms)
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""
@@ -176,6 +181,9 @@ class Preconditioned(Standardized):
         self.whitening = matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
         self.projected = self.whitening.project(problem.y / self.size)
+
+    def resized(self, size: Tensor) -> Self:
+        return copy_with(super().resized(size), projected=self.projected * (self.size / size))
 
     def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
         return self.whitening.gradient(x, self.projected, gamma)

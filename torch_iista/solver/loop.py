@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_iista.support.stopping import is_among
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
-from torch_iista.solver.fits import is_dense_fit
+from torch_iista.solver.fits import is_dense_fit, is_unexplained, may_mislead
 from torch_iista.solver.implicit import with_fixed_point_gradient
 from torch_iista.support.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
 from torch_iista.support.tensors import (
@@ -30,6 +31,14 @@ from torch_iista.support.tensors import (
 _COMPACT_AT = 0.75
 #: Off the CPU, asking which signals have finished stalls the device, so it waits this many steps.
 _STEPS_BETWEEN_READS = 8
+_MISLEADING = {
+    Reason.DENSE_FIT: "settled on a dense fit: one of many exact solutions, and not a sparse one. "
+    "The thresholds fell too fast or are too low; lower an IISTALayer's alpha, or use "
+    "AdaptiveIISTALayer or sparse_encode",
+    Reason.UNEXPLAINED: "did not converge to a code that explains them, and stayed at 0: they are "
+    "noise or too dense, or the thresholds are too high. Lower an AdaptiveIISTALayer's rho, or "
+    "use IISTALayer(two_sided=True, whiten=True)",
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Solution:
     Attributes:
         x: the codes, (..., n).
         iterations: the steps that each signal took, (...).
-        converged: whether each signal met the tolerance, (...).
+        converged: whether each signal met the tolerance, and not at an unexplained zero, (...).
         state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
             stopped repeats its last.
@@ -52,6 +61,10 @@ class Solution:
     state: State
     history: Tensor | None = None
     reason: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.long))
+
+    def ended_as(self, *reasons: Reason) -> Tensor:
+        """Whether each signal ended in one of these ways. Unlike `==`, it refuses an `Outcome`."""
+        return is_among(self.reason, reasons, Reason)
 
 
 def solve(
@@ -69,7 +82,8 @@ def solve(
 ) -> Solution:
     """Repeats a layer on each signal until ‖x⁺ − x‖ ≤ tol + rtol·‖x⁺‖.
 
-    A signal that only rests while its threshold falls has not converged.
+    A signal that only rests while its threshold falls has not converged. Signals that a
+    `GroupSparsity` couples stop together.
 
     Args:
         problem: the losses to minimise, such as `LeastSquares(A, y)`.
@@ -81,8 +95,8 @@ def solve(
         start: codes (..., n) to start from, or an earlier `Solution.state`. It is not changed.
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
-        warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge or
-            settle on a dense fit, and for gains that are known to be unstable.
+        warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge, stay
+            at 0 or settle on a dense fit, and for gains that are known to be unstable.
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
             them if y or A requires one. They come from the fixed point, so their memory does not
             grow with the iterations, and `backward` raises for a signal that has none.
@@ -127,22 +141,21 @@ def solve(
         state, iterations, reason = outcome or _iterate(
             constant, layer, state, stopping, record if history else None
         )
-        converged = reason == Reason.CONVERGED
-        is_dense = converged & is_dense_fit(constant, layer, state.x, stopping)
-        reason = reason.masked_fill(is_dense, Reason.DENSE_FIT)
+        converged = settled = reason.logical_not()  # CONVERGED is 0
+        if is_suspect := may_mislead(constant, state.x):
+            is_dense = settled & is_dense_fit(constant, layer, state.x, stopping)
+            is_stuck = settled & is_unexplained(constant, layer, state.x)
+            reason = reason.masked_fill(is_dense, Reason.DENSE_FIT)
+            reason = reason.masked_fill(is_stuck, Reason.UNEXPLAINED)
+            converged = settled & ~is_stuck
     if warn:
-        warn_if_unconverged(state.x, converged, max_iter)
-        if layer.seeks_sparsity and (count := int(is_dense.sum())):
-            message = (
-                f"{count} of {reason.numel()} signals settled on a dense fit: one of many exact "
-                "solutions, and not a sparse one. The thresholds fell too fast or are too low; "
-                "lower an IISTALayer's alpha, or use AdaptiveIISTALayer or sparse_encode"
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_if_unconverged(state.x, settled, max_iter)
+        if is_suspect and layer.seeks_sparsity:
+            _warn_if_misleading(reason)
     x = state.x
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
-            x = with_fixed_point_gradient(problem, layer, state, converged, stopping)
+            x = with_fixed_point_gradient(problem, layer, state, settled, stopping)
     if records and iterations.numel():
         del records[int(iterations.max()) :]
     kept = torch.stack(records) if records else None
@@ -169,6 +182,13 @@ def warn_if_unconverged(x: Tensor, converged: Tensor, max_iter: int) -> None:
     cause = f"within {max_iter} iterations" if x.isfinite().all() else "and some diverged"
     message = f"{int((~converged).sum())} of {converged.numel()} signals did not converge {cause}"
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _warn_if_misleading(reason: Tensor) -> None:
+    for kind, trouble in _MISLEADING.items():
+        if count := int((reason == kind).sum()):
+            message = f"{count} of {reason.numel()} signals {trouble}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _first_state(problem: Problem, layer: Layer, start: Array | State | None) -> State:
@@ -213,6 +233,14 @@ def _iterate(
     rows = torch.arange(math.prod(batch), device=device)
     gains, is_cheap_to_read = layer.gains(problem), is_on_host(running)
 
+    is_coupled = layer.prox.couples_signals(len(problem.code_dims))
+    may_drop = problem.can_select and not is_coupled
+
+    def for_each_signal(length: Tensor) -> Tensor:
+        if is_coupled:
+            length = layer.prox.pool(length.reshape(batch + (1,) * len(problem.code_dims)))
+        return length.reshape(running.shape)
+
     def flat(tensor: Tensor, dims: int) -> Tensor:
         return tensor.reshape(math.prod(tensor.shape[:dims]), *tensor.shape[dims:])
 
@@ -221,10 +249,10 @@ def _iterate(
 
     for iteration in range(1, stopping.max_iter + 1):
         old, state = state, layer.step(problem, state, gains)
-        moved = layer.movement(problem, old, state, gains).reshape(running.shape)
+        moved = for_each_signal(layer.movement(problem, old, state, gains))
         allowed: Tensor | float = stopping.tol
         if stopping.rtol:
-            allowed = allowed + stopping.rtol * norm(state.x, problem.code_dims).view(moved.shape)
+            allowed = allowed + stopping.rtol * for_each_signal(norm(state.x, problem.code_dims))
         diverged, settled = ~moved.isfinite(), moved <= allowed
         is_last = iteration == stopping.max_iter
         stopped = running & (settled | diverged | is_last)
@@ -240,7 +268,7 @@ def _iterate(
         if not (is_cheap_to_read or is_last or iteration % _STEPS_BETWEEN_READS == 0):
             continue
         left = running.flatten().nonzero().flatten()
-        if len(left) and not (problem.can_select and len(left) <= _COMPACT_AT * len(rows)):
+        if len(left) and not (may_drop and len(left) <= _COMPACT_AT * len(rows)):
             continue
         for whole, part in zip(final, kept, strict=True):
             flat(whole, len(batch))[rows] = flat(part, moved.ndim)

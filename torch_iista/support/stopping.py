@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
+from operator import or_
+from typing import Any
 
 import torch
 
@@ -13,7 +16,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class Reason(IntEnum):
-    """Why a signal stopped. Compare with a tensor of them: `solution.reason == Reason.DIVERGED`."""
+    """Why `solve` stopped a signal. Ask with `solution.ended_as(Reason.DIVERGED)`."""
 
     #: It met the tolerance.
     CONVERGED = 0
@@ -23,6 +26,16 @@ class Reason(IntEnum):
     DIVERGED = 2
     #: It met the tolerance at an exact fit with more non-zeros than measurements, one of many.
     DENSE_FIT = 3
+    #: Its code stayed 0, though atoms would explain the signal: none stood out from the others.
+    UNEXPLAINED = 4
+
+
+def is_among(numbers: Any, asked: tuple[IntEnum, ...], kind: type[IntEnum]) -> Any:
+    """Where `numbers` stand for one of `asked`. Other kinds share the numbers, so are refused."""
+    if not asked or not all(isinstance(each, kind) for each in asked):
+        names = ", ".join(each.name for each in kind)
+        raise TypeError(f"ask this result about members of {kind.__name__} ({names}), not {asked}")
+    return reduce(or_, (numbers == int(each) for each in asked))
 
 
 def default_rtol(dtype: torch.dtype) -> float:
