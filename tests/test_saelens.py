@@ -179,3 +179,19 @@ def test_the_language_model_runner_and_its_evaluation(tmp_path):
 def test_bad_settings_are_refused_before_training(options, message):
     with pytest.raises(ValueError, match=message):
         untrained(**options)
+
+
+@pytest.mark.parametrize("normalisation", ["none", "layer_norm", "constant_norm_rescale"])
+def test_calibration_sees_the_activations_as_the_encoder_does(world, normalisation):
+    y = 50 * signals(world, 4 * BATCH) + 0.1 * torch.randn(4 * BATCH, FEATURES)
+    sae = trainer(untrained(normalize_activations=normalisation), y.split(BATCH), 4).fit()
+    sae.calibrate(y)
+    assert sae.encode(y).count_nonzero() / len(y) == pytest.approx(NONZEROS, rel=0.02)
+
+
+@pytest.mark.parametrize("per_signal", [False, True])
+def test_fine_tuning_keeps_given_atoms_whose_units_look_untouched(world, per_signal, tmp_path):
+    coder = torch_iista.SparseAutoencoder(FEATURES, ATOMS, NONZEROS, per_signal=per_signal)
+    IISTASAE.from_coder(coder).save_model(tmp_path)
+    sae = trainer(TrainingSAE.load_from_disk(tmp_path), [signals(world)], 1, lr=1e-9).fit()
+    torch.testing.assert_close(sae.coder.atoms, coder.atoms)

@@ -152,6 +152,14 @@ class IISTASAE(SAE):
         signals = self.hook_sae_recons(self.coder.decode(feature_acts).to(self.dtype))
         return self.reshape_fn_out(self.run_time_activation_norm_fn_out(signals), self.d_head)
 
+    def calibrate(self, x: Tensor) -> None:
+        """Sets the thresholds so that `encode(x)` has `nonzeros` entries on average.
+
+        Unlike `self.coder.calibrate`, it takes the activations as the model gives them, before
+        SAELens has reshaped or normalised them.
+        """
+        self.coder.calibrate(self.process_sae_in(x))
+
     def fold_and_get_W_dec_norm(self) -> Tensor:
         return self.get_W_dec_norm()  # all ones, so there is nothing to fold
 
@@ -168,12 +176,18 @@ class IISTASAE(SAE):
 class IISTATrainingSAE(IISTASAE, TrainingSAE):
     """An `IISTASAE` that SAELens's trainer can train, on squared error alone.
 
-    The first batch sets the offset, the scale and the first atoms. Atoms that the trainer reports
-    as dead (see its `dead_feature_window`) are restarted at the largest residuals.
+    Unless it was given atoms, the first batch sets them, the offset and the scale. Atoms that the
+    trainer reports as dead (see its `dead_feature_window`) are restarted at the largest residuals.
     """
 
     #: The dead atoms of this step, and where to restart them once the optimizer has stepped.
     _revival: tuple[Tensor, Tensor] | None = None
+    #: One feature of every random atom that it was built with.
+    _random_start: Tensor | None = None
+
+    def initialize_weights(self) -> None:
+        super().initialize_weights()
+        self._random_start = self.coder.net.dictionary.weight[0].detach().clone()
 
     def get_coefficients(self) -> dict[str, float]:
         return {}
@@ -186,8 +200,7 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
         return codes, codes
 
     def training_forward_pass(self, step_input: TrainStepInput) -> TrainStepOutput:
-        is_untrained = bool(self.coder.scale == 1) and not self.coder.centre.any()
-        if step_input.n_training_steps == 0 and is_untrained:
+        if step_input.n_training_steps == 0 and self._is_untrained():
             self._start_from(self.process_sae_in(step_input.sae_in))
         self.coder.train()
         try:
@@ -208,6 +221,13 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
             rows = rows[sizes > 0][: len(dead)]
             weight[:, dead[: len(rows)]] = residuals[rows].T.to(weight.dtype)
         weight.copy_(self.coder.atoms)
+
+    def _is_untrained(self) -> bool:
+        coder, start = self.coder, self._random_start
+        if start is None or start.is_meta or coder.scale != 1 or coder.centre.any():
+            return False
+        feature = coder.net.dictionary.weight[0]
+        return torch.equal(feature, start.to(feature))
 
     def _start_from(self, signals: Tensor) -> None:
         random = np.random.default_rng(int(torch.randint(2**31, ())))

@@ -19,6 +19,7 @@ from torch_iista.layers import Layer, Relative
 from torch_iista.network import UnrolledNet
 from torch_iista.network.holders import FilterDictionary, FunctionDictionary
 from torch_iista.operators import Convolution
+from torch_iista.support.memory import naming_lack_of_memory
 from torch_iista.support.tensors import require_finite
 
 FORMAT_VERSION = 1
@@ -68,10 +69,11 @@ def load(path: str | PathLike[str]) -> Any:
         raise FileNotFoundError(f"{path}: no such model file")
     check_bytes(path.stat().st_size, str(path))
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            description = _read_header(file.metadata() or {})
-            tensors = dict(_read_tensor(file, name) for name in file.keys())  # noqa: SIM118
-        return rebuild(description, tensors).eval()
+        with naming_lack_of_memory(path):
+            with safetensors.safe_open(path, "pt") as file:
+                description = _read_header(file.metadata() or {})
+                tensors = dict(_read_tensor(file, name) for name in file.keys())  # noqa: SIM118
+            return rebuild(description, tensors).eval()
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from error
     except (LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError) as error:

@@ -136,3 +136,12 @@ def test_without_what_the_kernels_need_the_plain_path_runs_and_says_so_once(faul
     assert torch.equal(found[1], UnrolledNet(A, layer, backend="torch")(y))
     with pytest.raises(ValueError, match='backend="fused" needs'):
         UnrolledNet(A, layer, backend="fused")(y)
+
+
+def test_work_is_done_when_the_pool_has_shut_down(set_threads, monkeypatch):
+    set_threads(2)
+    with ThreadPoolExecutor() as closed:  # as every pool is, once the main thread has ended
+        monkeypatch.setattr(threads, "_pool", lambda: closed)
+    seen = []
+    threads.share(10, 3, seen.extend)
+    assert seen == [(0, 3), (3, 6), (6, 9), (9, 10)]

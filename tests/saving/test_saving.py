@@ -184,3 +184,10 @@ def test_a_shortened_network_loads_as_it_runs(tmp_path):
 def test_a_depth_from_numpy_is_saved(tmp_path):
     save(UnrolledNet(torch.eye(3), ti.IISTALayer(), np.int64(2)), tmp_path / "net")
     assert load(tmp_path / "net").depth == 2
+
+
+def test_a_model_that_does_not_fit_in_memory_is_not_called_damaged(monkeypatch, tmp_path):
+    save(UnrolledNet(torch.eye(3), ti.ISTALayer(), 2), path := tmp_path / "net.safetensors")
+    monkeypatch.setattr(torch.Tensor, "clone", lambda _: torch.empty(2**60, dtype=torch.uint8))
+    with pytest.raises(MemoryError, match=r"not enough memory to read .*net\.safetensors"):
+        load(path)

@@ -14,6 +14,7 @@ from torch_iista.cli.tasks import Task
 from torch_iista.files.options import printable
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.keeper import TrainingFailed
+from torch_iista.lightning.trainer import own_trainer
 from torch_iista.saving import save
 
 
@@ -31,7 +32,7 @@ def make_trainer(options: dict[str, Any], task: Task, folder: RunFolder) -> Trai
         options["logger"] = CSVLogger(folder.path, name="logs")
     options["default_root_dir"] = options.get("default_root_dir") or folder.path
     options["callbacks"] = callbacks
-    trainer = Trainer(**options)
+    trainer = own_trainer(options)
     trainer.strategy.checkpoint_io = AtomicCheckpoints()
     return trainer
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from torch_iista.files.limits import check_bytes
+from torch_iista.support.memory import naming_lack_of_memory
 
 Shape = tuple[int, ...]
 
@@ -90,7 +91,8 @@ class Source:
     def parsing(self) -> Iterator[None]:
         """Blame the file for a parser's failure: damaged input raises errors of every type."""
         try:
-            yield
+            with naming_lack_of_memory(self.path):
+                yield
         except MemoryError:
             raise
         except Exception as error:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 
 import torch
@@ -25,11 +26,11 @@ def share(count: int, block: int, worker: Callable[[Iterator[Span]], None]) -> N
         return worker(iter([(0, count)] if count else []))
     spans = [(first, min(first + block, count)) for first in range(0, count, block)]
     remaining = iter(spans)
-    helpers = [
-        _pool().submit(worker, remaining)
-        for _ in range(min(torch.get_num_threads(), len(spans)) - 1)
-    ]
+    helpers = []
     try:
+        with suppress(RuntimeError):  # once the main thread has ended, no pool takes work
+            for _ in range(min(torch.get_num_threads(), len(spans)) - 1):
+                helpers.append(_pool().submit(worker, remaining))
         worker(remaining)
     finally:
         spans.clear()  # after Ctrl-C, the helpers stop at their next span

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes
+from torch_iista.support.memory import naming_lack_of_memory
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "torch_iista_format"
@@ -42,8 +43,11 @@ class AtomicCheckpoints(TorchCheckpointIO):
                 check_bytes(sum(entry.file_size for entry in archive.infolist()), str(path))
                 if damaged := archive.testzip():
                     raise zipfile.BadZipFile(f"{damaged} fails its checksum")
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            with naming_lack_of_memory(path):
+                checkpoint = torch.load(path, map_location="cpu", weights_only=True)
             version = checkpoint.pop(_FORMAT_KEY)
+        except MemoryError:
+            raise
         except Exception as error:  # a damaged file raises errors of every type
             cause = str(error).partition("\n")[0][:200]
             raise ValueError(f"{path} is damaged, or is not our checkpoint ({cause})") from error
