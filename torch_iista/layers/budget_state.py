@@ -17,7 +17,7 @@ from torch_iista.support.tensors import copy_with
 #: Lists that hold more than this share of the atoms are slower than dense products.
 _LONGEST = 0.25
 #: The most correlations that are held at a time.
-_CHUNK = 2**24
+_CHUNK = 2**25
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ class ListedState(BudgetState):
     def lengthened(self, problem: Problem, count: int, nonnegative: bool) -> Self:
         """With the `count` atoms off the list that correlate most with the residual."""
         matrix: Any = problem.operator
-        rows, scales = matrix.rows.detach(), 1 / matrix.atom_norms.detach()
-        residual = (problem.y - self.prediction).detach().reshape(-1, rows.shape[1])
-        listed, size = self.atoms.reshape(len(residual), -1), max(_CHUNK // len(rows), 1)
+        A, scales = matrix.A.detach(), 1 / matrix.row_norms.detach()
+        residual = (problem.y - self.prediction).detach().reshape(-1, len(A))
+        listed, size = self.atoms.reshape(len(residual), -1), max(_CHUNK // len(scales), 1)
         found = []
         for some, held in zip(residual.split(size), listed.split(size), strict=True):
-            sizes = (some @ rows.T).mul_(scales)  # the layer's one dense product
+            sizes = (some @ A).mul_(scales)  # the layer's one dense product
             sizes = (sizes if nonnegative else sizes.abs_()).scatter_(1, held, -math.inf)
             found.append(sizes.topk(count, sorted=False).indices)
         atoms = torch.cat([self.atoms, torch.cat(found).view(*problem.batch_shape, count)], -1)
@@ -90,4 +90,4 @@ class ListedState(BudgetState):
         """Codes on this list, or on an earlier one, as the problem's dense codes."""
         matrix: Any = problem.operator
         atoms = self.atoms[..., : x.shape[-1]]
-        return problem.zeros().scatter_(-1, atoms, x / matrix.atom_norms[atoms])
+        return problem.zeros().scatter_(-1, atoms, x / matrix.row_norms[atoms])

@@ -26,7 +26,7 @@ class ListedAtoms(Operator):
 
     def __init__(self, matrix: Matrix, atoms: Tensor, products: int = 0) -> None:
         self.rows, self.atoms = matrix.rows, atoms.reshape(-1, atoms.shape[-1])
-        self.norms = matrix.atom_norms.index_select(0, atoms.flatten()).view(atoms.shape)
+        self.norms = matrix.row_norms.index_select(0, atoms.flatten()).view(atoms.shape)
         self.outboxes: list[Tensor] = []
         if products and needs_gradient(self.rows):
             self.outboxes = list(_OneGradient.apply(self.rows, self.atoms, products).unbind())

@@ -122,6 +122,11 @@ class Matrix(Operator):
         return self.A.mT.contiguous()
 
     @derived
+    def row_norms(self) -> Tensor:
+        """`atom_norms` of a real matrix, with a quicker gradient that `torch.func` cannot take."""
+        return _RowNorms.apply(self.rows)
+
+    @derived
     def normalized(self) -> "Matrix":
         return Matrix(self.A / self.atom_norms[..., None, :])
 
@@ -133,6 +138,21 @@ class Matrix(Operator):
             torch.compiler.is_compiling() or not is_traced()
         )
         return SpectralWhitening(self.A) if is_constant else SolvedWhitening(self.A)
+
+
+class _RowNorms(torch.autograd.Function):
+    """Autograd would take five passes over the rows for this gradient, and keep a copy of them."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        norms = safe_divisor(norm(rows, (-1,)).squeeze(-1))
+        ctx.save_for_backward(rows, norms)
+        return norms
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        rows, norms = ctx.saved_tensors
+        return rows * (gradient / norms).unsqueeze(-1)
 
 
 @recalled
