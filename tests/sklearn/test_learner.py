@@ -33,3 +33,54 @@ def test_dict_init_holds_atoms_as_rows():
     assert (learner.components_ * atoms).sum(1).min() > 0.95
     with pytest.raises(ValueError, match=r"dict_init must have shape \(4, 9\)"):
         learner.set_params(dict_init=atoms.T).fit(X)
+
+
+def mixtures(count, nonnegative):
+    """Six atoms as rows, and sums of two of them."""
+    random = np.random.default_rng(3)
+    atoms = random.normal(size=(6, 20))
+    atoms = atoms.clip(min=0) if nonnegative else atoms
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    codes = random.permuted(np.tile([1.0, 1, 0, 0, 0, 0], (count, 1)), axis=1)
+    return atoms, codes * random.uniform(0.3, 1.5, codes.shape) @ atoms
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_partial_fit_finds_the_atoms_from_small_batches(positive):
+    atoms, X = mixtures(4000, positive)
+    options = {"positive_code": True, "positive_dict": positive, "random_state": 0}
+    learner = DictionaryLearning(6, transform_n_nonzero_coefs=2, **options)
+    for batch in np.split(X, 50):
+        learner.partial_fit(batch)
+    assert (atoms @ learner.components_.T).max(1).min() > 0.99
+    assert (learner.components_.min() >= 0) == positive
+    with pytest.raises(ValueError, match=r"X has 19 features, but .* 20"):
+        learner.partial_fit(X[:, 1:])
+
+
+def test_partial_fit_goes_on_from_the_atoms_as_they_are():
+    atoms, X = mixtures(100, nonnegative=False)
+    learner = DictionaryLearning(6, transform_algorithm="layers", max_iter=2, random_state=0).fit(X)
+    learner.components_ = atoms
+    assert (learner.partial_fit(X[:1]).components_ * atoms).sum(1).min() > 0.999
+    assert (
+        np.linalg.norm(learner.inverse_transform(learner.transform(X)) - X) < np.linalg.norm(X) / 3
+    )
+    with pytest.raises(ValueError, match="components_ has negative entries"):
+        learner.set_params(positive_dict=True).partial_fit(X)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("positive_code", True, "positive_code=False"),
+        ("components_", np.eye(6, 20), "other components_"),
+        ("transform_n_nonzero_coefs", 1, "2 non-zeros, not 1"),
+    ],
+)
+def test_the_layers_refuse_a_change_after_fitting(name, value, message):
+    X = mixtures(20, nonnegative=False)[1]
+    learner = DictionaryLearning(6, transform_algorithm="layers").partial_fit(X)
+    setattr(learner, name, value)
+    with pytest.raises(ValueError, match=message):
+        learner.transform(X)

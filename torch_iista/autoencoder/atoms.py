@@ -1,5 +1,7 @@
 """Where a dictionary starts, which signals may move it how far, and which atoms are wasted."""
 
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,14 @@ from torch_iista.support.tensors import Array, as_tensor, norm, require_finite, 
 
 #: A signal is an outlier beyond this many times the distance within which nine in ten lie.
 _OUTLIER = 10.0
-#: In training, a signal beyond this many times the mean length is shortened.
+#: It is one too beyond a gap: where, in the furthest third, the distances leap by this factor.
+_GAP, _ORDINARY_SHARE = 3.0, 0.63
+#: In training, a signal beyond this many times the mean length is massive, and is shortened.
 _LONGEST = 10.0
+#: The largest share of a batch that massive signals keep. It is enough to earn them an atom.
+_MASSIVE_SHARE = 1 / 64
+#: As a share of the mean length. A fainter signal may be mere noise, so its direction counts less.
+_FAINT = 0.1
 #: Standardising can take an outlier beyond float32. It is first brought back to this size.
 _LARGEST_ENTRY = 1e30
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
@@ -22,31 +30,55 @@ _LARGEST_OFFSET = 1e4
 _TWIN_GAP = 0.4
 #: An atom explains little below this share of what the median atom explains.
 _WEAK = 0.1
+#: The same for non-negative atoms, of which one may stand for a rare material.
+_WEAK_PART = 0.005
 #: The atoms that are compared with all others at a time.
 _BLOCK = 512
 
 
 def first_coder(
-    sample: Tensor, random: np.random.Generator, options: dict[str, Any]
+    sample: Tensor,
+    random: np.random.Generator,
+    options: dict[str, Any],
+    nonnegative_atoms: bool = False,
 ) -> SparseAutoencoder:
     """An untrained coder in the units of these signals, whose atoms start near some of them."""
     with torch.random.fork_rng([]):
         coder = SparseAutoencoder(sample.shape[1], **options)
-    centre, scale = _units(sample, centred=coder.bias is not None)
+    # Less their mean, signals would have negative parts that such atoms cannot make.
+    centre, scale = _units(sample, centred=coder.bias is not None and not nonnegative_atoms)
     needs_double = centre.abs().max() > _LARGEST_OFFSET * scale or not 1e-30 < scale < 1e30
     dtype = sample.dtype if needs_double else coder.centre.dtype
     coder.centre, coder.scale = centre.to(dtype), scale.to(dtype)
     with torch.no_grad():
-        weight = coder.net.dictionary.weight.T
-        chosen = sample[np.resize(random.permutation(len(sample)), len(weight))]
+        weight, y = coder.net.dictionary.weight.T, tamed(coder.standardise(sample))
+        chosen = y[np.resize(random.permutation(len(y)), len(weight))]
         # Noise parts atoms that start from equal signals.
         noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
-        weight.copy_(normalize(normalize(tamed(coder.standardise(chosen))) + 0.1 * noise))
+        weight.copy_(normalize(normalize(chosen) + 0.1 * noise))
+        if nonnegative_atoms:
+            purest = _corners(y, len(weight))
+            weight[: len(purest)] = purest
+            constrain(weight.T, nonnegative_atoms)
+    _warn_if_unconstrained(coder)
     return coder
 
 
+def _warn_if_unconstrained(coder: SparseAutoencoder) -> None:
+    features, atoms = coder.net.dictionary.weight.shape
+    if 1 < min(features, atoms) <= coder.nonzeros:
+        warnings.warn(
+            f"nonzeros={coder.nonzeros} constrains nothing with {atoms} atoms of {features} "
+            "features: many dictionaries fit equally well, so the atoms may be any mixtures of the "
+            f"true ones. Ask for fewer than {min(features, atoms)} non-zeros.",
+            stacklevel=3,
+        )
+
+
 @torch.no_grad()
-def start_from(coder: SparseAutoencoder, dictionary: Array) -> None:
+def start_from(
+    coder: SparseAutoencoder, dictionary: Array, nonnegative_atoms: bool = False
+) -> None:
     """Gives a coder the columns of this dictionary, at unit norm, as its atoms."""
     weight, given = coder.net.dictionary.weight, as_tensor(dictionary, "start")
     if given.shape != weight.shape or given.is_complex():
@@ -55,20 +87,57 @@ def start_from(coder: SparseAutoencoder, dictionary: Array) -> None:
             f"{given.dtype} of shape {tuple(given.shape)}"
         )
     require_finite(given, "start")
+    if nonnegative_atoms and given.min() < 0:
+        raise ValueError(
+            f"start has negative entries, down to {given.min():.3g}, but nonnegative_atoms=True"
+        )
     norms = norm(given.double(), (0,))
     if not norms.all():
         raise ValueError(f"atom {int(norms.argmin())} of the starting dictionary is all zero")
     weight.copy_(given / norms)
 
 
-def tamed(y: Tensor) -> Tensor:
-    """Standardised signals, with the outliers made shorter: the further out, the more so.
+@torch.no_grad()
+def constrain(weight: Tensor, nonnegative_atoms: bool) -> None:
+    """Moves each column to the nearest allowed atom of unit norm."""
+    if nonnegative_atoms:
+        weight.clamp_(min=0)
+        weight += ~weight.any(0)  # an atom with nothing left becomes flat
+    weight /= weight.square().sum(0).sqrt().clamp(min=1e-12)
 
-    Otherwise one of them would swamp its batch's gradient, and take much of its budget of atoms.
+
+def tamed(y: Tensor) -> Tensor:
+    """Standardised signals with only a few of the massive ones, the shorter the further out.
+
+    Otherwise they would swamp their batch's gradient, and take much of its budget of atoms.
     """
     y = y.clamp(-_LARGEST_ENTRY, _LARGEST_ENTRY)
     lengths = safe_divisor(norm(y.detach(), (1,)))
-    return y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1)
+    is_massive = lengths[:, 0] > _LONGEST
+    is_kept = ~is_massive | (is_massive.cumsum(0) <= math.ceil(_MASSIVE_SHARE * len(y)))
+    return (y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1))[is_kept]
+
+
+def levelled(y: Tensor) -> Tensor:
+    """Standardised signals at unit length, so that a dark material counts as a bright one does."""
+    return y / norm(y.detach(), (1,)).clamp(min=_FAINT)
+
+
+@torch.no_grad()
+def revive(
+    coder: SparseAutoencoder, energy: Tensor, y: Tensor, residual: Tensor, nonnegative_atoms: bool
+) -> Tensor:
+    """Points wasted atoms at what a batch leaves unexplained, and returns their numbers."""
+    weight = coder.net.dictionary.weight
+    sizes, rows = residual.norm(dim=1).sort(descending=True)
+    rows = rows[sizes > 0][: math.ceil(len(rows) / 2)]
+    if nonnegative_atoms:  # these are alike by nature, and no residual is non-negative
+        wasted, targets = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0], y[rows].relu()
+    else:
+        wasted, targets = redundant(weight, energy, coder.nonnegative), residual[rows]
+    wasted = wasted[: len(rows)]
+    weight[:, wasted] = (targets / safe_divisor(targets.norm(dim=1, keepdim=True)))[: len(wasted)].T
+    return wasted
 
 
 def redundant(weight: Tensor, energy: Tensor, nonnegative: bool) -> Tensor:
@@ -90,6 +159,23 @@ def redundant(weight: Tensor, energy: Tensor, nonnegative: bool) -> Tensor:
     return order[is_twin | (energy[order] <= _WEAK * energy.median())]
 
 
+def _corners(y: Tensor, count: int) -> Tensor:
+    """Up to `count` signals that are least like mixtures of the others, less their noise.
+
+    This is the successive projection algorithm, in the subspace where the signals mostly lie.
+    """
+    y = normalize(y[y.norm(dim=1) > _FAINT])
+    basis = torch.linalg.eigh(y.T @ y).eigenvectors.flip(1)[:, : min(count, len(y))]
+    points = y @ basis
+    # On a plane across the leading direction, mixtures lie between their parts.
+    left, found = points / points[:, :1].abs().clamp(min=_FAINT), []
+    for _ in range(basis.shape[1]):
+        found.append(int(left.norm(dim=1).argmax()))
+        direction = normalize(left[found[-1]], dim=0)
+        left -= (left @ direction).outer(direction)
+    return points[found] @ basis.T
+
+
 def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     """The mean of the signals and their mean distance from it, both without outliers."""
     sample = sample.double()
@@ -99,8 +185,18 @@ def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         cause = "constant: all of them are equal" if centred else "all zero"
         cause = "only one sample" if centred and len(sample) == 1 else cause
         raise ValueError(f"the signals are {cause}, so there is nothing to learn")
-    usual = distances[distances > 0].quantile(0.9, interpolation="lower")
-    sample = sample[distances <= _OUTLIER * usual]
+    sample = sample[distances <= _furthest_ordinary(distances[distances > 0])]
     centre = sample.mean(0) if centred else middle
     distances = norm(sample - centre, (1,))
     return centre, distances[distances > 0].mean()
+
+
+def _furthest_ordinary(distances: Tensor) -> Tensor:
+    """A long tail is ordinary, as in patches of pictures. A crowd that stands apart is not."""
+    ranked = distances.sort().values
+    limit = _OUTLIER * ranked[int(0.9 * (len(ranked) - 1))]
+    # A leap is measured across a hundredth of the signals, so that strays cannot bridge it.
+    tail, stride = ranked[int(_ORDINARY_SHARE * len(ranked)) :], len(ranked) // 100 + 1
+    before_gaps = tail[:-stride][tail[stride:] > _GAP * tail[:-stride]]
+    is_crowd = len(before_gaps) and ranked[-2 * stride :][0] > _GAP * before_gaps[0]
+    return limit.minimum(_GAP * before_gaps[0]) if is_crowd else limit

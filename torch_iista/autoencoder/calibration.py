@@ -25,7 +25,7 @@ _TOLERANCE = 0.05
 
 
 @torch.no_grad()
-def calibrate(net: UnrolledNet, y: Array, *, group: Any = None) -> None:
+def calibrate(net: UnrolledNet, y: Array, *, group: Any = None, at_most: bool = False) -> None:
     """Sets a network's thresholds so that the codes of y have `nonzeros` entries on average.
 
     Nothing else changes. A few thousand signals are usually enough.
@@ -35,6 +35,7 @@ def calibrate(net: UnrolledNet, y: Array, *, group: Any = None) -> None:
         y: measurements (signals, m), or a batch of images for a `Convolution`.
         group: a process group, such as `torch.distributed.group.WORLD`, whose ranks hold replicas
             of the network. All must make this call, and all get the mean of their thresholds.
+        at_most: whether `nonzeros` is only a limit, so that fewer give no warning.
 
     Warns:
         ConvergenceWarning: if the mean number of non-zeros stays more than 5% from `nonzeros`.
@@ -64,7 +65,7 @@ def calibrate(net: UnrolledNet, y: Array, *, group: Any = None) -> None:
         if group is not None:
             torch.distributed.all_reduce(total := _thresholds(layers), group=group)
             _set(layers, total / group.size())
-        _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks)
+        _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks, at_most)
     finally:
         net.train(was_training)
 
@@ -91,11 +92,14 @@ def _fit_thresholds(
         _set(layers, thresholds)
 
 
-def _warn_of_a_miss(net: UnrolledNet, nonzeros: float, chunks: tuple[torch.Tensor, ...]) -> None:
+def _warn_of_a_miss(
+    net: UnrolledNet, nonzeros: float, chunks: tuple[torch.Tensor, ...], at_most: bool
+) -> None:
     entries = signals = 0
     for chunk in chunks:  # the first is enough, unless it misses by chance
         entries, signals = entries + int(net(chunk).count_nonzero()), signals + len(chunk)
-        if abs(entries / signals / nonzeros - 1) <= _TOLERANCE:
+        excess = entries / signals / nonzeros - 1
+        if (excess if at_most else abs(excess)) <= _TOLERANCE:
             return
     warnings.warn(
         f"the codes have a mean of {entries / signals:.3g} non-zeros (L0), not the {nonzeros} "

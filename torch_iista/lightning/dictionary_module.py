@@ -12,8 +12,9 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.autoencoder.atoms import first_coder, redundant, tamed
+from torch_iista.autoencoder.atoms import constrain, first_coder, levelled, revive, tamed
 from torch_iista.autoencoder.calibration import calibrate
+from torch_iista.autoencoder.losses import through_layers, with_exact_codes
 from torch_iista.files.limits import check_depth
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.stepped import Stream
@@ -37,6 +38,8 @@ _TURNING_RATE, _SHORT_RUN = 0.17, 500
 #: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
 _GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
 _KEY = "torch_iista_dictionary"
+#: How a checkpoint that does not name these arguments was trained.
+_UNNAMED = {"nonnegative_atoms": False}
 
 
 class DictionaryModule(SteppedModule):
@@ -57,11 +60,13 @@ class DictionaryModule(SteppedModule):
             0.17/√features, which turns an atom at the same speed whatever its length. For a run
             of more than 500 steps, that is multiplied by √(500/steps).
         gain_learning_rate: The same for the layers' gains. By default 4/steps, but at most 0.02.
+        nonnegative_atoms: Whether to keep the atoms non-negative, as spectra are.
     """
 
     coder: SparseAutoencoder
     #: Each atom's squared coefficients, summed since the last search for wasted atoms, and before.
     energy: Tensor
+    nonnegative_atoms = False
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class DictionaryModule(SteppedModule):
         bias: bool = True,
         learning_rate: float | None = None,
         gain_learning_rate: float | None = None,
+        nonnegative_atoms: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -83,6 +89,7 @@ class DictionaryModule(SteppedModule):
         for name in ("learning_rate", "gain_learning_rate"):
             if self.hparams[name] is not None and not 0 < self.hparams[name] < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
+        self.nonnegative_atoms = bool(nonnegative_atoms)
         self.register_buffer("energy", torch.zeros(2, atoms))
         self.history: dict[str, list[float]] = {}
 
@@ -91,8 +98,10 @@ class DictionaryModule(SteppedModule):
         self.data = data
         if not hasattr(self, "coder"):
             options = {name: value for name, value in self.hparams.items() if "rate" not in name}
+            options.pop("nonnegative_atoms", None)
             sample = data.sample(max(_FIRST_SAMPLE, self.hparams["atoms"]))
-            self.coder = first_coder(sample, data.random(Stream.DICTIONARY), options)
+            random = data.random(Stream.DICTIONARY)
+            self.coder = first_coder(sample, random, options, self.nonnegative_atoms)
         self.coder.standardise(data.validation.to(self.coder.centre.device))
 
     def forward(self, y: Tensor) -> Tensor:
@@ -122,24 +131,32 @@ class DictionaryModule(SteppedModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         y = self._prepared(batch)
-        x, prediction = self.coder.explain(y)
-        residual = y - prediction
-        self._residual = residual.detach()
-        self.energy[0] += self.trainer.strategy.reduce(x.detach().square().sum(0), reduce_op="sum")
-        return residual.square().sum() / len(y)
+        if self.nonnegative_atoms:
+            y = levelled(y)
+            trial = with_exact_codes(self.coder, y)
+        else:
+            trial = through_layers(self.coder, y)
+        self._last = y.detach(), trial.residual
+        self.energy[0] += self.trainer.strategy.reduce(trial.energy, reduce_op="sum")
+        if self.trainer.world_size == 1:
+            return trial.loss
+        # DDP wants a gradient for every parameter, and not every loss reaches the gains.
+        return trial.loss + 0 * sum(gain.sum() for gain in self.coder.net.layers.parameters())
 
     @torch.no_grad()
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Tensor, batch_idx: int) -> None:
         weight = self.coder.net.dictionary.weight
         # Long enough for a mean atom to be used, so that a rare one is not taken for a dead one.
-        uses = self.coder.nonzeros * len(self._residual) * self.trainer.world_size / weight.shape[1]
+        uses = self.coder.nonzeros * len(batch) * self.trainer.world_size / weight.shape[1]
         period = max(_REVIVAL_STEPS, math.ceil(_REVIVAL_USES / uses))
         if (self.trainer.fit_loop.total_batch_idx + 1) % period == 0:
             if self.global_step < _REVIVAL_SHARE * self.total_steps:
-                self._revive(weight)
+                revive(self.coder, self.energy[0], *self._last, self.nonnegative_atoms)
+                if self.trainer.world_size > 1:
+                    torch.distributed.broadcast(weight, 0)
             self.energy.copy_(torch.stack([0 * self.energy[0], self.energy[0]]))
         # Steps lengthen the atoms, which would slow their turning more and more.
-        weight /= weight.square().sum(0).sqrt().clamp(min=1e-12)
+        constrain(weight, self.nonnegative_atoms)
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
         scores = {f"val/{name}": score for name, score in self._validate().items()}
@@ -153,7 +170,8 @@ class DictionaryModule(SteppedModule):
     @torch.no_grad()
     def _finish(self) -> None:
         y = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
-        calibrate(self.coder.net, y, group=self.replicas)
+        at_most = self.nonnegative_atoms and self.coder.per_signal
+        calibrate(self.coder.net, y, group=self.replicas, at_most=at_most)
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
         if trouble := _poor_fit(first, last, has_offset=self.coder.bias is not None):
@@ -163,7 +181,7 @@ class DictionaryModule(SteppedModule):
         checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        for name, earlier in checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY].items():
+        for name, earlier in (_UNNAMED | checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]).items():
             if self.hparams.get(name, earlier) != earlier:
                 raise ValueError(
                     f"the checkpoint was trained with {name}={earlier}, not {self.hparams[name]}, "
@@ -177,15 +195,6 @@ class DictionaryModule(SteppedModule):
 
     def _prepared(self, batch: Tensor) -> Tensor:
         return tamed(self.coder.standardise(batch))
-
-    def _revive(self, weight: Tensor) -> None:
-        """Points wasted atoms at the largest residuals of the last batch."""
-        sizes, rows = self._residual.norm(dim=1).sort(descending=True)
-        rows = rows[sizes > 0][: math.ceil(len(rows) / 2)]
-        wasted = redundant(weight, self.energy[0], self.coder.nonnegative)[: len(rows)]
-        weight[:, wasted] = self._residual[rows[: len(wasted)]].T / sizes[: len(wasted)]
-        if self.trainer.world_size > 1:
-            torch.distributed.broadcast(weight, 0)
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:

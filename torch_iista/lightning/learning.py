@@ -20,6 +20,8 @@ from torch_iista.support.tensors import Array
 
 #: By default: the fewest steps, the uses of a mean atom, and the most passes over few signals.
 _STEPS, _USES, _EPOCHS = 1500, 5000, 300
+#: Non-negative atoms start close and get exact codes, so a few need only this many steps for each.
+_STEPS_AN_ATOM, _SHORTEST = 12, 100
 
 
 def fit(
@@ -54,7 +56,9 @@ def learn_dictionary(
     atoms: int,
     nonzeros: float,
     *,
+    mask: Any = None,
     nonnegative: bool = True,
+    nonnegative_atoms: bool = False,
     per_signal: bool = False,
     steps: int | None = None,
     batch_size: int = 256,
@@ -76,10 +80,16 @@ def learn_dictionary(
             path of a `.npy` file, or an iterable of batches such as a generator or a `DataLoader`.
         atoms: The number of atoms in the dictionary.
         nonzeros: The mean number of atoms in a code.
+        mask: False for the signals to leave out, such as padding, in `signals.shape[:-1]`.
+            For batches, give an iterable with a mask for each, or a function from item to mask.
         nonnegative: Whether to keep the codes non-negative.
+        nonnegative_atoms: Whether to keep the atoms non-negative, as spectra are. Training then
+            starts from the purest signals, weighs faint and strong ones alike, and gives each its
+            exact code of at most `nonzeros` atoms, rounded up.
         per_signal: Whether `nonzeros` is a limit for each code, not a mean.
         steps: The number of batches to train on. None is 1,500, or more if each atom would then
-            be used under 5,000 times, or fewer for a few hundred signals.
+            be used under 5,000 times, or fewer for a few hundred signals or for a few
+            non-negative atoms.
         batch_size: The signals in a batch, for each process.
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
@@ -100,8 +110,9 @@ def learn_dictionary(
     torch.Size([8, 16])
     """
     check_sizes(nonzeros, atoms, steps=1 if steps is None else steps, batch_size=batch_size)
-    module = DictionaryModule(atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate)
-    data = signal_data(signals, batch_size, seed=seed)
+    options = atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate
+    module = DictionaryModule(*options, nonnegative_atoms=nonnegative_atoms)
+    data = signal_data(signals, batch_size, seed=seed, mask=mask)
     if torch.is_inference_mode_enabled():
         raise ValueError(
             "the generator of signals yields inside `with torch.inference_mode()`, which stays on "
@@ -109,8 +120,8 @@ def learn_dictionary(
         )
     module.build(data)
     if start is not None:
-        start_from(module.coder, start)
-    steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size)
+        start_from(module.coder, start, nonnegative_atoms)
+    steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size, nonnegative_atoms)
     if checkpoint is not None:
         trainer |= {
             "callbacks": [*_listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],
@@ -123,9 +134,12 @@ def learn_dictionary(
     return module.coder.cpu().eval()
 
 
-def usual_steps(signals: int | None, atoms: int, nonzeros: float, batch_size: int) -> int:
+def usual_steps(
+    signals: int | None, atoms: int, nonzeros: float, batch_size: int, nonnegative_atoms: bool
+) -> int:
     """The default length of training, for this many signals or for a stream of them."""
-    steps = max(_STEPS, math.ceil(_USES * atoms / (nonzeros * batch_size)))
+    fewest = min(max(_STEPS_AN_ATOM * atoms, _SHORTEST), _STEPS) if nonnegative_atoms else _STEPS
+    steps = max(fewest, math.ceil(_USES * atoms / (nonzeros * batch_size)))
     return steps if signals is None else min(steps, _EPOCHS * math.ceil(signals / batch_size))
 
 

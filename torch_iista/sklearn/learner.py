@@ -1,5 +1,6 @@
 """Dictionary learning as a scikit-learn estimator."""
 
+import math
 import warnings
 from numbers import Integral
 from typing import Any, Self
@@ -8,25 +9,36 @@ import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from torch_iista.autoencoder.atoms import first_coder, start_from
+from torch_iista.autoencoder.online import OnlineLearner
 from torch_iista.encoder import sparse_encode
 from torch_iista.sklearn.base import DTYPES, CodeTransformer
 from torch_iista.support.stopping import ConvergenceWarning
+from torch_iista.support.tensors import as_tensor
+
+#: Up to this many atoms, exact codes are cheap and learn in far fewer batches than the layers do.
+_FEW_ATOMS = 32
+#: The samples from which those atoms start, and on which they train by default.
+_FIRST_SAMPLES, _ONLINE_SAMPLES = 4000, 30_000
 
 
 class DictionaryLearning(CodeTransformer):
     """Learns atoms with X ≈ codes @ components_, where each code has few non-zeros.
 
     Sparsity is set by `transform_n_nonzero_coefs`, in fitting too, so there is no `alpha`.
+    `partial_fit` learns from exact codes, by the online method of Mairal and others. So does `fit`,
+    for up to 32 atoms and "omp". Otherwise it calls `learn_dictionary`.
 
     Args:
         n_components: the number of atoms. None is the number of features.
         transform_n_nonzero_coefs: the most atoms in a code. None is a tenth of the features.
         transform_algorithm: "omp" for the search of `sparse_encode`, which fits at least as well
             as orthogonal matching pursuit, or "layers" for the quicker trained encoder.
-        max_iter: the number of batches to train on. None lets `learn_dictionary` choose.
+        max_iter: the number of batches to train on. None suits it to the problem.
         batch_size: the samples in a batch.
         dict_init: the atoms to start from, (n_components, n_features). None starts from samples.
         positive_code: whether to keep the codes non-negative.
+        positive_dict: whether to keep the atoms non-negative.
         split_sign: whether to return the positive parts of the codes, and then the negative.
         random_state: a seed, a `RandomState` or None.
 
@@ -41,6 +53,8 @@ class DictionaryLearning(CodeTransformer):
     ((100, 12), (12, 6))
     """
 
+    _online: OnlineLearner | None = None
+
     def __init__(
         self,
         n_components: int | None = None,
@@ -51,6 +65,7 @@ class DictionaryLearning(CodeTransformer):
         batch_size: int = 256,
         dict_init: Any = None,
         positive_code: bool = False,
+        positive_dict: bool = False,
         split_sign: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -61,68 +76,145 @@ class DictionaryLearning(CodeTransformer):
         self.batch_size = batch_size
         self.dict_init = dict_init
         self.positive_code = positive_code
+        self.positive_dict = positive_dict
         self.split_sign = split_sign
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from the rows of X."""
-        # Here, so that `SparseCoder` alone does not load Lightning.
-        from torch_iista.lightning.learning import learn_dictionary, usual_steps
-
         X = validate_data(self, X, dtype=DTYPES)
-        self._is_exact()
-        atoms = X.shape[1] if self.n_components is None else self.n_components
-        check_scalar(atoms, "n_components", Integral, min_val=1)
-        nonzeros, steps = self._nonzeros(atoms), self.max_iter
         check_scalar(self.batch_size, "batch_size", Integral, min_val=1)
-        if steps is None:
-            steps = usual_steps(len(X), atoms, nonzeros, self.batch_size)
-        check_scalar(steps, "max_iter", Integral, min_val=1)
-        with warnings.catch_warnings():  # the count is a limit here, so fewer is no failure
-            warnings.filterwarnings("ignore", r".* non-zeros \(L0\), not the", ConvergenceWarning)
-            self.coder_ = learn_dictionary(
-                X,
-                atoms,
-                nonzeros,
-                nonnegative=self.positive_code,
-                per_signal=True,
-                steps=steps,
-                batch_size=self.batch_size,
-                seed=int(check_random_state(self.random_state).randint(2**31)),
-                bias=False,
-                start=self._start(atoms),
-            ).requires_grad_(False)
-        self.components_, self.n_iter_ = self.coder_.atoms.numpy().T.astype(X.dtype), steps
-        return self
+        if self.max_iter is not None:
+            check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
+        seed, atoms = self._seed(), self._atom_count()
+        self._online = None
+        if self._is_exact() and atoms <= _FEW_ATOMS:
+            self._fit_online(X, atoms, np.random.default_rng(seed))
+        else:
+            self._fit_layers(X, atoms, seed)
+        return self._with_atoms_of_coder(X.dtype)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Learns from one more batch of samples, going on from any earlier fit."""
+        is_first = not hasattr(self, "components_")
+        X = validate_data(self, X, dtype=DTYPES, reset=is_first)
+        atoms, random = self._atom_count(), np.random.default_rng(self._seed())
+        if is_first:
+            self._begin(X, self._start(self.dict_init, "dict_init", atoms), random)
+        elif not self._can_go_on(atoms):
+            start = self._start(self.components_, "components_", atoms)
+            self._begin(X, start, random, self.n_iter_)
+        assert self._online is not None
+        self._online.step(X)
+        self.n_iter_ += 1
+        return self._with_atoms_of_coder(X.dtype)
 
     def transform(self, X: Any) -> np.ndarray:
         """The codes of each row of X, in its dtype."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=DTYPES, reset=False)
-        nonzeros = self._nonzeros(len(self.components_))
         if self._is_exact():
-            atoms = self.components_.T.astype(X.dtype)
-            codes = sparse_encode(atoms, X, nonzeros=nonzeros, nonnegative=self.positive_code)
-        elif nonzeros == self.coder_.nonzeros:
-            codes = self.coder_.encode(X).numpy().astype(X.dtype, copy=False)
-        else:
+            atoms, count = self.components_.T.astype(X.dtype), self._nonzeros(len(self.components_))
+            codes = sparse_encode(atoms, X, nonzeros=count, nonnegative=self.positive_code)
+        elif change := self._change():
             raise ValueError(
-                f"the layers were fitted for {self.coder_.nonzeros} non-zeros, not {nonzeros}: "
-                'fit again, or use transform_algorithm="omp"'
+                f'the layers were fitted for {change}: fit again, or use transform_algorithm="omp"'
             )
+        else:
+            codes = self.coder_.encode(X).numpy().astype(X.dtype, copy=False)
         return self._split(codes)
+
+    def _fit_online(self, X: np.ndarray, atoms: int, random: np.random.Generator) -> None:
+        def some(count: int) -> np.ndarray:
+            return X[random.choice(len(X), min(count, len(X)), replace=False)]
+
+        start = self._start(self.dict_init, "dict_init", atoms)
+        online = self._begin(some(_FIRST_SAMPLES), start, random)
+        self.n_iter_ = self.max_iter or math.ceil(_ONLINE_SAMPLES / max(self.batch_size, 64))
+        for _ in range(self.n_iter_):
+            online.step(some(self.batch_size))
+
+    def _fit_layers(self, X: np.ndarray, atoms: int, seed: int) -> None:
+        # Here, so that `SparseCoder` alone does not load Lightning.
+        from torch_iista.lightning.learning import learn_dictionary, usual_steps
+
+        sizes = atoms, self._nonzeros(atoms)
+        steps = self.max_iter or usual_steps(len(X), *sizes, self.batch_size, self.positive_dict)
+        with warnings.catch_warnings():  # the count is a limit here, so fewer is no failure
+            warnings.filterwarnings("ignore", r".* non-zeros \(L0\), not the", ConvergenceWarning)
+            self.coder_ = learn_dictionary(
+                X,
+                *sizes,
+                nonnegative=self.positive_code,
+                nonnegative_atoms=self.positive_dict,
+                per_signal=True,
+                steps=steps,
+                batch_size=self.batch_size,
+                seed=seed,
+                bias=False,
+                start=self._start(self.dict_init, "dict_init", atoms),
+            ).requires_grad_(False)
+        self.n_iter_ = steps
+
+    def _begin(
+        self, X: np.ndarray, start: np.ndarray | None, random: np.random.Generator, done: int = 0
+    ) -> OnlineLearner:
+        """Makes a coder in the units of X, whose atoms have learned from `done` batches."""
+        atoms = self._atom_count()
+        options = {"atoms": atoms, "nonzeros": self._nonzeros(atoms), "bias": False}
+        options |= {"nonnegative": self.positive_code, "per_signal": True}
+        coder = first_coder(as_tensor(X, "X"), random, options, self.positive_dict)
+        if start is not None:
+            start_from(coder, start)
+        self.coder_, self.n_iter_ = coder.requires_grad_(False).eval(), done
+        self._online = OnlineLearner(coder, self.positive_dict, done * self.batch_size)
+        return self._online
+
+    def _can_go_on(self, atoms: int) -> bool:
+        """Whether the running sums are those of the present atoms and arguments."""
+        online = self._online
+        is_same = online and (len(online.xx), online.nonnegative_atoms) == (
+            atoms,
+            self.positive_dict,
+        )
+        return bool(is_same) and not self._change()
+
+    def _with_atoms_of_coder(self, dtype: np.dtype) -> Self:
+        self.components_ = self.coder_.atoms.numpy().T.astype(dtype)
+        return self
+
+    def _change(self) -> str | None:
+        """What `coder_` was fitted for, if that is no longer so."""
+        coder, atoms = self.coder_, self.coder_.atoms.detach().numpy().T
+        if atoms.shape != np.shape(self.components_) or abs(atoms - self.components_).max() > 1e-6:
+            return "other components_"
+        if coder.nonzeros != (nonzeros := self._nonzeros(len(atoms))):
+            return f"{coder.nonzeros} non-zeros, not {nonzeros}"
+        if coder.nonnegative != bool(self.positive_code):
+            return f"positive_code={coder.nonnegative}"
+        return None
 
     def _atoms(self) -> np.ndarray:
         check_is_fitted(self)
         return self.components_
 
-    def _start(self, atoms: int) -> np.ndarray | None:
-        if self.dict_init is None:
+    def _start(self, rows: Any, name: str, atoms: int) -> np.ndarray | None:
+        """The atoms to start from as columns, if any are given."""
+        if rows is None:
             return None
-        rows = check_array(self.dict_init, dtype=DTYPES, input_name="dict_init")
+        rows = check_array(rows, dtype=DTYPES, input_name=name)
         if rows.shape != (shape := (atoms, self.n_features_in_)):
-            raise ValueError(f"dict_init must have shape {shape}, not {rows.shape}")
+            raise ValueError(f"{name} must have shape {shape}, not {rows.shape}")
+        if self.positive_dict and rows.min() < 0:
+            raise ValueError(f"{name} has negative entries, but positive_dict=True")
         return rows.T
+
+    def _atom_count(self) -> int:
+        atoms = self.n_features_in_ if self.n_components is None else self.n_components
+        return check_scalar(atoms, "n_components", Integral, min_val=1)
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31))
 
     def _nonzeros(self, atoms: int) -> int:
         count = self.transform_n_nonzero_coefs

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torch_iista.support.counts import require_counts
+from torch_iista.support.tensors import safe_divisor
 
 #: A batch is one tensor, or a tuple of them.
 B = TypeVar("B", bound=Tensor | tuple[Tensor, ...])
@@ -64,15 +65,32 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
         return _Whole(self.validation)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint()}
+        parts = [part.double() for part in self._witnesses()]
+        return {
+            "fingerprint": torch.stack([part.norm() for part in parts]),
+            "sketch": torch.stack([_sketch(part) for part in parts]),
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if not torch.allclose(state_dict["fingerprint"], self._fingerprint(), rtol=1e-5, atol=0):
+        now = self.state_dict()
+        then = now | state_dict  # older checkpoints have no sketch
+        if not (
+            torch.allclose(then["fingerprint"], now["fingerprint"], rtol=1e-5, atol=0)
+            and torch.allclose(then["sketch"], now["sketch"], rtol=0, atol=1e-4)
+        ):
             raise ValueError("the data have changed since the checkpoint, so the run cannot resume")
 
-    def _fingerprint(self) -> Tensor:
-        tensors = [*_parts(self.validation), *_parts(self.batch(0))]
-        return torch.stack([tensor.double().norm() for tensor in tensors])
+    def _witnesses(self) -> list[Tensor]:
+        """What must be the same for a checkpoint to resume."""
+        return [*_parts(self.validation), *_parts(self.batch(0))]
+
+
+def _sketch(signals: Tensor) -> Tensor:
+    """Two fixed projections of how signals differ. Norms cannot tell those of unit length apart."""
+    differences = (signals - signals.mean(0)).flatten()
+    phases = torch.arange(len(differences), dtype=torch.float64, device=signals.device) ** 1.5
+    waves = torch.stack([phases.sin(), phases.cos()])
+    return waves @ differences / safe_divisor(differences.norm())
 
 
 def _parts(batch: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:

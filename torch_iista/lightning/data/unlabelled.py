@@ -3,7 +3,8 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_iista.lightning.data.masks import kept_rows, with_masks
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.support.tensors import as_tensor, is_finite, working_dtype
 
@@ -20,6 +22,9 @@ _VALIDATION_SIGNALS = 1024
 _CHECKED, _CHUNK = 2**30, 2**22
 #: A stream is shuffled in a pool of this many signals, or of this many numbers if that is less.
 _POOL_SIGNALS, _POOL_NUMBERS = 2**16, 2**27
+#: A stream may never end, so a mask that leaves nothing of this many batches is taken to be empty.
+_MOST_EMPTY_BATCHES = 10_000
+_NOTHING_LEFT = "mask leaves no signals to learn from: it must be True for those to keep"
 
 
 class SignalData(SteppedData[Tensor]):
@@ -37,7 +42,7 @@ class SignalData(SteppedData[Tensor]):
 
 
 def signal_data(
-    signals: Any, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0
+    signals: Any, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0, mask: Any = None
 ) -> SignalData:
     """The data module for `DictionaryModule`, from anything that `learn_dictionary` takes.
 
@@ -47,24 +52,32 @@ def signal_data(
 
     NaN, no signals, constant data and batches of different widths are errors. The check before
     training reads an array's first 2³⁰ numbers, or a stream's first pool, and a later fault raises
-    when its batch is read. Training scales down a signal that lies over ten times as far from the
-    mean as is usual. So a few outliers do no harm, but they are not fitted closely either.
+    when its batch is read. A checkpoint knows its array again, but of a stream only the width.
+
+    A signal is *massive* if it lies over ten times as far from the mean as is usual. Training sees
+    only a few of those, scaled down. So they do no harm while they are under a third of the data,
+    but they are not fitted closely either. If they are what you want to learn, mask the others.
 
     Args:
         signals: An array (..., features), the path of a `.npy` file, or an iterable of batches.
         batch_size: Signals in each training step, for each process.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
         seed: Decides all that is random.
+        mask: False or 0 for the signals to leave out, which may hold anything. For an array its
+            shape is `signals.shape[:-1]`. For batches it is an iterable with a mask for each, or a
+            function from each item to its mask, such as `lambda item: item[1]`.
     """
     if isinstance(signals, str | PathLike):
         if Path(signals).suffix != ".npy":
             raise ValueError(f"{signals}: only a .npy file can be given by name; read others first")
         signals = np.load(signals, mmap_mode="r")
     if hasattr(signals, "shape"):
-        return ArrayData(signals, batch_size, steps_per_epoch, seed)
+        mask = mask(signals) if callable(mask) else mask
+        return ArrayData(signals, batch_size, steps_per_epoch, seed, mask)
     if not (isinstance(signals, Iterable) or hasattr(signals, "__getitem__")):
         raise TypeError(f"signals must be an array or an iterable of batches, not {signals!r}")
-    batches = _batches(signals)
+    read = partial(_batches, signals, mask)
+    batches = read()
     head, rows = [], 0
     for batch in batches:
         head.append(batch)
@@ -72,9 +85,10 @@ def signal_data(
         # A list is in memory already, so it can be shuffled whole.
         is_full = rows >= max(2 * batch_size, min(_POOL_SIGNALS, _POOL_NUMBERS // batch.shape[1]))
         if is_full and not isinstance(signals, list | tuple):
-            return StreamData(signals, torch.cat(head), batches, batch_size, steps_per_epoch, seed)
+            return StreamData(read, torch.cat(head), batches, batch_size, steps_per_epoch, seed)
     if not rows:
-        raise ValueError("there are no signals to learn from: the iterable gave none")
+        empty = "there are no signals to learn from: the iterable gave none"
+        raise ValueError(empty if mask is None else _NOTHING_LEFT)
     return ArrayData(torch.cat(head), batch_size, steps_per_epoch, seed)
 
 
@@ -84,7 +98,12 @@ class ArrayData(SignalData):
     count: int
 
     def __init__(
-        self, rows: Any, batch_size: int = 256, steps_per_epoch: int = 100, seed: int = 0
+        self,
+        rows: Any,
+        batch_size: int = 256,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+        mask: Any = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         shape = tuple(rows.shape)
@@ -97,9 +116,16 @@ class ArrayData(SignalData):
         elif hasattr(rows, "to_numpy") or getattr(rows, "layout", torch.strided) != torch.strided:
             rows = as_tensor(rows, "signals")  # these cannot be indexed by row
         self.rows = rows if len(shape) == 2 else rows.reshape(-1, shape[-1])
-        self.count, length = math.prod(shape[:-1]), max(1, _CHUNK // shape[-1])
+        self.kept = None if mask is None else kept_rows(mask, shape)
+        self.count = math.prod(shape[:-1]) if self.kept is None else len(self.kept)
+        if not self.count:
+            raise ValueError(_NOTHING_LEFT)
+        length = max(1, _CHUNK // shape[-1])
         for first in range(0, min(self.count, _CHECKED // shape[-1]), length):
-            _checked(self.rows[first : first + length], range(first, first + length))
+            if self.kept is None:  # a slice needs no copy
+                _checked(self.rows[first : first + length], range(first, first + length))
+            else:
+                self._read(np.arange(first, min(first + length, self.count)))
         self.validation = self._choose(self.random(Stream.VALIDATION), _VALIDATION_SIGNALS)
 
     def draw(self, random: np.random.Generator) -> Tensor:
@@ -125,6 +151,7 @@ class ArrayData(SignalData):
 
     def _read(self, numbers: np.ndarray) -> Tensor:
         numbers = np.sort(numbers)  # files are read best in order, and HDF5 insists on it
+        numbers = numbers if self.kept is None else self.kept[numbers]
         return _checked(self.rows[numbers], numbers)
 
 
@@ -136,7 +163,7 @@ class StreamData(SignalData):
 
     def __init__(
         self,
-        source: Any,
+        source: Callable[[int], Iterator[Tensor]] | None,
         pool: Tensor,
         rest: Iterator[Tensor],
         batch_size: int,
@@ -187,7 +214,7 @@ class StreamData(SignalData):
     def _next(self) -> Tensor | None:
         batch = next(self.rest, None)
         if batch is None and self.source is not None:
-            self.rest = _batches(self.source, self.pool.shape[1])
+            self.rest = self.source(self.pool.shape[1])
             if (batch := next(self.rest, None)) is None:
                 self.source = None
                 warnings.warn(
@@ -198,15 +225,15 @@ class StreamData(SignalData):
                 )
         return batch
 
-    def _fingerprint(self) -> Tensor:
+    def _witnesses(self) -> list[Tensor]:
         """Only the width, since a loader may shuffle differently in each run."""
-        return torch.tensor([float(self.pool.shape[1])])
+        return [torch.tensor([float(self.pool.shape[1])])]
 
 
-def _batches(source: Any, features: int | None = None) -> Iterator[Tensor]:
+def _batches(source: Any, mask: Any, features: int | None = None) -> Iterator[Tensor]:
     """The source's batches as checked copies, each (signals, features)."""
-    seen = 0
-    for number, item in enumerate(source):
+    seen = kept = 0
+    for number, (item, flags) in enumerate(with_masks(source, mask)):
         if isinstance(item, tuple | list) and item:  # a DataLoader gives [signals, labels]
             is_labelled = getattr(item[0], "ndim", 0) >= (1 if isinstance(item, tuple) else 2)
             item = item[0] if is_labelled else np.asarray(item)
@@ -220,10 +247,16 @@ def _batches(source: Any, features: int | None = None) -> Iterator[Tensor]:
                     f"batch {number} has signals of {batch.shape[-1]} features, but the batches "
                     f"before it have {features}"
                 )
-            batch = batch.reshape(-1, features)
-            # A copy, since a generator may fill the same memory again.
-            yield _checked(batch, range(seen, seen + len(batch))).clone()
-            seen += len(batch)
+            rows = batch.reshape(-1, features)
+            places = np.arange(len(rows))
+            if mask is not None:
+                places = kept_rows(flags, tuple(batch.shape), f"the mask of batch {number}")
+            # Indexing copies, as it must, since a generator may fill the same memory again.
+            if len(places):
+                yield _checked(rows[places], seen + places)
+            seen, kept = seen + len(rows), kept + len(places)
+            if not kept and number >= _MOST_EMPTY_BATCHES:
+                raise ValueError(_NOTHING_LEFT)
 
 
 def _checked(rows: Any, numbers: range | np.ndarray) -> Tensor:
