@@ -35,6 +35,11 @@ class Prox(Declares, ABC):
     def require_suitable(self, code_shape: tuple[int, ...]) -> None:
         """Raises if it does not suit codes of this shape."""
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether any entries share a threshold. Default gains then suit `group_size`."""
+        return False
+
     def group_size(self, like: Tensor) -> Tensor | int:
         """How many entries share each entry's threshold. It broadcasts to the codes."""
         return 1
@@ -142,11 +147,18 @@ class GroupSparsity(Prox):
         if not self.couples_signals(len(code_shape)):
             self._require_divisible(code_shape)
 
+    @property
+    def has_groups(self) -> bool:
+        groups = self.groups
+        return groups > 1 if isinstance(groups, int) else len(set(groups)) < len(groups)
+
     def group_size(self, like: Tensor) -> Tensor | int:
         if isinstance(self.groups, int):
             return self.groups
         sizes = Counter(self.groups)
-        return like.new_tensor([sizes[each] for each in self.groups]).view(-1, *[1] * (-self.dim - 1))
+        return like.new_tensor([sizes[each] for each in self.groups]).view(
+            -1, *[1] * (-self.dim - 1)
+        )
 
     def couples_signals(self, code_ndim: int) -> bool:
         return self.dim < -code_ndim
@@ -177,10 +189,12 @@ class GroupSparsity(Prox):
 
     def _require_divisible(self, shape: tuple[int, ...]) -> None:
         if self.dim < -len(shape):
-            raise ValueError(f"groups lie along dim={self.dim}, but codes have shape {tuple(shape)}")
-        length, where = shape[self.dim], f"along dim={self.dim} of codes {tuple(shape)}"
+            raise ValueError(f"groups lie along dim={self.dim}, but the codes are {len(shape)}-D")
+        length, where = shape[self.dim], f"along dim={self.dim} of the codes"
         if isinstance(self.groups, int) and length % self.groups:
-            raise ValueError(f"the {length} entries {where} do not split into groups of {self.groups}")
+            raise ValueError(
+                f"the {length} entries {where} do not split into groups of {self.groups}"
+            )
         if isinstance(self.groups, tuple) and len(self.groups) != length:
             raise ValueError(f"groups has {len(self.groups)} entries for {length} {where}")
 

@@ -48,7 +48,7 @@ def unpickled(release, name):
 
 
 def models():
-    data = {"y", "signals", "solution"}
+    data = {"y", "signals", "solution", "sparse_coder"}
     return [(each, name) for each in RELEASES for name in results_of(each) if name not in data]
 
 
@@ -63,6 +63,13 @@ def test_a_pickled_model_gives_what_it_gave(release, name):
         y = results["y"].requires_grad_()
         model.train()(y).sum().backward()
         assert y.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_sparse_coder_finds_its_own_atoms(release):
+    # Against the truth, which the first release's search missed.
+    codes = unpickled(release, "sparse_coder").transform(results_of(release)["y"].numpy())
+    np.testing.assert_allclose(codes, np.eye(4, 12), atol=1e-4)
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -86,9 +93,19 @@ def test_a_pickled_encoding():
     assert encoding.reason.tolist() == [ti.Outcome.NONZEROS] * 4
 
 
-def test_a_saved_coder_gives_what_it_gave():
-    results, coder = results_of("ae68773"), ti.load(HERE / "ae68773" / "coder.safetensors")
-    torch.testing.assert_close(coder(results["y"]), results["coder"], rtol=1e-4, atol=1e-5)
+@pytest.mark.parametrize("name", ["coder", "adaptive_groups"])
+def test_a_saved_model_gives_what_it_gave_and_so_when_saved_again(name, tmp_path):
+    results, path = results_of("ae68773"), HERE / "ae68773" / f"{name}.safetensors"
+    ti.save(ti.load(path), tmp_path / "again")
+    for model in map(ti.load, (path, tmp_path / "again")):
+        torch.testing.assert_close(model(results["y"]), results[name], rtol=1e-4, atol=1e-5)
+
+
+def test_a_state_dict_with_groups_keeps_the_meaning_of_its_gains():
+    old, results = unpickled("ae68773", "adaptive_groups"), results_of("ae68773")
+    net = ti.UnrolledNet(old.A, ti.AdaptiveIISTALayer(prox=ti.GroupSparsity(2)), 2)
+    net.load_state_dict(old.state_dict())
+    torch.testing.assert_close(net(results["y"]), results["adaptive_groups"])
 
 
 @pytest.mark.filterwarnings("ignore::torch_iista.ConvergenceWarning")

@@ -35,6 +35,9 @@ def networks(A):
     yield "groups", net(A, layer=ti.ISTALayer(prox=ti.GroupSparsity(2)))
     if hasattr(ti, "AtMost"):
         yield "at_most", net(A, layer=ti.ISTALayer(prox=ti.AtMost(2), learn=False), checkpoint=True)
+    for name, dim in (("adaptive_groups", -1), ("adaptive_joint", -2)):
+        layer = ti.AdaptiveIISTALayer(rho=ti.Relative(0.6), prox=ti.GroupSparsity(2, dim))
+        yield name, net(A, layer=layer)
     yield "nonnegative", net(A, layer=ti.AdaptiveIISTALayer(nonnegative=True))
     yield "filters", net(ti.Convolution(torch.randn(2, 4, 3)), learn_dictionary=True)
     yield "functions", net(ti.MatrixFree(torch.neg, torch.neg, 6))
@@ -76,6 +79,7 @@ def write(folder):
         ).fit(signals.numpy())
         models["coder"] = learn_and_stop_early(signals, folder / "dictionary.ckpt")
         ti.save(models["coder"], folder / "coder.safetensors")
+        ti.save(models["adaptive_groups"], folder / "adaptive_groups.safetensors")
         others["encoding"] = ti.sparse_encode(A, y, nonzeros=2, details=True)
         others["dictionary_module"] = lightning.DictionaryModule(8, 2)
     # After a call, so that whatever a model caches is stored with it.

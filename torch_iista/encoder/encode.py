@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.support.stopping import is_among
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.encoder.batch import Codes
@@ -19,7 +18,7 @@ from torch_iista.encoder.measured import Measured
 from torch_iista.encoder.request import Request
 from torch_iista.encoder.stages import Stages
 from torch_iista.operators import Matrix
-from torch_iista.support.stopping import ConvergenceWarning, Stopping
+from torch_iista.support.stopping import ConvergenceWarning, Stopping, is_among
 from torch_iista.support.tensors import full_precision, is_finite, narrowed, needs_gradient, widened
 
 Values = TypeVar("Values", Tensor, np.ndarray)

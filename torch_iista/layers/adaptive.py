@@ -71,7 +71,8 @@ class AdaptiveIISTALayer(Layer):
     The defaults are analytic gains that converge untrained.
 
     Args:
-        k_i: how fast evidence of a coefficient lowers its threshold.
+        k_i: how fast evidence of a coefficient lowers its threshold. None is 0.28, or 0.1 with
+            groups, which stand out less from the noise.
         alpha: how fast the threshold leaks back to the noise level, in (0, 1).
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
@@ -118,7 +119,7 @@ class AdaptiveIISTALayer(Layer):
 
     def __init__(
         self,
-        k_i: GainValue = 0.28,
+        k_i: GainValue | None = None,
         alpha: GainValue = 0.9,
         tau: GainValue | None = None,
         mu: GainValue = 0.3,
@@ -133,6 +134,8 @@ class AdaptiveIISTALayer(Layer):
         ramp: GainValue | None = None,
         kappa: GainValue | None = None,
     ) -> None:
+        if k_i is None:
+            k_i = 0.1 if prox and prox.has_groups else 0.28
         super().__init__(
             learn,
             nonnegative,
@@ -223,10 +226,9 @@ class AdaptiveIISTALayer(Layer):
         """ρ₀: above what noise reaches, and below what a lone atom or group does."""
         noise = (2 * (10 * problem.standardized.atoms / rank).log()).sqrt()
         atom = 0.6 * rank.sqrt()
-        size = self.prox.group_size(rank) if self._version > 1 else 1
-        if isinstance(size, int) and size == 1:
+        if self._version == 1 or not self.prox.has_groups:
             return noise.minimum(atom)
-        size = size * torch.ones_like(rank)
+        size = self.prox.group_size(rank) * torch.ones_like(rank)
         if self._couples(problem):
             size = size.clamp(max=_INDEPENDENT_SIGNALS)
         else:

@@ -50,7 +50,8 @@ class FusedKernel(Kernel):
     def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
         if need := lacks_plain_problem(problem, steps[0]):
             return need
-        if torch.is_grad_enabled() and problem.operator.requires_grad:
+        matrix: Any = problem.least_squares_matrix()
+        if torch.is_grad_enabled() and matrix.requires_grad:
             return "a matrix that takes no gradient"
         if len(set(map(self.kind_of, steps))) > 1:
             return "the same kind of layer at every depth"

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from lightning.pytorch.utilities import move_data_to_device
@@ -15,13 +16,14 @@ class TrainingFailed(FloatingPointError):
 class Keeper(nn.Module):
     """The validation history. It is a module so that checkpoints carry it, as plain data."""
 
+    #: The networks that an earlier fit has improved.
+    trained: Sequence[str] = ()
+
     def __init__(self) -> None:
         super().__init__()
         self.steps: list[int] = []
         self.scores: dict[str, list[float]] = {}
         self.best: dict[str, dict[str, Tensor]] = {}
-        #: The networks that an earlier fit has improved.
-        self.trained: list[str] = []
 
     def restart(self) -> None:
         """Forgets the last fit, whose errors may have been measured on other data."""
@@ -64,7 +66,7 @@ class Keeper(nn.Module):
             "steps": self.steps,
             "scores": self.scores,
             "best": self.best,
-            "trained": self.trained,
+            "trained": list(self.trained),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:

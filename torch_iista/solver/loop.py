@@ -8,14 +8,19 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_iista.support.stopping import is_among
 from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
 from torch_iista.solver.fits import is_dense_fit, is_unexplained, may_mislead
 from torch_iista.solver.implicit import with_fixed_point_gradient
-from torch_iista.support.stopping import ConvergenceWarning, Reason, Stopping, default_rtol
+from torch_iista.support.stopping import (
+    ConvergenceWarning,
+    Reason,
+    Stopping,
+    default_rtol,
+    is_among,
+)
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
@@ -95,8 +100,8 @@ def solve(
         start: codes (..., n) to start from, or an earlier `Solution.state`. It is not changed.
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
-        warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge, stay
-            at 0 or settle on a dense fit, and for gains that are known to be unstable.
+        warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge,
+            stay at 0 or settle on a dense fit, and for gains that are known to be unstable.
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
             them if y or A requires one. They come from the fixed point, so their memory does not
             grow with the iterations, and `backward` raises for a signal that has none.
