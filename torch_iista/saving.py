@@ -114,6 +114,7 @@ def _describe_layer(layer: Layer) -> dict[str, Any]:
         "learn": layer.learned,
         "relative": layer.relative,
         **({"optional": optional} if optional else {}),
+        **({"version": layer._version} if layer._version > 1 else {}),
         "options": {name: getattr(layer, name) for name in layer.options},
         "prox": {"class": _name_in(prox, type(layer.prox)), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
     }
@@ -221,7 +222,9 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
             gains[name] = Relative(value) if name in description["relative"] else value
         return kind(**gains, **description["options"], learn=description["learn"], prox=shrinkage)
 
-    return build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
+    layer = build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
+    layer._version = int(description.get("version", 1))  # which says what its gains mean
+    return layer
 
 
 def _check_outline(outline: torch.nn.Module, tensors: dict[str, Tensor]) -> None:
