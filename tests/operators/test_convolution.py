@@ -27,10 +27,10 @@ def dense(A, y):
 
 @st.composite
 def cases(draw):
-    dims = draw(st.integers(1, 2))
-    widths = [draw(st.integers(1, 5)) for _ in range(dims)]
+    dims = draw(st.integers(1, 3))
+    widths = [draw(st.integers(1, 5 if dims < 3 else 3)) for _ in range(dims)]
     stride = [draw(st.integers(1, width)) for width in widths]
-    size = [draw(st.integers(1, 9)) for _ in range(dims)]
+    size = [draw(st.integers(1, 9 if dims < 3 else 4)) for _ in range(dims)]
     atoms, channels = draw(st.integers(1, 3)), draw(st.integers(1, 3))
     dtype = draw(st.sampled_from([torch.float64, torch.complex128]))
     filters = torch.randn(atoms, channels, *widths, dtype=dtype)
@@ -57,13 +57,33 @@ def test_norm_is_tight_for_a_peak_at_any_frequency(stride):
         assert 1 <= A.squared_norm / torch.linalg.matrix_norm(dense(A, y), 2) ** 2 < 1.025
 
 
-def test_it_is_scipys_convolution():
-    filters, x = np.random.default_rng(0).normal(size=(3, 2, 3, 5)), torch.randn(3, 7, 8).double()
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(
+    ("size", "lengths"),
+    [((3, 5), (7, 8)), ((3, 4, 2), (5, 6, 7)), ((32,), (70,)), ((33,), (64,)), ((41,), (3,))],
+)
+def test_it_is_scipys_convolution(size, lengths, dtype):
+    filters, x = torch.randn(3, 2, *size, dtype=dtype), torch.randn(3, *lengths, dtype=dtype)
     expected = [
-        sum(scipy.signal.convolve2d(x[k], filters[k, c], mode="same") for k in range(3))
+        sum(scipy.signal.convolve(x[k].numpy(), filters[k, c].numpy(), "same") for k in range(3))
         for c in range(2)
     ]
-    np.testing.assert_allclose(Convolution(filters)(x), expected, atol=1e-12)
+    A, y = Convolution(filters), torch.randn(2, *lengths, dtype=dtype)
+    np.testing.assert_allclose(A(x), expected, atol=1e-12)
+    torch.testing.assert_close((A(x) * y.conj()).sum(), (x * A.adjoint(y).conj()).sum())
+
+
+def test_long_filters_have_gradients_and_take_an_empty_batch():
+    filters, y = torch.randn(2, 1, 37).double().requires_grad_(), torch.randn(1, 20).double()
+    there_and_back = lambda f, y=y: Convolution(f)(Convolution(f).adjoint(y))  # noqa: E731
+    assert torch.autograd.gradcheck(there_and_back, filters, fast_mode=True)
+    assert there_and_back(filters, torch.ones(0, 1, 20)).shape == (0, 1, 20)
+
+
+def test_a_volume_is_deconvolved():
+    A, x = Convolution(torch.randn(2, 3, 3, 3, 3).double()), torch.zeros(2, 6, 7, 8).double()
+    x[0, 1, 2, 3], x[1, 4, 4, 6] = 1.0, -2.0
+    torch.testing.assert_close(solve(LeastSquares(A, A(x)), AdaptiveIISTALayer()).x, x)
 
 
 def test_lasso_matches_that_of_the_dense_matrix():
@@ -121,6 +141,8 @@ def test_each_problem_keeps_the_filters_of_its_time():
     ("call", "message"),
     [
         (lambda A: Convolution(torch.ones(3, 3)), "filters must have shape"),
+        (lambda A: Convolution(A.filters[None, None]), "one, two or three dimensions"),
+        (lambda A: Convolution(A.filters[None]).adjoint(A.filters[0]), "4, depth, height, width"),
         (lambda A: Convolution(A.filters * torch.nan), "filters must be finite"),
         (lambda A: Convolution(A.filters, 0), "stride must be"),
         (lambda A: Convolution(A.filters, 4), "stride must be"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_iista.operators import sliding
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.operators.snapshots import snapshot
@@ -21,19 +22,19 @@ from torch_iista.support.tensors import (
 
 
 class Convolution(Operator):
-    """A signal as a sum of shifted filters, in 1-D or 2-D.
+    """A signal as a sum of shifted filters, in one, two or three dimensions.
 
         (Ax)_c = Σ_k filters[k, c] ∗ x_k        with `stride` samples between the entries of x_k
 
-    Aᴴ is `conv1d` or `conv2d` with these filters and zero padding. Signals may have any size, and
-    atoms that overhang the border are cut off there.
+    Aᴴ is `conv1d`, `conv2d` or `conv3d` with these filters and zero padding. Signals may have any
+    size, and atoms that overhang the border are cut off there.
 
     Args:
-        filters: (K, C, width) or (K, C, height, width), as in `nn.Conv2d(C, K, ...).weight`. They
+        filters: (K, C, *size) with one to three sizes, as in `nn.Conv2d(C, K, size).weight`. They
             are not copied: each new problem reads their current values.
         stride: one number, or one for each dimension.
 
-    Shapes: y is (..., C, H, W) and x is (..., K, ⌈H/stride⌉, ⌈W/stride⌉); in 1-D, without H.
+    Shapes: y is (..., C, *lengths) and x is (..., K, *⌈lengths/stride⌉).
 
     >>> A = Convolution(torch.tensor([[[1.0, 2.0, 3.0]]]))
     >>> A(torch.tensor([[0.0, 0.0, 1.0, 0.0, 0.0]]))
@@ -47,10 +48,10 @@ class Convolution(Operator):
     def __init__(self, filters: Array, stride: int | Sequence[int] = 1) -> None:
         self.filters = as_tensor(filters, "filters")
         shape = tuple(self.filters.shape)
-        if len(shape) not in (3, 4) or 0 in shape:
+        if len(shape) not in (3, 4, 5) or 0 in shape:
             raise ValueError(
-                "filters must have shape (atoms, channels, width) or (atoms, channels, height, "
-                f"width), not {shape}"
+                "filters must have shape (atoms, channels, *size), with a size in one, two or "
+                f"three dimensions, not {shape}"
             )
         require_finite(self.filters, "filters", on_any_device=False)
         dims = len(shape) - 2
@@ -74,16 +75,20 @@ class Convolution(Operator):
         size = tuple(size or self._size or largest)[-len(codes) :]
         if self._code_size(size) != codes:
             raise ValueError(f"at stride {self.stride}, codes of size {codes} cannot make {size}")
-        convolve = functional.conv_transpose1d if len(size) == 1 else functional.conv_transpose2d
-        whole = convolve(*self._operands(x), stride=self.stride)
-        signal = functional.pad(whole, [-margin for margin in self._margins(size)])
+        (flat, filters), margins = self._operands(x), self._margins(size)
+        if sliding.is_quicker_in_blocks(filters, self.stride):
+            flipped = filters.flip(2).transpose(0, 1)
+            signal = sliding.correlate(functional.pad(flat, margins[::-1]), flipped, self.stride)
+        else:
+            convolve = getattr(functional, f"conv_transpose{len(size)}d")
+            whole = convolve(flat, filters, stride=self.stride)
+            signal = functional.pad(whole, [-margin for margin in margins])
         return signal.reshape(x.shape[: -self.code_ndim] + signal.shape[1:])
 
     def adjoint(self, y: Tensor) -> Tensor:
         size = self._spatial_size(y, "y", self.filters.shape[1])
-        correlate = functional.conv1d if len(size) == 1 else functional.conv2d
         padded, filters = self._operands(functional.pad(y, self._margins(size)))
-        x = correlate(padded, filters.conj(), stride=self.stride)
+        x = sliding.correlate(padded, filters.conj(), self.stride)
         return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
 
     def bind(self, y: Tensor) -> "Convolution":
@@ -154,9 +159,10 @@ class Convolution(Operator):
     def _spatial_size(self, tensor: Tensor, name: str, channels: int) -> tuple[int, ...]:
         shape, dims = tuple(tensor.shape), len(self.stride)
         if len(shape) <= dims or shape[-dims - 1] != channels or 0 in shape[-dims:]:
+            lengths = ", ".join(("depth", "height", "width")[-dims:])
             raise ValueError(
                 f"the filters have shape {tuple(self.filters.shape)}, so {name} must have shape "
-                f"(..., {channels}, {'height, ' * (dims - 1)}width), not {shape}"
+                f"(..., {channels}, {lengths}), not {shape}"
             )
         return shape[-dims:]
 

@@ -10,8 +10,9 @@ from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled
 from torch_iista.support.tensors import derived, norm, safe_divisor, widened
 
-#: Frequencies sampled for each degree of the response. The bound is then 1.7% over, a dimension.
-_OVERSAMPLING = 12
+#: Frequencies sampled for each degree of the response, by the number of dimensions. The bound is
+#: then at most 1.7%, 3.5% and 12% over. Volumes take fewer, to spare memory.
+_OVERSAMPLING = {1: 12, 2: 12, 3: 8}
 
 
 class FilterBank:
@@ -53,9 +54,10 @@ def _peak_power(filters: Tensor) -> list[Tensor]:
     """
     dims = tuple(range(2, filters.ndim))
     degrees = [taps - 1 for taps in filters.shape[2:]]
-    samples = [max(1, _OVERSAMPLING * degree) for degree in degrees]
+    oversampling = _OVERSAMPLING[len(dims)]
+    samples = [max(1, oversampling * degree) for degree in degrees]
     transform = torch.fft.fftn if filters.is_complex() else torch.fft.rfftn
     H = transform(widened(filters), samples, dims).flatten(2).movedim(2, 0)
     gram = H @ H.mH if H.shape[1] <= H.shape[2] else H.mH @ H
-    fall = math.cos(math.pi / (2 * _OVERSAMPLING)) ** (2 * sum([d > 0 for d in degrees]))
+    fall = math.cos(math.pi / (2 * oversampling)) ** (2 * sum([d > 0 for d in degrees]))
     return [torch.linalg.eigvalsh(gram)[:, -1].amax() / fall]
