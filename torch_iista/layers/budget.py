@@ -65,6 +65,12 @@ class BudgetIISTALayer(Layer):
         cap: the most entries that one signal keeps, as a multiple of the last layer's goal. The
             multiple grows geometrically from 1 in the first layer. Without it, a few strong
             signals can spend the whole budget on atoms that are nearly alike.
+        peaks: for a `Convolution`, whether a new coefficient may join only where its correlation
+            with the residual is the largest of all filters', within half a filter on each side.
+            Without it, the neighbours of a few strong events spend the budget. This is locally
+            greedy coordinate descent (Moreau and Gramfort), at all places at once.
+        gamma: the damping γ with which `peaks` whitens the residual by (AAᴴ + γI)⁻¹, to tell
+            overlapping events apart. Try 0.4, or more under heavy noise. None does not whiten.
         tau: the step, for atoms of unit norm. Atoms that overlap much want a smaller one.
         mu: the momentum, in (−1, 1).
         shrink: s, the share of θ by which a new coefficient is shrunk, in (0, 1).
@@ -84,7 +90,8 @@ class BudgetIISTALayer(Layer):
     mu = Gain(Interval(-1.0, 1.0))
     shrink = Gain(Interval(0.0, 1.0, closed=True))
     k_i = Gain(NON_NEGATIVE)
-    options = ("nonzeros", "per_signal", "refit", "overshoot", "cap")
+    options = ("nonzeros", "per_signal", "refit", "overshoot", "cap", "peaks", "gamma")
+    peaks, gamma = False, None  # for layers that were pickled without these options
     fused_kernel = BudgetKernel()
     assumes: ClassVar[dict[str, tuple[str, ...]]] = Layer.assumes | {
         name: (*Layer.assumes[name], "threshold_for") for name in ("fused_kernel", "list_growth")
@@ -103,6 +110,8 @@ class BudgetIISTALayer(Layer):
         refit: bool = False,
         overshoot: float = 1.0,
         cap: float | None = None,
+        peaks: bool = False,
+        gamma: float | None = None,
         tau: GainValue = 0.8,
         mu: GainValue = 0.0,
         shrink: GainValue = 0.5,
@@ -119,6 +128,9 @@ class BudgetIISTALayer(Layer):
             raise ValueError(f"overshoot must be a finite number of at least 1, not {overshoot!r}")
         if not (cap is None or 1 < cap < math.inf):
             raise ValueError(f"cap must be None or a finite number above 1, not {cap!r}")
+        if not (gamma is None or (peaks and 0 < gamma < math.inf)):
+            raise ValueError(f"gamma needs peaks=True and must be positive, but is {gamma!r}")
+        self.peaks, self.gamma = bool(peaks), None if gamma is None else float(gamma)
         self.cap = None if cap is None else float(cap)
         self.refit, self.overshoot = bool(refit), float(overshoot)
         self.nonzeros = float(nonzeros) if nonzeros % 1 else int(nonzeros)
@@ -132,6 +144,7 @@ class BudgetIISTALayer(Layer):
         return self.prox.fused_as == "nonnegative"
 
     def prepare(self, operator: Operator, position: int) -> None:
+        self._require_neighbours(operator)
         self.goal, self.progress = self.nonzeros, 1.0  # it may come from another network
         if position + 1 < self.stack_depth:
             goal = math.ceil(self.overshoot * self.nonzeros * (position + 1) / self.stack_depth)
@@ -139,7 +152,9 @@ class BudgetIISTALayer(Layer):
             self.progress = position / (self.stack_depth - 1)
 
     def start(self, problem: Problem, x: Tensor) -> BudgetState:
-        self.require_room(math.prod(problem.operator.code_shape))
+        self._require_neighbours(problem.operator)
+        if not self.has_threshold():  # a θ from a long recording holds for a short one too
+            self.require_room(math.prod(problem.operator.code_shape))
         ones = torch.ones_like(x.real)
         theta = 0 * ones.amax(problem.code_dims, keepdim=True)
         return BudgetState(x, theta, x, ones, problem.operator(x))
@@ -166,6 +181,8 @@ class BudgetIISTALayer(Layer):
 
         z = x + gains["tau"] * slope + gains["mu"] * (x - previous)
         z = z.where(_allowed(self.prox, z) != 0, 0)
+        if self.peaks:
+            z = z.where((x != 0) | self._may_join(problem, state, slope), 0)
         sizes = self.prox.magnitude(z)
         theta = self.threshold_for(sizes.flatten(-operator.code_ndim)).reshape(state.lam.shape)
         u = (state.u - gains["k_i"] * self.prox.magnitude(x) / safe_divisor(theta)).relu()
@@ -177,6 +194,18 @@ class BudgetIISTALayer(Layer):
         if self.refit:
             x, prediction = _refitted(problem, x, prediction, support, self.prox)
         return replace(state, x=x, lam=theta, previous=state.x, u=u, prediction=prediction)
+
+    def _may_join(self, problem: Problem, state: BudgetState, slope: Tensor) -> Tensor:
+        """In each neighbourhood, the best of the coefficients that are not in use."""
+        operator: Any = problem.operator
+        if self.gamma is not None:
+            slope = -operator.sharpened(self.gamma).adjoint(problem.loss_gradient(state.prediction))
+        sizes = self.prox.magnitude(_allowed(self.prox, slope.detach()))
+        return operator.peaks(sizes.where(state.x == 0, 0))
+
+    def _require_neighbours(self, operator: Operator) -> None:
+        if self.peaks and not hasattr(operator, "peaks"):
+            raise TypeError(f"peaks=True needs a Convolution, not a {type(operator).__name__}")
 
     def require_room(self, entries: int) -> None:
         if self.nonzeros > entries:

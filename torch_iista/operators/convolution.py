@@ -100,6 +100,16 @@ class Convolution(Operator):
     def select(self, rows: Tensor) -> "Convolution":
         return self
 
+    def peaks(self, sizes: Tensor) -> Tensor:
+        """Where a code's size is the largest of all filters', in a window as wide as a filter."""
+        widths = zip(self.filters.shape[2:], self.stride, strict=True)
+        return sliding.is_peak(sizes, [width // 2 // step for width, step in widths])
+
+    def sharpened(self, gamma: float) -> "Convolution":
+        """About (AAᴴ + γI)⁻¹A for unit filters. Its adjoint answers an event with a narrow peak."""
+        unit = self._bank_in(self.dtype).normalized
+        return self._with(self.derive(("sharp", gamma), lambda: unit.sharpened(gamma)), self._size)
+
     def frozen(self) -> "Convolution":
         """This operator with the filters' values of now."""
         return self._with(self._bank_in(self.dtype), self._size)

@@ -1,6 +1,7 @@
 """The norms of a strided convolution, which hold for signals of every size."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,7 +9,15 @@ from torch.nn import functional
 
 from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import derived, norm, safe_divisor, widened
+from torch_iista.support.tensors import (
+    derived,
+    is_exported,
+    narrowed,
+    norm,
+    safe_divisor,
+    untraced,
+    widened,
+)
 
 #: Frequencies sampled for each degree of the response, by the number of dimensions. The bound is
 #: then at most 1.7%, 3.5% and 12% over. Volumes take fewer, to spare memory.
@@ -35,6 +44,12 @@ class FilterBank:
         (peak,) = _peak_power(self._polyphase())
         return rounded_norm(peak, self.filters)
 
+    def sharpened(self, gamma: float) -> "FilterBank":
+        """Filters of the same size whose response is about (HHᴴ + γI)⁻¹H. They take no gradient."""
+        compute = partial(_damped_inverse, self.filters, math.prod(self.stride), gamma)
+        is_constant = is_exported() and type(self.filters) is Tensor  # ONNX cannot solve for them
+        return FilterBank(untraced(compute) if is_constant else compute(), self.stride)
+
     def _polyphase(self) -> Tensor:
         """The same map at stride 1: each phase of the stride becomes a channel of its own."""
         filters = self.filters
@@ -43,6 +58,17 @@ class FilterBank:
             filters = functional.pad(filters, (0, -filters.shape[-1] % step))
             filters = filters.unflatten(-1, (-1, step)).movedim(-1, 2).flatten(1, 2)
         return filters
+
+
+def _damped_inverse(given: Tensor, spacing: int, gamma: float) -> Tensor:
+    filters, dims, size = widened(given.detach()), tuple(range(2, given.ndim)), given.shape[2:]
+    H = torch.fft.fftn(filters, [2 * taps for taps in size], dims).movedim((0, 1), (-2, -1))
+    gram = H @ H.mH / spacing + gamma * torch.eye(len(filters), device=H.device)
+    W = torch.fft.ifftn(torch.linalg.solve(gram, H).movedim((-2, -1), (0, 1)), dim=dims)
+    W = (W if filters.is_complex() else W.real)[(..., *map(slice, size))]
+    # At this scale, noise and other events disturb the answers of all filters equally.
+    own = (W * filters.conj()).real.sum((1, *dims), keepdim=True)
+    return narrowed(W / safe_divisor(own).sqrt(), given)
 
 
 @recalled

@@ -1,6 +1,6 @@
 """Windows that slide over tensors (batch, channels, *lengths), with one to three lengths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from torch import Tensor
 from torch.nn import functional
@@ -37,16 +37,21 @@ def _correlate_in_blocks(padded: Tensor, filters: Tensor, block: int) -> Tensor:
     return result.unflatten(1, (count, block)).transpose(2, 3).flatten(2)[..., :length]
 
 
-def pooled(pool: Callable[..., Tensor], values: Tensor, radii: Sequence[int]) -> Tensor:
-    """`max_pool1d` or `avg_pool1d` over a box around each place, one dimension after another."""
-    for dim, radius in enumerate(radii, -len(radii)):
-        rows = values.movedim(dim, -1)
-        result = pool(rows.reshape(-1, 1, rows.shape[-1]), 2 * radius + 1, 1, radius)
-        values = result.reshape(rows.shape).movedim(-1, dim)
-    return values
-
-
 def is_peak(sizes: Tensor, radii: Sequence[int]) -> Tensor:
-    """Where no entry of any channel is larger, within these distances."""
-    largest = sizes.amax(-len(radii) - 1, keepdim=True)
-    return sizes >= pooled(functional.max_pool1d, largest, radii)
+    """Where no entry of any channel is larger, within these distances. No size is negative."""
+    margins = [radius for radius in reversed(radii) for _ in range(2)]
+    largest = functional.pad(sizes.amax(-len(radii) - 1, keepdim=True), margins)
+    for dim, radius in enumerate(radii, -len(radii)):
+        span = 1  # doubling it is quicker than `max_pool`, which also fixes an export's length
+        while step := min(span, 2 * radius + 1 - span):
+            length = largest.shape[dim] - step
+            largest = largest.narrow(dim, 0, length).maximum(largest.narrow(dim, step, length))
+            span += step
+    return sizes >= largest
+
+
+def windows(y: Tensor, size: Sequence[int]) -> Tensor:
+    """A view of every window that lies inside y, as (batch, *corners, channels, *size)."""
+    for dim, width in enumerate(size, 2):
+        y = y.unfold(dim, width, 1)
+    return y.movedim(1, len(size) + 1)
