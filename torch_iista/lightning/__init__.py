@@ -3,6 +3,7 @@
 from torch_iista.lightning.data import Collection, Experiment, Images, Pairs, Signals, Synthetic
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary_module import DictionaryModule
+from torch_iista.lightning.filter_learning import learn_filters
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.learning import fit, learn_dictionary
 from torch_iista.lightning.module import UnrolledModule
@@ -19,5 +20,6 @@ __all__ = [
     "UnrolledModule",
     "fit",
     "learn_dictionary",
+    "learn_filters",
     "signal_data",
 ]
