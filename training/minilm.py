@@ -4,6 +4,7 @@ It needs `transformers`, which downloads the model from Hugging Face. The texts 
 and example sentences of Princeton's WordNet 3.0, from Debian's `wordnet-base`.
 """
 
+from typing import Any
 import argparse
 import random
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ def glosses(wordnet: Path) -> list[str]:
     return texts
 
 
-def take(texts: Iterator[str], tokenizer, tokens: int) -> list[list[int]]:
+def take(texts: Iterator[str], tokenizer: Any, tokens: int) -> list[list[int]]:
     """The token ids of the next texts, until they hold `tokens` tokens that are not special."""
     taken = []
     while tokens > 0:
@@ -43,9 +44,9 @@ def take(texts: Iterator[str], tokenizer, tokens: int) -> list[list[int]]:
 
 
 @torch.inference_mode()
-def activations(model, texts: list[list[int]]) -> dict[int, np.ndarray]:
+def activations(model: Any, texts: list[list[int]]) -> dict[int, np.ndarray]:
     """Each block's output for every token but [CLS] and [SEP], in the order of `texts`."""
-    outputs = {block: [] for block in BLOCKS}
+    outputs: dict[int, list[torch.Tensor]] = {block: [] for block in BLOCKS}
     # A batch holds texts of one length, so there is no padding.
     for length, group in groupby(texts, len):
         for batch in torch.tensor(list(group)).split(1024 // length):
@@ -72,7 +73,7 @@ def save(folder: Path, wordnet: Path) -> None:
         text = np.repeat(np.arange(len(texts)), [len(ids) - 2 for ids in texts])
         position = np.random.default_rng(0).permutation(len(words))
         np.savez_compressed(folder / f"tokens_{part}", words=words, text=text, position=position)
-        for block, rows in activations(model, texts).items():
+        for block, rows in activations(model: Any, texts).items():
             np.save(folder / f"block{block}_{part}.npy", rows[position])
         print(f"{part}: {len(words):,} tokens of {len(texts):,} texts", flush=True)
 

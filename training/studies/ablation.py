@@ -1,5 +1,7 @@
 """The adaptive layer with each part taken out. Rewrites its part of docs/study.md."""
 
+from typing import Any
+
 from pages import decibels, publish
 from recipes import score
 from torch import Tensor
@@ -20,13 +22,13 @@ class OpenLoopLayer(AdaptiveIISTALayer):
         return 0.1 * g.new_ones(len(g), 1)
 
 
-def without(kind: type = AdaptiveIISTALayer, **frozen: float) -> AdaptiveIISTALayer:
+def without(kind: Any = AdaptiveIISTALayer, **frozen: float) -> AdaptiveIISTALayer:
     """The training start, with these gains held at these values."""
     return kind(**RECIPES["adaptive"].start | frozen, learn=set(kind.declared) - set(frozen))
 
 
 #: Each variant's layer, and the gains that its depths share.
-VARIANTS = {
+VARIANTS: dict[str, tuple[Any, ...]] = {
     "the whole layer": (without(), "gamma"),
     "all gains tied": (without(), True),
     "no integrator (k_i = 0)": (without(k_i=0.0), "gamma"),

@@ -2,7 +2,9 @@
 
 import math
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +19,7 @@ from torch_iista.lightning import Synthetic, UnrolledModule, fit
 from torch_iista.lightning.data.base import Batch
 
 
-def vamp(A: Tensor, measure_error: bool, **told: float) -> UnrolledNet:
+def vamp(A: Tensor, measure_error: bool, **told: Any) -> UnrolledNet:
     return UnrolledNet(A, VAMPLayer(**told, learn=False, measure_error=measure_error), tied=True)
 
 
@@ -59,7 +61,7 @@ def coherent() -> None:
     told = {"density": 0.04, "scale": 1.0, "noise": (y - x @ data.A.T).std().item()}
     baselines = Baselines(data.A, y, x)
     published, measured = (baselines.vamp(16, [each]) for each in (False, True))
-    coders = {
+    coders: dict[str, Callable[[Tensor], Tensor]] = {
         "VAMP, published, undamped": vamp(data.A, False, **told),
         "VAMP, published, best damping": lambda y: published.run(y).x,
         "VAMP, measured, undamped": vamp(data.A, True, **told),

@@ -6,6 +6,7 @@ python training/studies/budget_study.py ACTIVATIONS    # the folder that trainin
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import dictionary_tasks
 import torch
@@ -17,7 +18,7 @@ from torch_iista.lightning import DictionaryModule, signal_data
 from torch_iista.lightning.trainer import fit_quietly
 
 #: How each variant differs from the defaults: in depth, in its thresholds, or in its layer.
-VARIANTS = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "the defaults: depth 4": {},
     "batch top-k thresholds": {"batch_top_k": True},
     "k_i = 0": {"k_i": 0.0, "learn": ("tau", "mu", "shrink")},
@@ -31,13 +32,13 @@ VARIANTS = {
 class BatchTopK(Callback):
     """Unsets the thresholds before each step, so that every layer ranks the whole batch."""
 
-    def on_train_batch_start(self, trainer, module, *_) -> None:
+    def on_train_batch_start(self, trainer: Any, module: Any, *_: Any) -> None:
         for layer in module.coder.net.layers:
             layer.threshold.zero_()
 
 
 def scores(
-    task: Task, nonzeros: int, steps: int, depth: int = 4, batch_top_k: bool = False, **changes
+    task: Task, nonzeros: int, steps: int, depth: int = 4, batch_top_k: bool = False, **changes: Any
 ) -> dict[str, float]:
     """Trains one variant, and scores it on the validation signals."""
     data, module = signal_data(task.signals["train"]), DictionaryModule(task.atoms, nonzeros, depth)

@@ -95,7 +95,7 @@ def omp(dictionary: Tensor, offset: Tensor | float, most: int, gain: float = 0.0
     """SPAMS's orthogonal matching pursuit: at most `most` atoms, each worth at least `gain`."""
     D = np.asfortranarray(dictionary.numpy())
 
-    def encode(y):
+    def encode(y: Tensor) -> tuple[Tensor, Tensor]:
         columns = np.asfortranarray((y - offset).numpy().T)
         # In float32, SPAMS stops at an arbitrary residual unless it is given `eps`.
         codes = spams.omp(columns, D, L=most, eps=0, lambda1=gain, numThreads=1).T
@@ -113,30 +113,30 @@ class Ours(Method):
 
     suffix = ".safetensors"
 
-    def fit(self, signals, steps):
+    def fit(self, signals: Tensor, steps: int) -> Weights:
         options = {"nonnegative": self.nonnegative} | self.settings
         return learn_dictionary(
             signals, self.atoms, self.nonzeros, steps=steps, batch_size=BATCH, **options
         )
 
-    def save(self, weights, path):
+    def save(self, weights: Weights, path: Path) -> None:
         torch_iista.save(weights, path)
 
-    def load(self, path):
+    def load(self, path: Path) -> Weights:
         return torch_iista.load(path).eval()
 
-    def dictionary(self, weights):
+    def dictionary(self, weights: Weights) -> Tensor:
         return weights.atoms
 
-    def offset(self, weights):
+    def offset(self, weights: Weights) -> Tensor:
         return weights.offset
 
-    def encoder(self, weights, sample, exact=False):
+    def encoder(self, weights: Weights, sample: Tensor | None, exact: bool = False) -> Encode:
         if sample is not None:
             weights.calibrate(sample)
         return lambda y: (codes := weights.encode(y, exact=exact), weights.decode(codes))
 
-    def exact_encoder(self, weights, sample):
+    def exact_encoder(self, weights: Weights, sample: Tensor) -> Encode:
         return self.encoder(weights, sample, exact=True)
 
 
@@ -145,7 +145,7 @@ class SAELens(Method):
 
     trainer = SAETrainer
 
-    def config(self, **arguments) -> sae_lens.TrainingSAEConfig:
+    def config(self, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         raise NotImplementedError
 
     def build(self, weights: Weights | None = None) -> sae_lens.TrainingSAE:
@@ -156,7 +156,7 @@ class SAELens(Method):
             sae.load_state_dict(weights)
         return sae
 
-    def fit(self, signals, steps):
+    def fit(self, signals: Tensor, steps: int) -> Weights:
         # The defaults suit runs a hundred times longer: a constant rate, and a first attempt to
         # revive dead atoms after 1,000 steps.
         config = SAETrainerConfig(
@@ -170,19 +170,19 @@ class SAELens(Method):
         )
         return self.trainer(config, self.build(), batches(signals, steps)).fit().state_dict()
 
-    def dictionary(self, weights):
+    def dictionary(self, weights: Weights) -> Tensor:
         return normalize(weights["W_dec"].T, dim=0)
 
-    def offset(self, weights):
+    def offset(self, weights: Weights) -> Tensor:
         return weights["b_dec"]
 
-    def encoder(self, weights, sample):
+    def encoder(self, weights: Weights, sample: Tensor) -> Encode:
         sae = self.build(weights)
         return lambda y: (codes := sae.encode(y), sae.decode(codes))
 
 
 class TopK(SAELens):
-    def config(self, **arguments):
+    def config(self, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         return sae_lens.TopKTrainingSAEConfig(k=self.nonzeros, **arguments)
 
 
@@ -191,15 +191,15 @@ class Thresholded(SAELens):
 
     threshold = "topk_threshold"
 
-    def encoder(self, weights, sample):
+    def encoder(self, weights: Weights, sample: Tensor) -> Encode:
         sae = self.build(weights)
         sae.activation_fn = torch.nn.ReLU()  # spares the top-k, whose result is not used
 
         # A learned threshold can be zero, which no factor would raise.
         thresholds = weights[self.threshold].clamp(min=1e-3)
 
-        def encoder_at(factor):
-            def encode(y):
+        def encoder_at(factor: float) -> Encode:
+            def encode(y: Tensor) -> tuple[Tensor, Tensor]:
                 _, before = sae.encode_with_hidden_pre(y)
                 codes = before * (before > factor * thresholds)
                 return codes, sae.decode(codes)
@@ -210,12 +210,12 @@ class Thresholded(SAELens):
 
 
 class BatchTopK(Thresholded):
-    def config(self, **arguments):
+    def config(self, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         return sae_lens.BatchTopKTrainingSAEConfig(k=self.nonzeros, **arguments)
 
 
 class Matryoshka(Thresholded):
-    def config(self, **arguments):
+    def config(self, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         widths = [self.atoms // 16, self.atoms // 4, self.atoms]
         return sae_lens.MatryoshkaBatchTopKTrainingSAEConfig(
             k=self.nonzeros, matryoshka_widths=widths, **arguments
@@ -225,7 +225,7 @@ class Matryoshka(Thresholded):
 class SteeredTrainer(SAETrainer):
     """Moves the weight of JumpReLU's L0 penalty until the codes have `target_l0` non-zeros."""
 
-    def step(self, batch):
+    def step(self, batch: Tensor) -> Any:
         output = super().step(batch)
         l0 = output.feature_acts.count_nonzero().item() / len(batch)
         weight = self.coefficient_schedulers["l0"]
@@ -236,7 +236,7 @@ class SteeredTrainer(SAETrainer):
 class JumpReLU(Thresholded):
     threshold, trainer = "threshold", SteeredTrainer
 
-    def config(self, **arguments):
+    def config(self, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         # With the default start and bandwidth, the thresholds need far more steps than we give.
         return sae_lens.JumpReLUTrainingSAEConfig(
             target_l0=self.nonzeros,
@@ -251,7 +251,7 @@ class MatchingPursuit(SAELens):
     """Takes `nonzeros` steps. With the setting `to_residual`, it does so only in training, and
     encodes until the residual is small, so that strong signals get more atoms."""
 
-    def config(self, to_residual=False, **arguments):
+    def config(self, to_residual: bool = False, **arguments: Any) -> sae_lens.TrainingSAEConfig:
         return sae_lens.MatchingPursuitTrainingSAEConfig(
             max_iterations=self.nonzeros,
             residual_threshold=0,
@@ -260,13 +260,13 @@ class MatchingPursuit(SAELens):
             **arguments,
         )
 
-    def encoder(self, weights, sample):
+    def encoder(self, weights: Weights, sample: Tensor) -> Encode:
         if not self.settings.get("to_residual"):
             return super().encoder(weights, sample)
         sae = self.build(weights)
         sae.cfg.max_iterations = 3 * self.nonzeros
 
-        def encode_to(residual, y):
+        def encode_to(residual: float, y: Tensor) -> tuple[Tensor, Tensor]:
             sae.cfg.residual_threshold = residual
             return (codes := sae.encode(y)), sae.decode(codes)
 
@@ -276,7 +276,7 @@ class MatchingPursuit(SAELens):
 class TrainDL(Method):
     """Trains with the Lasso if the settings hold its `lambda1`, and otherwise with OMP."""
 
-    def fit(self, signals, steps):
+    def fit(self, signals: Tensor, steps: int) -> Weights:
         if "lambda1" in self.settings:
             coding = {"mode": 2, "posAlpha": self.nonnegative}
         else:
@@ -297,7 +297,7 @@ class TrainDL(Method):
 class ScikitLearn(Method):
     """`MiniBatchDictionaryLearning`. The Lasso's `alpha` is one of the settings."""
 
-    def fit(self, signals, steps):
+    def fit(self, signals: Tensor, steps: int) -> Weights:
         learner = MiniBatchDictionaryLearning(
             self.atoms,
             fit_algorithm="cd",

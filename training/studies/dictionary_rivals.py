@@ -8,6 +8,7 @@ are only right if nothing else runs while they are taken.
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -105,7 +106,7 @@ def setting(run: Run) -> str:
 
 
 def main(minilm: Path, photographs: Path, cache: Path) -> None:
-    makers = {
+    makers: dict[str, Callable[[], tasks.Task]] = {
         "planted": tasks.planted,
         "block3": partial(tasks.language_model, minilm),
         "patches": partial(tasks.patches, photographs),

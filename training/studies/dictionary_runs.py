@@ -54,7 +54,8 @@ class Runs:
     """Does each piece of work once. Delete its file in `folder` to have it done again."""
 
     def __init__(self, folder: Path, tasks: dict[str, Callable[[], Task]]) -> None:
-        self.folder, self.makers, self.tasks = folder, tasks, {}
+        self.folder, self.makers = folder, tasks
+        self.tasks: dict[str, Task] = {}
         folder.mkdir(parents=True, exist_ok=True)
 
     def task(self, name: str) -> Task:

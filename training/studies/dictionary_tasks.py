@@ -94,7 +94,7 @@ def scores(task: Task, part: str, atoms: Tensor, codes: Tensor, y_hat: Tensor) -
         "l0": float(active.count_nonzero() / len(active)),
         "dead": float((~active.any(0)).float().mean()),
     }
-    if task.planted_atoms is not None:
+    if task.planted_atoms is not None and task.planted_support is not None:
         cosine, nearest = (task.planted_atoms.T @ normalize(atoms, dim=0)).abs().max(1)
         truth, guess = task.planted_support[part][: len(codes)], active[:, nearest]
         f1 = 2 * (truth & guess).sum(0) / (truth.sum(0) + guess.sum(0)).clamp(min=1)

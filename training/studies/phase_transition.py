@@ -54,9 +54,10 @@ def largest_share(coder: Coder, m: int, signs_only: bool) -> float:
 def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)  # half of the trials are meant to fail
     warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
+    coders: dict[str, Callable] = {"sparse_encode": sparse_encode, "Lasso": lasso, "OMP": omp}
     figure, both = panels(columns=2, size=(8.5, 3.6))
     for axes, title in zip(both, ("Gaussian entries", "Entries of ±1"), strict=True):
-        for name, coder in {"sparse_encode": sparse_encode, "Lasso": lasso, "OMP": omp}.items():
+        for name, coder in coders.items():
             shares = [largest_share(coder, m, "±" in title) for m in ROWS]
             axes.plot([m / N for m in ROWS], shares, marker=".", label=name)
         axes.set(title=title, xlabel="m / n", ylabel="k / m at 50% recovery", ylim=(0, 0.85))

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 from pages import decibels, publish
 from recipes import Coder, baselines_for, score, settings_of, train, trained, unseen
@@ -62,7 +63,7 @@ def benchmark() -> None:
     columns = []
     for config, snr_db in BENCHMARK.items():
         net, data = trained(config)
-        coders = {
+        coders: dict[str, Any] = {
             "adaptive network, trained for the column": net,
             "adaptive network, `robust`": trained("robust")[0],
             **both_vamps(data, snr_db),

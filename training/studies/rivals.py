@@ -56,7 +56,8 @@ def row(name: str, snr_db: float | None) -> list[str]:
         test_size=10_000,
     )
     recipe = (NOISY if snr_db else NOISELESS).get(name, {})
-    model = UnrolledModule([name], **{option: {name: value} for option, value in recipe.items()})
+    options: dict[str, Any] = {option: {name: value} for option, value in recipe.items()}
+    model = UnrolledModule([name], **options)
     start = time.process_time()
     net = fit(model, data, STEPS)[name]
     minutes = (time.process_time() - start) / 60
