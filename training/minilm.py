@@ -73,7 +73,7 @@ def save(folder: Path, wordnet: Path) -> None:
         text = np.repeat(np.arange(len(texts)), [len(ids) - 2 for ids in texts])
         position = np.random.default_rng(0).permutation(len(words))
         np.savez_compressed(folder / f"tokens_{part}", words=words, text=text, position=position)
-        for block, rows in activations(model: Any, texts).items():
+        for block, rows in activations(model, texts).items():
             np.save(folder / f"block{block}_{part}.npy", rows[position])
         print(f"{part}: {len(words):,} tokens of {len(texts):,} texts", flush=True)
 

@@ -33,8 +33,6 @@ ANALYTIC_GAINS: dict[str, GainValue] = {
     "alpha": Relative(1.0),
     "tau": Relative(1.8),
 }
-#: The paper has no groups. They compete more closely than entries, so λ must fall more slowly.
-GROUP_LEAK = 0.01
 #: Where a relative α is held.
 LARGEST_ALPHA = 0.999
 #: γ where none is given, as a share of the mean of A's squared singular values.
@@ -81,8 +79,7 @@ class IISTALayer(GradientStepLayer):
     Args:
         k_i: the integral gain. None is 0.001, or k₀ = min(q, 0.3) if two-sided. The paper's form
             needs |k_i| < α.
-        alpha: the integrator's leak, in (0, 1). None is 0.05, or α₀ = 0.35·q if two-sided. With
-            groups and no k_i, the paper's form takes 0.01.
+        alpha: the integrator's leak, in (0, 1). None is 0.05, or α₀ = 0.35·q if two-sided.
         tau: the step, in (0, 2/β). None is 1/β, or 1.8/β if two-sided. For least squares
             β = ‖A‖², or 1 if it is whitened.
         lambda0: λ at the start. None is ‖∇f(0)‖∞/2, for each signal.
@@ -159,8 +156,6 @@ class IISTALayer(GradientStepLayer):
                 "the paper's k_i and alpha have no natural scale, so cannot be Relative"
             )
         given = {"k_i": k_i, "alpha": alpha, "tau": tau}
-        if prox and prox.has_groups and not two_sided and k_i is None and alpha is None:
-            given["alpha"] = GROUP_LEAK
         gains = (ANALYTIC_GAINS if two_sided else PAPER_GAINS) | {
             name: value for name, value in given.items() if value is not None
         }
