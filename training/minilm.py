@@ -4,12 +4,12 @@ It needs `transformers`, which downloads the model from Hugging Face. The texts 
 and example sentences of Princeton's WordNet 3.0, from Debian's `wordnet-base`.
 """
 
-from typing import Any
 import argparse
 import random
 from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch

@@ -45,12 +45,13 @@ def test_default_gains_recover_the_codes(layer, kind, dtype):
 
 
 @pytest.mark.parametrize("kind", ["blocks", "joint"])
-def test_the_papers_form_recovers_them_or_says_that_it_has_not(kind):
+def test_the_papers_form_recovers_them_or_says_so_and_a_lower_leak_mends_that(kind):
     A, x, prox = planted(kind)
-    found = solve(LeastSquares(A, x @ A.T), IISTALayer(prox=prox), max_iter=1000, warn=False)
+    problem = LeastSquares(A, x @ A.T)
+    found = solve(problem, IISTALayer(prox=prox), max_iter=1000, warn=False)
     is_wrong = (found.x - x).norm(dim=-1) > 0.01 * x.norm(dim=-1)
-    assert found.ended_as(Reason.CONVERGED).any()
     assert not (is_wrong & found.ended_as(Reason.CONVERGED)).any()
+    assert nmse_db(solve(problem, IISTALayer(alpha=0.01, prox=prox), rtol=1e-5).x, x) < -50
 
 
 @pytest.mark.parametrize("kind", ["blocks", "joint"])

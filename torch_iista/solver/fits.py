@@ -64,4 +64,7 @@ def is_dense_fit(problem: Problem, layer: Layer, x: Tensor, stopping: Stopping) 
         return is_dense
     fit = SettledCodes(problem, layer.prox, x, stopping)
     is_exact = fit.is_exact(layer.gradient_step(problem, x))
-    return is_dense & (is_exact & fit.is_spread(fit.support)).view(is_dense.shape)
+    is_one_of_many = is_exact & fit.is_spread(fit.support)
+    if layer.prox.couples_signals(len(fit.dims)):  # they share one support, so one verdict
+        is_one_of_many = layer.prox.pool(is_one_of_many.float()) > 0
+    return is_dense & is_one_of_many.view(is_dense.shape)

@@ -114,7 +114,7 @@ class Ours(Method):
     suffix = ".safetensors"
 
     def fit(self, signals: Tensor, steps: int) -> Weights:
-        options = {"nonnegative": self.nonnegative} | self.settings
+        options: dict[str, Any] = {"nonnegative": self.nonnegative} | self.settings
         return learn_dictionary(
             signals, self.atoms, self.nonzeros, steps=steps, batch_size=BATCH, **options
         )
