@@ -1,14 +1,16 @@
 """`sparse_encode` beside other sparse coders, on one thread. See docs/encoding_rivals.md.
 
-python -m benchmarks.encoding [PART ...] [--spectra FOLDER]
+python -m benchmarks.encoding [PART ...] [--spectra FOLDER] [--minilm FOLDER]
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from resource import RUSAGE_SELF, getrusage
 
 import numpy as np
 import spams
@@ -16,7 +18,16 @@ from abess import LinearRegression
 from scipy.optimize import nnls
 from sklearn.linear_model import orthogonal_mp_gram
 
-from benchmarks.encoding_cases import Case, patch_cases, planted, planted_cases, unit
+from benchmarks.encoding_cases import (
+    EVENT_NOISE,
+    Case,
+    events,
+    language_case,
+    patch_cases,
+    planted,
+    planted_cases,
+    unit,
+)
 from benchmarks.timing import interleaved, print_table, threads
 from torch_iista import sparse_encode
 
@@ -158,12 +169,47 @@ def growth() -> None:
     print_table(["atoms", "signals", "recovered", "µs a signal", "ns a signal and atom"], rows)
 
 
-def main(parts: tuple[str, ...] = (), spectra: Path | None = None) -> None:
+def greedy(minilm: Path | None) -> None:
+    """One greedy pass beside SPAMS, which is spared making its sparse result dense."""
+    cases = [case.part(slice(VALIDATION, VALIDATION + 2000)) for case in patch_cases()]
+    cases += [replace(c, A=np.float32(c.A), y=np.float32(c.y)) for c in cases]
+    rows = []
+    for case in [*cases, *([language_case(minilm)] if minilm else [])]:
+        A, y, k, columns = case.A, case.y, case.k, np.asfortranarray(case.A)
+        jobs = {
+            "ours": lambda A=A, y=y, k=k: sparse_encode(A.copy(), y, nonzeros=k, thorough=False),
+            "SPAMS": partial(spams.omp, y.T, columns, L=k, eps=0, numThreads=1),
+        }
+        errors = case.error(jobs["ours"]()), case.error(jobs["SPAMS"]().toarray().T)
+        ours, theirs = (each / len(y) * 1e6 for each in interleaved(jobs).values())
+        cells = [f"{e:.2f} dB, {t:.3g} µs" for e, t in zip(errors, (ours, theirs), strict=True)]
+        rows.append([f"{case.name}, {A.dtype}", *cells, f"{ours / theirs:.2f}"])
+    print_table(["", "`thorough=False`", "SPAMS `omp`", "ratio of times"], rows)
+
+
+def long() -> None:
+    """Planted events under a convolution. Run it alone, for the process's peak of memory."""
+    rows = []
+    for size in ((2000,), (100_000,), (1_000_000,), (256, 256), (32, 32, 32)):
+        A, x, y = events(size)
+        start, codes = time.process_time(), sparse_encode(A, y, noise=EVENT_NOISE)
+        seconds, peak = time.process_time() - start, getrusage(RUSAGE_SELF).ru_maxrss / 2**20
+        counts = [f"{int(each.count_nonzero()):,}" for each in (x, x * codes, codes * (x == 0))]
+        error = float(20 * ((codes - x).norm() / x.norm()).log10())
+        rows.append([" × ".join(f"{n:,}" for n in size), *counts, error, seconds, peak])
+    print_table(["samples", "events", "found", "false", "NMSE, dB", "seconds", "GiB"], rows[1:])
+
+
+def main(
+    parts: tuple[str, ...] = (), spectra: Path | None = None, minilm: Path | None = None
+) -> None:
     known = {
         "patches": lambda: _print_cases([c.part(slice(VALIDATION + 2000)) for c in patch_cases()]),
         "planted": lambda: _print_cases([*planted_cases(VALIDATION + TEST, spectra)]),
         "gaussian": gaussian,
         "growth": growth,
+        "greedy": partial(greedy, minilm),
+        "long": long,
     }
     with threads(1), warnings.catch_warnings(action="ignore"):
         for part in parts or known:
@@ -172,6 +218,9 @@ def main(parts: tuple[str, ...] = (), spectra: Path | None = None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="patches, planted, gaussian or growth")
+    parser.add_argument(
+        "parts", nargs="*", help="patches, planted, gaussian, growth, greedy or long"
+    )
     parser.add_argument("--spectra", type=Path, help="the folder of USGS_1995_Library.mat")
+    parser.add_argument("--minilm", type=Path, help="the folder that training/minilm.py wrote")
     main(**vars(parser.parse_args()))

@@ -6,8 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import spams
+import torch
 from scipy.io import loadmat
 from skimage import color, data, util
+from torch import Tensor
+
+from torch_iista import Convolution
+from torch_iista.lightning import learn_dictionary
+
+EVENT_NOISE = 0.005
 
 
 @dataclass(frozen=True)
@@ -86,3 +93,21 @@ def planted_cases(count: int, spectra: Path | None) -> Iterator[Case]:
         library = loadmat(spectra / "USGS_1995_Library.mat")["datalib"][:, 3::2]
         yield planted("minerals", library, 3, 40, count, nonnegative=True)
     yield planted("polynomial terms", np.vander(np.linspace(-1, 1, 100), 16), 4, 60, count)
+
+
+def language_case(folder: Path) -> Case:
+    """MiniLM's activations, in atoms that were learned briefly from others."""
+    coder = learn_dictionary(np.load(folder / "block3_train.npy")[:40_000], 1536, 32, steps=200)
+    y = np.load(folder / "block3_test.npy")[:2000] - coder.offset.numpy(force=True)
+    return Case("MiniLM, 384 × 1,536", coder.atoms.numpy(force=True).copy(), y, 32)
+
+
+def events(size: tuple[int, ...]) -> tuple[Convolution, Tensor, Tensor]:
+    """Three smooth filters on two channels, a code of events that may overlap, and its signal."""
+    torch.manual_seed(0)
+    filters = torch.randn(3, 2, *[(31, 7, 5)[len(size) - 1]] * len(size))
+    for dim in range(2, filters.ndim):
+        filters = filters + filters.roll(1, dim) + filters.roll(-1, dim)
+    A = Convolution(filters / filters.flatten(1).norm(dim=1).view(-1, *[1] * (1 + len(size))))
+    x = (torch.rand(3, *size) < 1 / 300) * (0.5 + torch.rand(3, *size))
+    return A, x, A(x) + EVENT_NOISE * torch.randn(2, *size)

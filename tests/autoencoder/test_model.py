@@ -36,13 +36,18 @@ def test_calibration_restores_the_set_point():
     assert coder.encode(3 * y).count_nonzero() == pytest.approx(3 * len(y), abs=1)
 
 
-def test_the_search_fits_better_with_no_more_atoms():
+@pytest.mark.parametrize("thorough", [True, False])
+def test_the_search_fits_better_with_no_more_atoms(thorough):
     coder, y = trained(nonnegative=False)
-    codes = coder.encode(y), coder.encode(y, exact=True)
+    codes = coder.encode(y), coder.encode(y, exact=True, thorough=thorough)
     layers, search = ((coder.decode(x) - y).norm(dim=1) for x in codes)
     assert (search <= layers + 1e-4).all()
     assert search.sum() < 0.98 * layers.sum()
     assert (codes[1].count_nonzero(dim=1) <= codes[0].count_nonzero(dim=1)).all()
+    sparse = coder.encode(y, exact=True, thorough=thorough, sparse=True)
+    torch.testing.assert_close(sparse.to_dense(), codes[1])
+    with pytest.raises(ValueError, match="needs exact=True"):
+        coder.encode(y, thorough=False)
 
 
 @pytest.mark.parametrize("options", [{}, {"per_signal": True, "nonnegative": False, "bias": False}])

@@ -8,7 +8,13 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torch_iista import AdaptiveIISTALayer, SparseAutoencoder, UnrolledNet, save, sparse_encode
+from torch_iista import (
+    AdaptiveIISTALayer,
+    SparseAutoencoder,
+    UnrolledNet,
+    save,
+    sparse_encode,
+)
 
 
 @pytest.fixture
@@ -61,6 +67,16 @@ def test_a_matrix_recovers_the_codes_without_loading_lightning(problem):
     line = "encode --matrix A.npy y.npy --out x.npy"
     subprocess.run([sys.executable, "-c", script, *line.split()], check=True, timeout=600)
     np.testing.assert_allclose(np.load("x.npy"), problem[1], atol=1e-8)
+
+
+def test_one_greedy_pass(cli, problem):
+    A, y = problem[0].astype(np.float32), np.random.default_rng(0).random((5, 30), np.float32)
+    np.save("A.npy", A)
+    np.save("y.npy", y)
+    line = "encode --matrix A.npy y.npy --out x.npy --thorough false"
+    assert cli(line)[0] != 0
+    assert cli(f"{line} --nonzeros 9")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), sparse_encode(A, y, nonzeros=9, thorough=False))
 
 
 def test_an_autoencoder(cli, problem):

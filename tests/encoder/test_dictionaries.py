@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import nnls
 from sklearn.linear_model import orthogonal_mp
 
-from torch_iista import Convolution, MatrixFree, sparse_encode
+from torch_iista import ConvergenceWarning, Convolution, MatrixFree, Outcome, sparse_encode
 from torch_iista.encoder import shortlist, stages
 from torch_iista.operators import Operator
 
@@ -155,13 +155,40 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.parametrize("told", [{}, {"nonzeros": 4}, {"noise": 0.002}])
-def test_a_convolution_with_a_mask(rng, route, told):
+@pytest.mark.filterwarnings("ignore:1 of 3 signals need more atoms")  # its mask makes atoms alike
+def test_a_blur_with_a_mask(rng, route, told):
     wavelet = ricker(np.arange(-12, 13) / 2.5) if route != "in bulk" else rng.standard_normal(25)
     A, x = Convolution(torch.tensor(unit(wavelet))[None, None]), np.zeros((3, 1, 120))
     x[..., [20, 48, 70, 101]] = rng.uniform(1, 2, (3, 1, 4))
     y, seen = A(torch.tensor(x)).numpy(), rng.random(x.shape) < 0.8
     y = np.where(seen, y + 0.002 * rng.standard_normal(y.shape), np.nan)
-    np.testing.assert_allclose(sparse_encode(A, y, mask=seen, max_iter=200, **told), x, atol=0.02)
+    blur = MatrixFree(A, A.adjoint, code_shape=(1, 120), dtype=torch.float64)
+    found = sparse_encode(blur, y, mask=seen, max_iter=200, **told)
+    np.testing.assert_allclose(found, x, atol=0.02)
+
+
+@pytest.mark.parametrize("limit", [{"_LONGEST": 2}, {"_SHORTEST": 2, "_ROUNDS": 1}])
+def test_a_code_that_is_too_large_for_a_shortlist_is_reported(rng, limit, monkeypatch):
+    monkeypatch.setattr(stages, "_SHARED_ATOMS", 0)
+    for name, value in limit.items():
+        monkeypatch.setattr(shortlist, name, value)
+    A = DICTIONARIES["wavelets"]
+    y = sparse(rng, 1, 70, 8) @ A.T + 0.002 * rng.standard_normal(70)
+    with pytest.warns(ConvergenceWarning, match="more atoms than a shortlist holds"):
+        found = sparse_encode(A, y, noise=0.002, details=True)
+    assert found.reason == Outcome.TOO_MANY_ATOMS
+
+
+@pytest.mark.parametrize(("m", "n", "k"), [(7, 14, 2), (5, 100, 2), (8, 32, 3), (10, 20, 4)])
+@pytest.mark.parametrize("told", [{}, {"noise": 1e-6}, {"nonnegative": True}])
+def test_tiny_dictionaries_give_up_every_exact_code(rng, m, n, k, told):
+    A, x = rng.standard_normal((m, n)), abs(sparse(rng, 40, n, k))
+    assert_recovered(sparse_encode(A, x @ A.T, **told), x)
+
+
+def test_tiny_dictionaries_that_differ_by_signal(rng):
+    A, x = rng.standard_normal((40, 5, 24)), sparse(rng, 40, 24, 2)
+    assert_recovered(sparse_encode(A, (A @ x[..., None])[..., 0]), x)
 
 
 @pytest.mark.parametrize("masks", [1, 3])

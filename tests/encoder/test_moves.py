@@ -33,9 +33,7 @@ def batch_of(A, y, codes, fused):
     atoms = Atoms(A.mT)
     kernels = kernel_module("launch", "torch_iista.encoder.kernels") if fused else None
     owners = torch.arange(len(y)) * (A.ndim > 2)
-    return SearchBatch(
-        atoms, atoms.kind, owners, y, codes == "nonnegative", 1e-26, 1e-13, 500, kernels
-    )
+    return SearchBatch(atoms, atoms, owners, y, codes == "nonnegative", 1e-26, 1e-13, 500, kernels)
 
 
 def misfit(A, y, support, nonnegative=False):

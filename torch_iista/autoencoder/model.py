@@ -112,33 +112,42 @@ class SparseAutoencoder(nn.Module):
         prediction = explain(self.net, self.standardise(y)).prediction
         return self._as_given(self.offset + self._in_units_of(y, prediction), y)
 
-    def encode(self, y: Array, *, exact: bool = False, sparse: bool = False) -> Tensor:
+    def encode(
+        self, y: Array, *, exact: bool = False, thorough: bool = True, sparse: bool = False
+    ) -> Tensor:
         """The codes of y, in y's own units, with exact zeros.
 
         Args:
             y: signals (..., features).
             exact: whether to improve each code with the search of `sparse_encode`. It is slower,
                 and fits better with no more atoms than the layers gave that signal.
+            thorough: with `exact`, False makes one greedy pass in place of the search. That gives
+                most of the gain in a small part of the time.
             sparse: whether to return a sparse COO tensor, which `decode` takes. Memory then
                 follows the non-zeros, not the signals times the atoms.
         """
         y = as_tensor(y, "y")
+        if not (exact or thorough):
+            raise ValueError("thorough=False is a way to find exact codes, so it needs exact=True")
         if sparse:
-            return self._sparse_codes(y, exact)
+            return self._sparse_codes(y, exact, thorough)
         standardised = self.standardise(y)
-        x = self.explain(standardised)[0]
+        x, prediction = self.explain(standardised)
         if exact:
-            counts = x.count_nonzero(dim=-1)[..., None]
-            x = sparse_encode(
-                self.atoms,
+            found = sparse_encode(
+                self.net.dictionary.operator(),  # which keeps its G while the atoms stay the same
                 standardised,
-                nonzeros=counts,
+                nonzeros=x.count_nonzero(dim=-1)[..., None],
                 nonnegative=self.nonnegative,
-                start=x.detach(),
+                start=x.detach() if thorough else None,  # which would double a greedy pass's time
+                thorough=thorough,
+                details=True,
             )
+            is_worse = found.residual > (standardised - prediction).norm(dim=-1)
+            x = found.x if thorough else x.where(is_worse[..., None], found.x)
         return self._as_given(self._in_units_of(y, x), y)
 
-    def _sparse_codes(self, y: Tensor, exact: bool) -> Tensor:
+    def _sparse_codes(self, y: Tensor, exact: bool, thorough: bool) -> Tensor:
         self._require_signals(y)
         flat, atoms = y.reshape(-1, self.features), self.net.dictionary.weight.shape[1]
         if self.training and not (self.per_signal or exact):  # θ follows the whole batch
@@ -146,7 +155,9 @@ class SparseAutoencoder(nn.Module):
             values = self._as_given(self._in_units_of(y, values), y)
         else:
             size = len(flat) if self.training and not self.per_signal else _CHUNK // atoms
-            places, values = entries_by_chunks(partial(self.encode, exact=exact), flat, size)
+            places, values = entries_by_chunks(
+                partial(self.encode, exact=exact, thorough=thorough), flat, size
+            )
         return as_coo(places, values, (*y.shape[:-1], atoms))
 
     def decode(self, codes: Array) -> Tensor:

@@ -68,6 +68,7 @@ def _parser(with_model: bool) -> ArgumentParser:
     add("--mask", help="With --matrix, a file that is true or 1 where a signal was measured.")
     add("--missing", action="store_true", help="With --matrix, empty cells and NaN are unmeasured.")
     add("--nonnegative", action="store_true", help="With --matrix, keep the codes non-negative.")
+    add("--thorough", type=bool, default=True, help="With --matrix, false makes one greedy pass.")
     add("--details", help="With --matrix, a .csv for each signal's residual, noise and outcome.")
     add("--decode", action="store_true", help="With a model, write the decoded signals instead.")
     add("--chunk_size", type=int, default=1024, help="How many signals to hold at once.")
@@ -119,7 +120,8 @@ def _from_matrix(options: Namespace, details: TextIO | None) -> tuple[Encoder, i
         signals = torch.tensor(y[span])
         if has_gaps:
             own["mask"] = ~np.isnan(y[span]) & own.get("mask", True)
-        found = sparse_encode(A, signals, nonnegative=options.nonnegative, details=True, **own)
+        flags = {name: options[name] for name in ("nonnegative", "thorough")}
+        found = sparse_encode(A, signals, details=True, **flags, **own)
         if details:
             columns = found.x.count_nonzero(1), found.residual, found.noise, found.reason
             for *numbers, reason in zip(*[each.tolist() for each in columns], strict=True):
@@ -140,8 +142,8 @@ def _values(given: str, name: str) -> np.ndarray:
 
 
 def _from_model(options: Namespace) -> tuple[Encoder, int]:
-    for name in (*_TOLD, "mask", "missing", "nonnegative", "details"):
-        if options[name]:
+    for name in (*_TOLD, "mask", "missing", "nonnegative", "details", "thorough"):
+        if bool(options[name]) != (name == "thorough"):
             raise ValueError(f"--{name} goes with --matrix: a model encodes as it was trained to")
     model = load(options.model)
     encode: Callable[[Tensor], Tensor]

@@ -1,5 +1,6 @@
 """Signals and their atoms, in the units and the precision that the search works in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -14,7 +15,8 @@ from torch_iista.support.tensors import copy_with, matvec, norm, safe_divisor
 
 #: A move must beat what it replaces by this share, so that rounding cannot make moves cycle.
 MARGIN = 1e-9
-_LONGEST_VECTOR = 32
+#: In bytes.
+_LONGEST_VECTOR = 256
 
 
 def squares(tensor: Tensor) -> Tensor:
@@ -60,7 +62,7 @@ class Atoms:
     """One dictionary or several, each with atoms of norm 1 or 0.
 
     Args:
-        rows: the atoms as rows, (n, m) for all signals or (signals, n, m), in double precision.
+        rows: the atoms as rows, (n, m) for all signals or (signals, n, m).
     """
 
     def __init__(self, rows: Tensor) -> None:
@@ -76,7 +78,7 @@ class Atoms:
     @cached_property
     def padded_gram(self) -> Tensor:
         """G with zeros after each row, so that the kernels can read it in whole vectors."""
-        padding = -self.rows.shape[1] % _LONGEST_VECTOR
+        padding = -self.rows.shape[1] % (_LONGEST_VECTOR // self.rows.real.itemsize)
         return self.rows @ functional.pad(self.rows, (0, 0, 0, padding)).mH
 
     @cached_property
@@ -111,15 +113,16 @@ class SearchBatch:
     """Signals y of norm 1 or 0, and the rules of the search.
 
     Attributes:
-        kind: what the atoms are like. Under a mask for each signal, that is before the masks.
+        like: the atoms whose kind counts. Under a mask for each signal, those before the masks.
         owners: the dictionary of each signal.
         rounding: a squared residual that the precision of the caller's data cannot tell from 0.
         floor: the least squared distance of a support's atom from the span of the others.
         kernels: the module that launches the fused kernels, or None to run in PyTorch.
+        is_thorough: whether to search, or only to grow a support.
     """
 
     atoms: Atoms
-    kind: Kind
+    like: Atoms
     owners: Tensor
     y: Tensor
     nonnegative: bool
@@ -127,6 +130,11 @@ class SearchBatch:
     floor: float
     max_iter: int
     kernels: ModuleType | None
+    is_thorough: bool = True
+
+    @property
+    def kind(self) -> Kind:
+        return self.like.kind
 
     @cached_property
     def b(self) -> Tensor:
@@ -158,6 +166,10 @@ class SearchBatch:
     def without_moves(self) -> "SearchBatch":
         """A batch whose searches end once the support has grown."""
         return copy_with(self, max_iter=0, b=self.b)
+
+
+#: Makes a batch of atoms and signals, and takes the atoms to be of the kind of any others given.
+MakeBatch = Callable[[Atoms, Tensor, Atoms | None], SearchBatch]
 
 
 class Codes(NamedTuple):

@@ -11,15 +11,14 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.encoder.batch import Codes
-from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
+from torch_iista.encoder.goal import TINY, UNEXPLAINED
 from torch_iista.encoder.gradient import with_support_gradient
 from torch_iista.encoder.measured import Measured
 from torch_iista.encoder.request import Request
-from torch_iista.encoder.stages import Stages
+from torch_iista.encoder.stages import Result, Stages
 from torch_iista.operators import Matrix
 from torch_iista.support.stopping import ConvergenceWarning, Stopping, is_among
-from torch_iista.support.tensors import full_precision, is_finite, narrowed, needs_gradient, widened
+from torch_iista.support.tensors import full_precision, narrowed, needs_gradient, widened
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
@@ -44,6 +43,8 @@ class Outcome(IntEnum):
     OUT_OF_STEPS = 5
     #: Nothing was measured, so the code is 0.
     UNMEASURED = 6
+    #: The code needs more atoms than the search can hold at once, so it may be far from the best.
+    TOO_MANY_ATOMS = 7
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ def sparse_encode(  # type: ignore[misc]
     mask: Any = None,
     nonnegative: bool = False,
     start: Any = None,
+    thorough: bool = True,
     details: bool = False,
     max_iter: int = 5000,
     backend: Backend = "auto",
@@ -108,6 +110,8 @@ def sparse_encode(  # type: ignore[misc]
             anything, NaN included.
         nonnegative: whether to keep x ≥ 0.
         start: codes (..., n) whose supports the search tries, beside its own starts.
+        thorough: False makes one greedy pass in the data's precision, in place of the search. It
+            is far quicker, but is misled by atoms that are alike. It needs `nonzeros` or `noise`.
         details: whether to return an `Encoding`, which adds each signal's residual, noise level
             and reason for stopping.
         max_iter: the most steps or moves that a signal may take from one start.
@@ -117,8 +121,8 @@ def sparse_encode(  # type: ignore[misc]
         The codes (..., n): a tensor if y is one, and otherwise a NumPy array.
 
     Warns:
-        ConvergenceWarning: if no sparse code explains a signal, if nothing of it was measured, or
-            if `max_iter` ran out.
+        ConvergenceWarning: if no sparse code explains a signal, if nothing of it was measured,
+            if its code is too large for the search, or if `max_iter` ran out.
 
     >>> A, x = torch.randn(30, 60), torch.zeros(60)
     >>> x[[7, 40]] = torch.tensor([2.0, -1.0])
@@ -126,10 +130,10 @@ def sparse_encode(  # type: ignore[misc]
     tensor([ 7, 40])
     """
     max_iter, backend = Stopping(0, 0, max_iter).max_iter, backends.checked(backend)
-    request = Request.of(A, y, mask, nonzeros, noise, lam, start, nonnegative)
+    request = Request.of(A, y, mask, nonzeros, noise, lam, start, nonnegative, thorough)
     with full_precision(request.y.device):
         with torch.no_grad():
-            x, residual, level, reason = _encode(request, max_iter, backend)
+            x, residual, level, reason = _encode(request, max_iter, backend, details)
         _warn(reason, max_iter)
         inputs = [request.y] if request.lam is None else [request.y, request.lam]
         if needs_gradient(*inputs) or (torch.is_grad_enabled() and request.operator.requires_grad):
@@ -143,7 +147,7 @@ def sparse_encode(  # type: ignore[misc]
     return Encoding(*results) if details else results[0]
 
 
-def _encode(request: Request, max_iter: int, backend: Backend) -> tuple[Tensor, ...]:
+def _encode(request: Request, max_iter: int, backend: Backend, details: bool) -> tuple[Tensor, ...]:
     count, y = len(request.y), request.y
     x = y.new_empty(count, int(np.prod(request.operator.code_shape)))
     residual, noise = y.real.new_empty(count), y.real.new_empty(count)
@@ -152,16 +156,19 @@ def _encode(request: Request, max_iter: int, backend: Backend) -> tuple[Tensor, 
         return x, residual, noise, reason
     stages = Stages(request, max_iter, backend)
     for rows in stages.chunks():
-        codes, goal, size = stages(rows)
+        result = stages(rows, details)
         span = slice(int(rows[0]), int(rows[-1]) + 1)
-        x[span], reason[span] = codes.x, _outcomes(codes, goal, request.lam is not None)
-        residual[span], noise[span] = size * codes.misfit.sqrt(), size * goal.variance(codes).sqrt()
-        if not is_finite(x[span]):
-            raise OverflowError(f"the codes are too large for {x.dtype}: rescale A or y")
+        if len(rows) == count:
+            x = narrowed(result.codes.x, y)
+        else:
+            x[span] = result.codes.x
+        reason[span] = _outcomes(result, request.lam is not None)
+        residual[span], noise[span] = result.residual, result.noise
     return x, residual, noise, reason
 
 
-def _outcomes(codes: Codes, goal: Goal, is_lasso: bool) -> Tensor:
+def _outcomes(result: Result, is_lasso: bool) -> Tensor:
+    codes, goal = result.codes, result.goal
     is_dense = (codes.size > (_DENSE * goal.m).clamp(min=TINY)) & (goal.m < goal.n)
     is_left = codes.misfit > UNEXPLAINED**2
     if goal.noise is not None:
@@ -171,6 +178,7 @@ def _outcomes(codes: Codes, goal: Goal, is_lasso: bool) -> Tensor:
     cases = {Outcome.EXACT: goal.is_exact(codes), Outcome.UNEXPLAINED: is_unexplained}
     if goal.nonzeros is not None:
         cases[Outcome.NONZEROS] = (codes.size >= goal.nonzeros) & ~goal.is_exact(codes)
+    cases[Outcome.TOO_MANY_ATOMS] = result.is_crowded & ~goal.is_exact(codes)
     if is_lasso:
         cases = {Outcome.OPTIMAL: codes.finished}
     cases |= {Outcome.OUT_OF_STEPS: ~codes.finished, Outcome.UNMEASURED: goal.m == 0}
@@ -186,6 +194,8 @@ def _warn(reason: Tensor, max_iter: int) -> None:
         Outcome.UNEXPLAINED: "did not converge to a sparse code that explains them: they are too "
         "dense or too noisy for this matrix",
         Outcome.UNMEASURED: "have nothing measured, so nothing explains them: their codes are 0",
+        Outcome.TOO_MANY_ATOMS: "need more atoms than a shortlist holds, so their codes may be far "
+        "from the best: encode them in pieces, give A as a Convolution if it is one, or use lam",
     }
     for outcome, trouble in troubles.items():
         if count := int((reason == outcome).sum()):

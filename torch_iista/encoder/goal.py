@@ -34,6 +34,11 @@ class Goal:
     rounding: float
     most: Tensor | None = None
 
+    @classmethod
+    def priced(cls, m: Tensor, n: int, price: Tensor, rounding: float, most: Tensor) -> "Goal":
+        """The goal with this penalty for each atom."""
+        return cls(m, n, None, (price / (2 * math.log(max(n, 2)))).sqrt(), rounding, most)
+
     def select(self, rows: Tensor) -> "Goal":
         parts = {name: part[rows] for name, part in vars(self).items() if isinstance(part, Tensor)}
         return replace(self, **parts)  # type: ignore[arg-type]
@@ -48,6 +53,13 @@ class Goal:
         most = (self.m if self.is_told else self.m - (self.m > 1).long()).clamp(max=self.n)
         bound = self.most if self.nonzeros is None else self.nonzeros
         return most if bound is None else most.minimum(bound)
+
+    @property
+    def price(self) -> Tensor:
+        """The penalty for each atom that the caller has set, through `noise`."""
+        if self.noise is None:
+            return torch.full_like(self.m, self.rounding, dtype=torch.float64)
+        return (2 * math.log(self.n) * self.noise**2).clamp(self.rounding, 2)
 
     def untold(self) -> "Goal":
         """The goal of one who knows nothing, but will not go far beyond `nonzeros`."""
@@ -81,10 +93,8 @@ class Goal:
 
     def penalty(self, codes: Codes) -> Tensor:
         """How far an atom must lower the squared residual to lower the cost, near these codes."""
-        if self.noise is not None:
-            return (2 * math.log(self.n) * self.noise**2).clamp(self.rounding, 2)
         if self.is_told:
-            return torch.full_like(codes.misfit, self.rounding)
+            return self.price
         k, variance = codes.size.clamp(min=1), self.variance(codes).clamp(min=self.rounding / 1e3)
         strength = (codes.energy / k / variance).clamp(min=1).log()
         odds = ((self.n - k).clamp(min=1) / (k + 1)).log()

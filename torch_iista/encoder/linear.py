@@ -1,10 +1,12 @@
 """Linear systems that are given as products, one for each signal."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torch_iista.encoder.batch import Codes
 from torch_iista.support.tensors import safe_divisor
 
 
@@ -29,3 +31,27 @@ def conjugate_gradients(
         former, left = left, inner(residual, residual)
         direction = residual + left / safe_divisor(former) * direction * is_running
     return v, (left <= allowed)[:, 0]
+
+
+class LinearMap(Protocol):
+    def __call__(self, x: Tensor, /) -> Tensor: ...
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+    @property
+    def precision(self) -> torch.dtype: ...
+
+
+def refit(A: LinearMap, y: Tensor, x: Tensor, support: Tensor, nonnegative: bool) -> Codes:
+    """Least squares on a support, from x. A non-negative code loses atoms until it is allowed."""
+    rtol = torch.finfo(A.precision).eps ** 0.75
+    while True:
+        x = x * support
+        change, _ = conjugate_gradients(
+            lambda v: A.adjoint(A(v)) * support,  # noqa: B023
+            A.adjoint(y - A(x)) * support,
+            rtol,
+            steps=100,
+        )
+        x = x + change
+        if not (nonnegative and (x < 0).any()):
+            return Codes.of(x, y - A(x), torch.ones_like(support[:, 0]))
+        support = x > 0

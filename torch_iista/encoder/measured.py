@@ -11,6 +11,8 @@ from torch_iista.support.tensors import matvec, narrowed, norm, widened
 
 #: The entries of the codes that an operator is given at once, when its atoms are read off.
 _ENTRIES = 2**21
+#: A search leaves out an atom of whose norm a mask leaves less than this share.
+FAINT = 1e-3
 
 
 def masked(atoms: Tensor, mask: Tensor, faint: float) -> Tensor:
@@ -109,6 +111,10 @@ class Measured(Operator):
     @property
     def dtype(self) -> torch.dtype:
         return self._wide.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._wide.device
 
     @property
     def code_shape(self) -> tuple[int, ...]:

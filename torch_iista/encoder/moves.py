@@ -45,6 +45,13 @@ def search(
     return Codes(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def grow(batch: SearchBatch, limit: Tensor, penalty: Tensor, start: Tensor | None = None) -> Codes:
+    """The codes of `search` once their supports have grown, before any other move."""
+    if batch.kernels and start is None and not batch.y.is_complex():
+        return batch.kernels.grow(batch, limit, penalty)
+    return search(batch.without_moves(), limit, penalty, start)._replace(finished=limit >= 0)
+
+
 class _Fit:
     """Least squares on each signal's support. Supports are padded to one length."""
 
@@ -129,6 +136,7 @@ def _grow(
             return fit
         grown, is_open = fit.moved(grows, atom), is_open & ~_marks(is_open, grows, atom)
         fit = grown.where(grown.is_apart, fit)
+        fit = fit.trimmed(limit) if start is None else fit
 
 
 def _propose(

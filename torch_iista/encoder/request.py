@@ -33,6 +33,7 @@ class Request:
     lam: Tensor | None
     start: Tensor | None
     nonnegative: bool
+    thorough: bool
 
     @classmethod
     def of(
@@ -45,7 +46,15 @@ class Request:
         lam: Any,
         start: Any,
         nonnegative: bool,
+        thorough: bool,
     ) -> "Request":
+        if not isinstance(thorough, bool | np.bool_):
+            raise TypeError(f"thorough must be True or False, not {thorough!r}")
+        if not thorough and nonzeros is None and noise is None:
+            raise ValueError(
+                "thorough=False is one greedy pass, which needs nonzeros or noise to say when to "
+                "stop" + ("" if lam is None else ", and cannot solve the Lasso that lam asks for")
+            )
         if lam is not None and (nonzeros is not None or noise is not None):
             other = "noise" if nonzeros is None else "nonzeros"
             raise ValueError(f"lam asks for the Lasso, which cannot also take {other}")
@@ -91,9 +100,8 @@ class Request:
         y = y.reshape(count, *signal)
         if count and not operator.can_select:
             operator = _selectable(operator, y, batch)
-        return cls(
-            operator, y, batch, given or y.dtype, seen, **told, start=start, nonnegative=nonnegative
-        )
+        rules: dict[str, Any] = {**told, "nonnegative": nonnegative, "thorough": bool(thorough)}
+        return cls(operator, y, batch, given or y.dtype, seen, start=start, **rules)
 
 
 def _selectable(operator: Operator, y: Tensor, batch: tuple[int, ...]) -> MatrixFree:

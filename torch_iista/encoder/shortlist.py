@@ -1,14 +1,13 @@
 """The search in a dictionary that is too large for its G: among a shortlist of atoms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torch_iista.encoder.batch import Atoms, Codes, SearchBatch, largest, squares, where
+from torch_iista.encoder.batch import Atoms, Codes, MakeBatch, largest, squares, where
 from torch_iista.encoder.goal import Best, Goal
-from torch_iista.encoder.linear import conjugate_gradients
+from torch_iista.encoder.linear import refit
 from torch_iista.encoder.measured import Measured
 from torch_iista.encoder.starts import Search
 from torch_iista.support.tensors import matvec, safe_divisor
@@ -17,7 +16,6 @@ from torch_iista.support.tensors import matvec, safe_divisor
 _SHORTEST, _LONGEST, _ENTRIES = 128, 2048, 2**25
 #: The most rounds, and the multiply-adds in a shortlist's G that are too few to matter.
 _ROUNDS, _WORK = 12, 2**27
-MakeBatch = Callable[[Atoms, Tensor], SearchBatch]
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,8 @@ class UnitSignals:
     y: Tensor
     nonnegative: bool
     max_iter: int
+    #: Some atoms that are of the kind of all, if any are known.
+    like: Atoms | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x)
@@ -39,8 +39,13 @@ class UnitSignals:
         return replace(self, operator=self.operator.select(rows), y=self.y[rows])
 
 
-def search_large(signals: UnitSignals, goal: Goal, seeds: list[Tensor], make: MakeBatch) -> Codes:
-    """The best codes that rounds of shortlists find, the first of which holds the seeds' atoms."""
+def search_large(
+    signals: UnitSignals, goal: Goal, seeds: list[Tensor], make: MakeBatch
+) -> tuple[Codes, Tensor]:
+    """The best codes that rounds of shortlists find, the first of which holds the seeds' atoms.
+
+    Also says which codes were too large for them. Atoms that are far apart need no shortlist.
+    """
     operator, rows = signals.operator, where(goal.m >= 0)
     best, are_alike, fallback = Best(goal, signals.y, operator.n), _are_alike(signals), None
     longest = torch.full_like(goal.m, min(_LONGEST, operator.n, _ENTRIES // operator.m))
@@ -52,8 +57,10 @@ def search_large(signals: UnitSignals, goal: Goal, seeds: list[Tensor], make: Ma
         is_misleading = are_alike & (_lengths(seeds, goal, longest) > _SHORTEST)
         fallback = Codes.of(seeds[0], signals.y - signals.forward(seeds[0]), rows >= 0)
         seeds = [seeds[0] * ~is_misleading[:, None], *seeds[1:]]
+    is_crowded = torch.zeros_like(are_alike)
     for _ in range(_ROUNDS):
-        lengths = _lengths(seeds, goal.select(rows), longest[rows])
+        lengths, former = _lengths(seeds, goal.select(rows), longest[rows]), best.codes.size.clone()
+        is_crowded[rows] = (lengths == 0) & are_alike[rows]
         improved = torch.zeros_like(rows, dtype=torch.bool)
         for length in lengths.unique().tolist():
             room = _ENTRIES // 8 // (length * (length + operator.m) + operator.n)
@@ -66,10 +73,13 @@ def search_large(signals: UnitSignals, goal: Goal, seeds: list[Tensor], make: Ma
         if not len(rows := rows[improved & ~goal.is_exact(best.codes)[rows]]):
             break
         seeds = [best.codes.x[rows]]
+    is_crowded[rows] |= (best.codes.size > former)[rows]  # the rounds ran out as they grew
     if fallback and len(rows := where(goal.cost(fallback) < best.cost - 1e-6 * best.cost.abs())):
         x = fallback.x[rows]
-        best.offer(rows, _refit(signals.select(rows), x, x != 0))
-    return best.codes
+        is_crowded[rows] |= (
+            best.offer(rows, _refit(signals.select(rows), x, x != 0)) & is_misleading[rows]
+        )
+    return best.codes, is_crowded
 
 
 def _lengths(seeds: list[Tensor], goal: Goal, longest: Tensor) -> Tensor:
@@ -102,7 +112,7 @@ def _among(
     r = signals.adjoint(signals.y - signals.forward(x))
     promise = r.real if signals.nonnegative else r.abs()
     chosen = promise.masked_fill(listed, torch.inf).topk(length).indices.sort().values
-    batch = make(Atoms(operator.atoms(chosen)), signals.y)
+    batch = make(Atoms(operator.atoms(chosen)), signals.y, signals.like)
     starts = [seed.gather(1, chosen) * batch.norms for seed in seeds]
     search = Search(batch, goal)
     codes = search.run(starts) if goal.is_told else search.run(starts[1:], starts[0].__getitem__)
@@ -159,17 +169,4 @@ def _in_bulk(signals: UnitSignals, goal: Goal, seeds: list[Tensor]) -> Codes:
 
 
 def _refit(signals: UnitSignals, x: Tensor, support: Tensor) -> Codes:
-    """Least squares on a support, from x. A non-negative code loses atoms until it is allowed."""
-    rtol = torch.finfo(signals.operator.precision).eps ** 0.75
-    while True:
-        x = x * support
-        change, _ = conjugate_gradients(
-            lambda v: signals.adjoint(signals.forward(v)) * support,  # noqa: B023
-            signals.adjoint(signals.y - signals.forward(x)) * support,
-            rtol,
-            steps=100,
-        )
-        x = x + change
-        if not (signals.nonnegative and (x < 0).any()):
-            return Codes.of(x, signals.y - signals.forward(x), torch.ones_like(support[:, 0]))
-        support = x > 0
+    return refit(signals.operator, signals.y, x, support, signals.nonnegative)

@@ -10,7 +10,8 @@ small matrix or a mask that differs by signal.
 each move's exact effect is cheap to compute from G = AᴴA. It works in float64, refuses an atom that
 the support nearly spans, and judges a result by its true residual. Beside `start`, it begins from:
 
-- every support, if there are at most 2,048 of each size;
+- every support of each size up to which there are at most 2,048, or 128 if each signal has its own
+  matrix or mask. With 16 measurements or fewer, eight times as many are tried;
 - the layer's code, and the support of the Lasso or of non-negative least squares, if it is told
   nothing or the greedy starts disagree;
 - no atoms, adding the one that gains most as SPAMS does, if it is told `nonzeros` or `noise`;
@@ -28,7 +29,21 @@ all of them. Patches get only the greedy ones, if told `nonzeros` or a `noise` t
 and above 1,024 for an operator. It holds up to 2,048 atoms: the code's, those most like them, and
 those most like the residual. It is drawn up again until the code stops improving. A support too
 large for it moves many atoms at once, as if they were orthogonal. That suits a wavelet or Fourier
-basis, but cannot tell close atoms apart.
+basis, but cannot tell close atoms apart: where there are such, the outcome is `TOO_MANY_ATOMS`.
+
+**Tiles** replace the shortlist for a `Convolution`. Each is about two filters wide, and is searched
+with the rest of the code held fixed. Tiles overlap, and all those of a signal pay one penalty for
+each atom. It falls until it meets `noise`, `nonzeros` or the noise that the residual shows.
+
+**With `thorough=False`** the support only grows from no atoms, and from any `start`. A member whose
+coefficient turns negative under `nonnegative` leaves for good. Real data in float32 stay in it,
+which allows a G of twice as many atoms, but not an atom that lies within 0.3% of the support's
+span. Shortlists and tiles are still drawn up again, but get no further starts.
+
+**Measurements** are the rows of A that are measured and not 0. Rows that repeat others in both A
+and y count once. Where y lies in the span of dependent atoms, they number A's rank, and `noise` is
+taken to be repeated in the other rows. The rank is sought up to 2,048 rows or atoms, or 512 for an
+operator and where each signal has its own matrix or mask.
 
 **The Lasso** uses neither the layer nor the search. Real codes take an exact active-set method.
 Complex codes and large operators take the Newton method of Li, Sun and Toh (2018). At unit norms,
@@ -44,6 +59,7 @@ size of the result.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -52,15 +68,17 @@ from torch_iista.backends import Backend
 from torch_iista.encoder.batch import Atoms, Codes, Kind, SearchBatch, where
 from torch_iista.encoder.goal import TINY, UNEXPLAINED, Goal
 from torch_iista.encoder.lasso import NEVER, lasso, least_squares
-from torch_iista.encoder.measured import Measured, masked
+from torch_iista.encoder.measured import FAINT, Measured, masked
+from torch_iista.encoder.measurements import Rows
 from torch_iista.encoder.request import Request
 from torch_iista.encoder.rough import LayerStage
 from torch_iista.encoder.shortlist import UnitSignals, pursue, search_large
 from torch_iista.encoder.starts import Search
-from torch_iista.operators import Matrix
+from torch_iista.encoder.tiled import Tiles, Tiling, search_tiles
+from torch_iista.operators import Convolution, Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.support.loading import kernel_module
-from torch_iista.support.tensors import narrowed, norm, safe_divisor, widened
+from torch_iista.support.tensors import is_finite, narrowed, norm, safe_divisor, widened
 
 #: The most atoms whose whole G is formed: once for all signals, or for each signal anew.
 _SHARED_ATOMS, _OWN_ATOMS = 4096, 768
@@ -72,10 +90,19 @@ _CHUNK, _OWN_ENTRIES = 2**19, 2**23
 _LAYER_STEPS = 150
 #: Counts of atoms for which pursuit of a large matrix is start enough, and is still affordable.
 _FEW, _MOST_PURSUED = 16, 512
-#: A search leaves out an atom of whose norm a mask leaves less than this share.
-_FAINT = 1e-3
 
 Rough = Callable[[Tensor, Goal, Kind | None], tuple[Codes, Tensor]]
+
+
+class Result(NamedTuple):
+    """A chunk's codes. Only x, `residual` and `noise` are in the units of the caller."""
+
+    codes: Codes
+    goal: Goal
+    residual: Tensor
+    noise: Tensor
+    #: Whether the code was too large for a shortlist.
+    is_crowded: Tensor
 
 
 class Stages:
@@ -85,7 +112,7 @@ class Stages:
         self.request, self.max_iter = request, max_iter
         self.y, self.operator = request.y.detach(), request.operator.detach()
         self.mask = request.mask
-        self.faint = _FAINT if request.lam is None else 0.0
+        self.faint = FAINT if request.lam is None else 0.0
         self._simplify()
         self.measured = Measured(self.operator, self.y, self.mask)
         self.measured.faint = self.faint
@@ -93,11 +120,16 @@ class Stages:
         self.matrix = self.operator.as_matrix()
         self.is_shared = self.measured.is_shared and (self.mask is None or len(self.mask) == 1)
         most = _SHARED_ATOMS if self.is_shared else _OWN_ATOMS
-        self.has_gram = self.matrix is not None and self.n <= most
+        # A greedy pass has a kernel for single precision, in which G can also hold more atoms.
+        is_quick = not request.thorough and request.start is None
+        is_narrow = is_quick and self.y.dtype == torch.float32
+        self.has_gram = self.matrix is not None and self.n <= most * (2 if is_narrow else 1)
+        self.dtype = torch.float32 if is_narrow and self.has_gram else self.measured.dtype
 
         is_single = request.given.to_real() == torch.float32
         # Below this floor, G is too ill-conditioned for its updates to say what a move gains.
         self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-11)
+        self.floor = 1e-5 if self.dtype == torch.float32 else self.floor
         self.kernels = None
         if backend != "torch" and self.y.device.type in ("cpu", "mps"):
             self.kernels = kernel_module("launch", "torch_iista.encoder.kernels")
@@ -135,20 +167,45 @@ class Stages:
             size *= 4  # a product reads all of A, however few the signals
         return torch.arange(len(self.y), device=widened(self.y[:0]).device).split(max(1, size))
 
-    def __call__(self, rows: Tensor) -> tuple[Codes, Goal, Tensor]:
-        """The codes, with x in the units of the caller; the goal; and the signals' norms."""
+    def __call__(self, rows: Tensor, details: bool) -> Result:
         request, measured = self.request, self.measured.select(rows)
-        y = widened(self.y[rows.to(self.y.device)]).flatten(1)
-        seen = self._live_outputs(measured, len(rows))
-        seen = seen if measured.mask is None else seen & measured.mask
-        y = y if seen.all() else y * seen
-        size = safe_divisor(norm(y, (1,)))
-        rough = partial(self._rough, measured, y)
-        y, m = y / size, seen.sum(1).expand(len(rows))
+        y = self.y[int(rows[0]) : int(rows[-1]) + 1].to(rows.device).to(self.dtype).flatten(1)
+        outputs = self._outputs(measured, len(rows))
+        y = y if outputs.seen.all() else y * outputs.seen
+        size = torch.linalg.vector_norm(y, dim=1, keepdim=True)
+        if not ((size > 1e-12) & (size < 1e12)).all():  # squares may have left the dtype's range
+            size = safe_divisor(norm(y, (1,)))
+        rough, y = partial(self._rough, measured, y), y / size
+
+        # A greedy pass to `nonzeros` would take longer to count its measurements than to run.
+        must_count = details or request.thorough or request.noise is not None
+        seen = outputs.seen.sum(1).expand(len(rows))
+        m = outputs.count(y) if must_count else seen
+        # Noise that is repeated in dependent rows is that much stronger in the others.
+        unit = size[:, 0] * safe_divisor(m / seen.double()).sqrt()
         nonzeros = None if request.nonzeros is None else request.nonzeros[rows]
-        noise = None if request.noise is None else request.noise.detach()[rows] / size[:, 0]
+        noise = None if request.noise is None else request.noise.detach()[rows] / unit
         goal = Goal(m, self.n, nonzeros, noise, self.rounding)
 
+        codes, is_crowded = self._codes(rows, measured, y, size, outputs.seen, goal, rough)
+        if not must_count:
+            may_be_dense = (codes.size > TINY) & (goal.is_exact(codes) | (codes.size < goal.limit))
+            goal = replace(goal, m=outputs.count(y)) if may_be_dense.any() else goal
+        residual, level = size[:, 0] * codes.misfit.sqrt(), unit * goal.variance(codes).sqrt()
+        return Result(codes, goal, residual, level, is_crowded)
+
+    def _codes(
+        self,
+        rows: Tensor,
+        measured: Measured,
+        y: Tensor,
+        size: Tensor,
+        seen: Tensor,
+        goal: Goal,
+        rough: Rough,
+    ) -> tuple[Codes, Tensor]:
+        """The codes of size·y, and which of them were too large for a shortlist."""
+        request, is_crowded = self.request, goal.m < 0
         signals: SearchBatch | UnitSignals
         if self.has_gram:
             signals = self._whole(measured, y)
@@ -164,36 +221,42 @@ class Stages:
         elif isinstance(signals, SearchBatch):
             codes = self._search(signals, goal, starts, rough)
             self._fit_tiny(signals, goal, codes)
+        elif self.operator.is_convolution:
+            tiling = Tiling(cast(Convolution, self.operator), self.y.shape[2:])
+            tiles = Tiles(tiling, y, seen, request.nonnegative, self._batch)
+            codes = search_tiles(tiles, goal, starts, request.thorough)
+            is_crowded = tiles.is_crowded
         else:
-            codes = self._search_large(signals, goal, starts, rough)
+            codes, is_crowded = self._search_large(signals, goal, starts, rough)
         codes.x.mul_(size).div_(norms)
-        return codes, goal, size[:, 0]
+        bound = (size[:, 0] * codes.energy.sqrt()).max() / norms.min().clamp(max=1)
+        if not (bound < torch.finfo(self.y.dtype).max or is_finite(narrowed(codes.x, self.y))):
+            raise OverflowError(f"the codes are too large for {self.y.dtype}: rescale A or y")
+        return codes, is_crowded
 
-    def _live_outputs(self, measured: Measured, count: int) -> Tensor:
-        """The outputs that are not always 0, (signals or 1, m). The others measure nothing."""
-        if (matrix := measured.operator.as_matrix()) is not None:
-            live = matrix.derive("live rows", lambda: (matrix.A != 0).any(-1))
-            return widened(live).reshape(-1, self.m) != 0
-        generator, count = torch.Generator().manual_seed(0), 1 if self.is_shared else count
-        probes = torch.randn(3, 1, self.n, generator=generator, dtype=measured.dtype)
-        probes = probes.to(widened(self.y[:0]).device).expand(-1, count, -1)
-        return torch.stack([measured(probe) != 0 for probe in probes]).any(0)
+    def _outputs(self, measured: Measured, count: int) -> Rows:
+        examine = partial(Rows, measured, count, self.rounding)
+        if self.matrix is None or not self.is_shared:
+            return examine()
+        return self.matrix.derive(("rows", self.rounding), examine)
 
     def _whole(self, measured: Measured, y: Tensor) -> SearchBatch:
         """The signals with all of their atoms."""
-        matrix, shared = self.matrix, None
+        matrix, shared, dtype = self.matrix, None, self.dtype
         if matrix is not None and self.measured.is_shared:
-            shared = matrix.derive("unit atoms", lambda: Atoms(widened(matrix.A).T))
+            shared = matrix.derive(
+                ("atoms", dtype), lambda: Atoms(matrix.A.to(y.device).to(dtype).T)
+            )
         if shared and measured.mask is None:
-            return self._batch(shared, y, shared.kind)
-        own = Atoms(measured.atoms(torch.arange(self.n, device=y.device).expand(len(y), -1)))
-        return self._batch(own, y, (shared or own).kind)
+            return self._batch(shared, y)
+        every = torch.arange(self.n, device=y.device).expand(len(y), -1)
+        return self._batch(Atoms(measured.atoms(every).to(dtype)), y, shared)
 
-    def _batch(self, atoms: Atoms, y: Tensor, kind: Kind | None) -> SearchBatch:
-        kind = kind or atoms.kind
+    def _batch(self, atoms: Atoms, y: Tensor, like: Atoms | None = None) -> SearchBatch:
+        """A batch that takes its atoms to be of the kind of `like`, if that is given."""
         owners = torch.arange(len(y), device=y.device) * (not atoms.is_shared)
         rules = self.request.nonnegative, self.rounding, self.floor, self.max_iter, self.kernels
-        return SearchBatch(atoms, kind, owners, y, *rules)
+        return SearchBatch(atoms, like or atoms, owners, y, *rules, self.request.thorough)
 
     def _precise(self, measured: Measured) -> Measured:
         """The same map, with a matrix's products in double precision."""
@@ -217,9 +280,9 @@ class Stages:
         return self.layer(problem, goal, self.y.dtype, is_incoherent=kind is Kind.INCOHERENT)
 
     def _search(self, batch: SearchBatch, goal: Goal, starts: list[Tensor], rough: Rough) -> Codes:
-        kind = batch.kind
-        if not (batch.atoms.is_shared and kind.suits_the_layer):
+        if not (batch.is_thorough and batch.atoms.is_shared and batch.kind.suits_the_layer):
             return Search(batch, goal).run(starts)
+        kind = batch.kind
         if goal.is_told:
             return Search(batch, goal).run(starts, lambda rows: rough(rows, goal, kind)[0].x)
         codes, is_exact = rough(where(goal.m >= 0), goal, kind)
@@ -239,16 +302,18 @@ class Stages:
 
     def _search_large(
         self, signals: UnitSignals, goal: Goal, seeds: list[Tensor], rough: Rough
-    ) -> Codes:
-        matrix, kind = self.matrix, None
+    ) -> tuple[Codes, Tensor]:
+        matrix, is_thorough = self.matrix, self.request.thorough
         if matrix is not None and self.measured.is_shared:  # its first atoms stand for all
-            kind = matrix.derive("kind", lambda: Atoms(widened(matrix.A[:, :_READ_ATOMS]).T).kind)
+            like = matrix.derive("first", lambda: Atoms(widened(matrix.A[:, :_READ_ATOMS]).T))
+            signals = replace(signals, like=like)
         most = None if goal.nonzeros is None else int(goal.limit.max())
         if matrix is not None and most and most <= _MOST_PURSUED:
-            seeds = [pursue(signals, goal.limit, by_gain) for by_gain in (True, False)] + seeds
-        if matrix is None or not most or most > _FEW:
+            rules = (True, False) if is_thorough else (True,)
+            seeds = [pursue(signals, goal.limit, by_gain) for by_gain in rules] + seeds
+        if matrix is None or not most or most > (_FEW if is_thorough else _MOST_PURSUED):
             seeds = [rough(where(goal.m >= 0), goal, None)[0].x, *seeds]
-        return search_large(signals, goal, seeds, partial(self._batch, kind=kind))
+        return search_large(signals, goal, seeds, self._batch)
 
     def _lasso(self, signals: SearchBatch | UnitSignals, lam: Tensor, norms: Tensor) -> Codes:
         is_coarse = self.matrix is None and self.y.dtype.to_real() == torch.float32

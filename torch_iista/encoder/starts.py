@@ -1,15 +1,16 @@
 """Searching from several starts, and keeping each signal's best code."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_iista.encoder.batch import Codes, Kind, SearchBatch, squares, where
-from torch_iista.encoder.exhaustive import best_supports, is_affordable
+from torch_iista.encoder.exhaustive import affordable_size, best_supports
 from torch_iista.encoder.goal import Best, Goal
 from torch_iista.encoder.lasso import rough_lasso
-from torch_iista.encoder.moves import search
+from torch_iista.encoder.moves import grow, search
 from torch_iista.encoder.pairs import with_a_new_pair
 from torch_iista.support.tensors import safe_divisor
 
@@ -28,14 +29,26 @@ class Search:
 
     def __init__(self, batch: SearchBatch, goal: Goal) -> None:
         self.batch, self.goal = batch, goal
-        self.best = Best(goal, batch.y, batch.b.shape[1])
         self.everyone = torch.arange(len(batch.y), device=batch.y.device)
+
+    @cached_property
+    def best(self) -> Best:
+        return Best(self.goal, self.batch.y, self.batch.b.shape[1])
 
     def run(self, starts: list[Tensor], rough: Rough | None = None) -> Codes:
         """Tries the given codes as starts, and then those that suit the goal and the atoms."""
+        if not self.batch.is_thorough:
+            return self._in_one_pass(starts)
+        most = int(self.goal.limit.max())
+        tried = min(most, affordable_size(self.batch, int(self.goal.m.max())))
+        if tried < most:
+            self._from_starts(starts, rough)
+        if tried == most or tried > 1:  # any start finds the best single atom
+            self._exhaustively(tried)
+        return self.best.codes
+
+    def _from_starts(self, starts: list[Tensor], rough: Rough | None) -> None:
         goal, rows, kind = self.goal, self.everyone, self.batch.kind
-        if is_affordable(self.batch, int(goal.limit.max())):
-            return self._exhaustively()
         # Among atoms that are alike, the ladder goes first: it bounds the work on a poor start.
         climbs_first = not (goal.is_told or kind.suits_the_layer)
         if climbs_first:
@@ -49,7 +62,7 @@ class Search:
             if kind is Kind.INCOHERENT:  # the layer either finds the code or leaves much of y
                 rows = rows[self.best.codes.misfit[rows] > 0.1]
         if not len(rows := self._open(rows)):
-            return self.best.codes
+            return
 
         if not goal.is_told:
             if not climbs_first:
@@ -64,16 +77,23 @@ class Search:
             self._from_lasso(rows, (2.0,))
         if kind.misleads_pursuit or kind is Kind.REDUNDANT:
             self._from_pairs(rows)
+
+    def _in_one_pass(self, starts: list[Tensor]) -> Codes:
+        limit, penalty = self.goal.limit, self.goal.price
+        if not starts:
+            return grow(self.batch, limit, penalty)
+        for start in (None, *[start != 0 for start in starts]):
+            self.best.offer(self.everyone, grow(self.batch, limit, penalty, start))
         return self.best.codes
 
-    def _exhaustively(self) -> Codes:
-        goal = self.goal
-        for size in range(1, int(goal.limit.max()) + 1):
-            if len(rows := where((goal.limit >= size) & ~goal.is_exact(self.best.codes))):
+    def _exhaustively(self, most: int) -> None:
+        goal, best = self.goal, self.best.codes
+        for size in range(1, most + 1):
+            is_final = goal.is_exact(best) & (best.size <= size)
+            if len(rows := where((goal.limit >= size) & ~is_final)):
                 support = best_supports(self.batch.select(rows), size)
                 rounding = torch.full_like(self.best.cost[rows], goal.rounding)
                 self._attempt(rows, support.sum(1), rounding, support)
-        return self.best.codes
 
     def _attempt(
         self,

@@ -19,6 +19,7 @@ _NAMES = {
     "noise": "noise",
     "lam": "transform_alpha",
     "max_iter": "transform_max_iter",
+    "thorough": "thorough",
 }
 
 
@@ -40,6 +41,8 @@ class SparseCoder(CodeTransformer):
             may hold NaN. `transform` also takes one, and X may be a masked array.
         missing_values: a value that stands for a missing measurement, such as `np.nan`.
         transform_max_iter: the most steps or moves that a sample may take from one start.
+        thorough: False makes one greedy pass, which is far quicker than the search. It needs
+            `transform_n_nonzero_coefs` or `noise`.
 
     Shapes: X is (n_samples, n_features) and the codes are (n_samples, n_components).
 
@@ -60,6 +63,7 @@ class SparseCoder(CodeTransformer):
         mask: Any = None,
         missing_values: float | None = None,
         transform_max_iter: int = 5000,
+        thorough: bool = True,
     ) -> None:
         self.dictionary = dictionary
         self.positive_code = positive_code
@@ -70,6 +74,7 @@ class SparseCoder(CodeTransformer):
         self.mask = mask
         self.missing_values = missing_values
         self.transform_max_iter = transform_max_iter
+        self.thorough = thorough
 
     def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
         """Checks X against the dictionary."""

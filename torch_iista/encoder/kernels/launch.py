@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_iista.encoder.batch import MARGIN, Codes, SearchBatch
+from torch_iista.encoder.kernels import greedy
 from torch_iista.encoder.kernels.basis import Basis
 from torch_iista.encoder.kernels.lasso import lasso_signals
 from torch_iista.encoder.kernels.moves import Fit, Rules, search_signals
 from torch_iista.kernels.products import aligned_rows, aligned_zeros
 from torch_iista.kernels.threads import Span, share
+from torch_iista.kernels.vectors import VECTOR_BYTES
 
 #: The most multiply-adds between two looks for Ctrl-C, and the most signals.
 _WORK, _SIGNALS = 2**28, 256
@@ -45,6 +47,34 @@ def search(
         room = _basis(capacity, dtype), fit(), _basis(capacity, dtype), fit(), np.zeros(m, dtype)
         for span in spans:
             search_signals(*span, given, rules, room, found)
+
+    _run(work, count, capacity**2 * n, stop)
+    return codes
+
+
+def grow(batch: SearchBatch, limit: Tensor, penalty: Tensor) -> Codes:
+    """The fused `search` without moves or a start, for real codes."""
+    atoms, x = batch.atoms, batch.adjoint(batch.y)
+    (count, m), n = batch.y.shape, x.shape[1]
+    capacity, stop = max(1, min(int(limit.max()), m, n)), np.zeros(1, bool)
+    tensors = atoms.rows, atoms.padded_gram, batch.owners, batch.y
+    given = _arrays(*tensors, limit.clamp(max=capacity), penalty)
+    dtype, wide = given[0].dtype, given[1].shape[2]
+    lowest, lanes = 0 if batch.nonnegative else -np.inf, VECTOR_BYTES // dtype.itemsize
+    rules = greedy.Rules(np.float32(lowest), np.float32(batch.floor), batch.rounding, stop)
+    misfit, energy = penalty.new_empty(2, count)
+    codes = Codes(x, torch.empty_like(limit), misfit, energy, limit >= 0)
+    found = _arrays(*codes[:4])
+
+    def work(spans: Iterator[Span]) -> None:
+        (r, d, u), gains = aligned_rows(3, wide, dtype), aligned_zeros(wide, np.dtype(np.int32))
+        panels = aligned_zeros(wide * capacity, dtype).reshape(-1, capacity, lanes)
+        factor = np.zeros((capacity, capacity), dtype)
+        short = [np.zeros(length, dtype) for length in (capacity, capacity, capacity, m)]
+        members = np.zeros(capacity, np.int64)
+        room = greedy.Room(r, d, gains, panels, u, members, factor, *short)
+        for span in spans:
+            greedy.grow_signals(*span, given, rules, room, found)
 
     _run(work, count, capacity**2 * n, stop)
     return codes

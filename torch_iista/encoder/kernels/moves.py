@@ -216,10 +216,10 @@ def _grow(
         j = place(best)
         if j < 0 or square(r[j]) / d[j] <= penalty:
             break
-        if _add(basis, k, fit, gram, j, rules.floor) < 0:
-            bar[j] = np.inf
-        else:
-            k += 1
+        k += _add(basis, k, fit, gram, j, rules.floor) >= 0
+        bar[j] = np.inf
+        if not any_sign:
+            k, _ = _trim(basis, k, fit, gram, limit, rules.nonnegative)
     _unbar(fit, rules.floor)
     return int(k)
 
