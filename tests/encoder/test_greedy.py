@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torch_iista import Outcome, sparse_encode
 from torch_iista.encoder import stages
-from torch_iista.sklearn import SparseCoder
+from torch_iista.sklearn import DictionaryLearning, SparseCoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_iista.ConvergenceWarning")
 
@@ -86,6 +86,9 @@ def test_a_start_is_tried():
 def test_scikit_learn():
     A, y = draw(5)
     found = SparseCoder(A.T, transform_n_nonzero_coefs=6, thorough=False).fit_transform(y)
+    np.testing.assert_allclose(found, [forward_selection(A, each, 6) for each in y], atol=1e-4)
+    learner = DictionaryLearning(24, transform_n_nonzero_coefs=6, max_iter=1, thorough=False)
+    found, A = learner.fit(draw(6, count=40)[1]).transform(y), learner.components_.T
     np.testing.assert_allclose(found, [forward_selection(A, each, 6) for each in y], atol=1e-4)
 
 

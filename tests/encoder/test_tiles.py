@@ -34,6 +34,7 @@ def test_recordings(told):
     "kind",
     [
         {"size": [37, 21], "width": 4},
+        {"size": [14, 9, 8], "width": 3, "events": 8},
         {"size": [1601], "stride": 3},
         {"size": [50, 33], "stride": (3, 2), "filters": 12, "width": 5},
         {"size": [600], "dtype": torch.complex64},

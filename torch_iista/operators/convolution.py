@@ -75,7 +75,7 @@ class Convolution(Operator):
         size = tuple(size or self._size or largest)[-len(codes) :]
         if self._code_size(size) != codes:
             raise ValueError(f"at stride {self.stride}, codes of size {codes} cannot make {size}")
-        (flat, filters), margins = self._operands(x), self._margins(size)
+        (flat, filters), margins = self._operands(x), self.margins(size)
         if sliding.is_quicker_in_blocks(filters, self.stride):
             flipped = filters.flip(2).transpose(0, 1)
             signal = sliding.correlate(functional.pad(flat, margins[::-1]), flipped, self.stride)
@@ -87,7 +87,7 @@ class Convolution(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         size = self._spatial_size(y, "y", self.filters.shape[1])
-        padded, filters = self._operands(functional.pad(y, self._margins(size)))
+        padded, filters = self._operands(functional.pad(y, self.margins(size)))
         x = sliding.correlate(padded, filters.conj(), self.stride)
         return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
 
@@ -179,7 +179,7 @@ class Convolution(Operator):
     def _code_size(self, size: Sequence[int]) -> tuple[int, ...]:
         return tuple((n + step - 1) // step for n, step in zip(size, self.stride, strict=True))
 
-    def _margins(self, size: Sequence[int]) -> list[int]:
+    def margins(self, size: Sequence[int]) -> list[int]:
         """How far the atoms overhang a signal on each side, in the order that `pad` takes."""
         margins: list[int] = []
         widths, codes = self.filters.shape[2:], self._code_size(size)

@@ -41,6 +41,7 @@ class DictionaryLearning(CodeTransformer):
         positive_dict: whether to keep the atoms non-negative.
         split_sign: whether to return the positive parts of the codes, and then the negative.
         random_state: a seed, a `RandomState` or None.
+        thorough: with "omp", False makes one greedy pass, which is far quicker than the search.
 
     Attributes:
         components_: the atoms as rows of unit norm, (n_components, n_features).
@@ -68,6 +69,7 @@ class DictionaryLearning(CodeTransformer):
         positive_dict: bool = False,
         split_sign: bool = False,
         random_state: Any = None,
+        thorough: bool = True,
     ) -> None:
         self.n_components = n_components
         self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
@@ -79,6 +81,7 @@ class DictionaryLearning(CodeTransformer):
         self.positive_dict = positive_dict
         self.split_sign = split_sign
         self.random_state = random_state
+        self.thorough = thorough
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from the rows of X."""
@@ -115,7 +118,9 @@ class DictionaryLearning(CodeTransformer):
         X = validate_data(self, X, dtype=DTYPES, reset=False)
         if self._is_exact():
             atoms, count = self.components_.T.astype(X.dtype), self._nonzeros(len(self.components_))
-            codes = sparse_encode(atoms, X, nonzeros=count, nonnegative=self.positive_code)
+            codes = sparse_encode(
+                atoms, X, nonzeros=count, nonnegative=self.positive_code, thorough=self.thorough
+            )
         elif change := self._change():
             raise ValueError(
                 f'the layers were fitted for {change}: fit again, or use transform_algorithm="omp"'

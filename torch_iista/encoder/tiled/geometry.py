@@ -7,10 +7,10 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torch_iista.encoder.batch import squares
 from torch_iista.operators import Convolution
+from torch_iista.operators.sliding import correlate
 from torch_iista.support.tensors import widened
 
 #: A tile is two filters wide, or else this wide in one, two and three dimensions.
@@ -70,9 +70,8 @@ class Box:
 
     def _slid(self, filters: Tensor, y: Tensor) -> Tensor:
         dtype = torch.complex64 if filters.is_complex() else torch.float32
-        correlate = getattr(functional, f"conv{len(self.stride)}d")
         y, filters = y.view(-1, *self.signal_shape).to(dtype), filters.conj().to(dtype)
-        return correlate(y, filters, stride=self.stride).flatten(1)
+        return correlate(y, filters, self.stride).flatten(1)
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ class Tiling:
         self.whole, self.tile = Box(filters, A.stride, padded), Box(filters, A.stride, sides)
 
         self._codes = [slice(rim, rim + n) for rim, n in zip(rims, counts, strict=True)]
-        axes = zip(rims, A.stride, A._margins(size)[-2::-2], size, strict=True)
+        axes = zip(rims, A.stride, A.margins(size)[-2::-2], size, strict=True)
         self._signal = [slice(rim * s + more, rim * s + more + n) for rim, s, more, n in axes]
 
         shape, device, self.groups = self.whole.code_shape, filters.device, []
