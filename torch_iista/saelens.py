@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.autoencoder.atoms import first_coder
+from torch_iista.autoencoder.losses import nested
 from torch_iista.support.extras import require
 
 require("sae_lens", "saelens")
@@ -42,12 +43,14 @@ class IISTASAEConfig(SAEConfig):
         depth: the number of layers in the encoder.
         nonnegative: whether to keep the codes non-negative.
         per_signal: whether `nonzeros` is a limit for each code, not a mean.
+        aim: "fit" or "features", as in `learn_dictionary`.
     """
 
     nonzeros: float
     depth: int = 4
     nonnegative: bool = True
     per_signal: bool = False
+    aim: str = "fit"
 
     @classmethod
     def architecture(cls) -> str:
@@ -64,7 +67,7 @@ class IISTASAEConfig(SAEConfig):
 
     def coder_options(self) -> dict[str, Any]:
         """The arguments of `SparseAutoencoder`, but for the first."""
-        own = ("nonzeros", "depth", "nonnegative", "per_signal")
+        own = ("nonzeros", "depth", "nonnegative", "per_signal", "aim")
         options = {name: getattr(self, name) for name in own}
         return options | {"atoms": self.d_sae, "bias": self.apply_b_dec_to_input}
 
@@ -82,6 +85,7 @@ class IISTATrainingSAEConfig(IISTASAEConfig, TrainingSAEConfig):
         depth: the number of layers in the encoder.
         nonnegative: whether to keep the codes non-negative.
         per_signal: whether `nonzeros` is a limit for each code, not a mean.
+        aim: "fit" or "features", as in `learn_dictionary`.
     """
 
 
@@ -108,6 +112,7 @@ class IISTASAE(SAE):
             depth=coder.depth,
             nonnegative=coder.nonnegative,
             per_signal=coder.per_signal,
+            aim=coder.aim,
             apply_b_dec_to_input=coder.bias is not None,
             metadata=SAEMetadata(**metadata),
         )
@@ -184,6 +189,8 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
     _revival: tuple[Tensor, Tensor] | None = None
     #: One feature of every random atom that it was built with.
     _random_start: Tensor | None = None
+    #: How often each atom has fired of late, which ranks it if the aim is features.
+    _uses: Tensor | None = None
 
     def initialize_weights(self) -> None:
         super().initialize_weights()
@@ -207,6 +214,8 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
             output = super().training_forward_pass(step_input)
         finally:
             self.coder.eval()
+        if self.coder.aim == "features":
+            output.loss = self._nested_loss(step_input.sae_in)
         dead = step_input.dead_neuron_mask
         if dead is not None and step_input.n_training_steps % _REVIVAL_STEPS == 0:
             self._revival = dead.nonzero()[:, 0], (output.sae_in - output.sae_out).detach()
@@ -221,6 +230,13 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
             rows = rows[sizes > 0][: len(dead)]
             weight[:, dead[: len(rows)]] = residuals[rows].T.to(weight.dtype)
         weight.copy_(self.coder.atoms)
+
+    def _nested_loss(self, x: Tensor) -> Tensor:
+        y = self.coder.standardise(self.process_sae_in(x))
+        uses = y.new_zeros(self.cfg.d_sae) if self._uses is None else self._uses
+        trial = nested(self.coder, y.flatten(0, -2), uses)
+        self._uses = uses.lerp(trial.energy, 1 / _REVIVAL_STEPS)
+        return self.coder.scale**2 * trial.loss
 
     def _is_untrained(self) -> bool:
         coder, start = self.coder, self._random_start

@@ -27,7 +27,8 @@ _LARGEST_ENTRY = 1e30
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
 _LARGEST_OFFSET = 1e4
 #: The squared sine between twins, as a share of that between an atom and its nearest, on median.
-_TWIN_GAP = 0.4
+#: One layer splits a feature between atoms that are much further apart.
+_TWIN_GAP = {"fit": 0.4, "features": 0.8}
 #: An atom explains little below this share of what the median atom explains.
 _WEAK = 0.1
 #: The same for non-negative atoms, of which one may stand for a rare material.
@@ -134,13 +135,13 @@ def revive(
     if nonnegative_atoms:  # these are alike by nature, and no residual is non-negative
         wasted, targets = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0], y[rows].relu()
     else:
-        wasted, targets = redundant(weight, energy, coder.nonnegative), residual[rows]
+        wasted, targets = redundant(weight, energy, coder.nonnegative, coder.aim), residual[rows]
     wasted = wasted[: len(rows)]
     weight[:, wasted] = (targets / safe_divisor(targets.norm(dim=1, keepdim=True)))[: len(wasted)].T
     return wasted
 
 
-def redundant(weight: Tensor, energy: Tensor, nonnegative: bool) -> Tensor:
+def redundant(weight: Tensor, energy: Tensor, nonnegative: bool, aim: str = "fit") -> Tensor:
     """The numbers of the atoms that explain little or have a stronger twin, the weakest first.
 
     `energy` is the sum of each atom's squared coefficients.
@@ -155,7 +156,7 @@ def redundant(weight: Tensor, energy: Tensor, nonnegative: bool) -> Tensor:
         nearest.append(cosines.amax(1))
         nearest_stronger.append(cosines.triu_(first).amax(1))
     usual_gap = 1 - torch.cat(nearest).median().square()
-    is_twin = 1 - torch.cat(nearest_stronger).square() < _TWIN_GAP * usual_gap
+    is_twin = 1 - torch.cat(nearest_stronger).square() < _TWIN_GAP[aim] * usual_gap
     return order[is_twin | (energy[order] <= _WEAK * energy.median())]
 
 

@@ -8,6 +8,14 @@ from torch import Tensor
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.encoder import sparse_encode
+from torch_iista.operators import Matrix
+from torch_iista.operators.listed import ListedAtoms
+from torch_iista.support.tensors import full_precision, safe_divisor
+
+#: The shares of the atoms, the commonest first, whose errors are added up, and each one's weight.
+_NESTS = {1 / 64: 0.5, 1 / 16: 0.5, 1 / 4: 0.5, 1: 1.0}
+#: The most atoms that one signal trains, as a multiple of `nonzeros`.
+_CAP = 2.5
 
 
 class Trial(NamedTuple):
@@ -15,7 +23,7 @@ class Trial(NamedTuple):
 
     loss: Tensor
     residual: Tensor
-    #: Each atom's squared coefficients, summed.
+    #: How much each atom was used: its squared coefficients summed, or in `nested` their number.
     energy: Tensor
 
 
@@ -29,6 +37,40 @@ def with_exact_codes(coder: SparseAutoencoder, y: Tensor) -> Trial:
     """The squared error of the best codes. Atoms that are alike would bend to suit the layers."""
     x = exact_codes(coder, y)
     return _squared_error(x, y - x @ coder.atoms.T)
+
+
+def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
+    """The error of one layer's codes, plus those of only the atoms with the most `uses`.
+
+    Further layers would cancel the interference of features that have no atom, and the atoms would
+    drift to help them. The nests, from Matryoshka autoencoders (arXiv 2503.17547), stop a rare
+    atom from absorbing a common one that fires with it.
+    """
+    weight = coder.net.dictionary.weight
+    with full_precision(weight.device):
+        matrix = Matrix(weight)
+        with torch.no_grad():
+            x, atoms = _largest(coder, y @ weight / matrix.atom_norms)
+        listed = ListedAtoms(matrix, atoms, products=len(_NESTS))
+        ranks = uses.argsort(descending=True, stable=True).argsort()[atoms]
+        parts = [listed(x * (ranks < share * len(uses))) for share in _NESTS]
+    # Atoms that overlap count the same thing twice, which one factor for each signal makes good.
+    with torch.no_grad():
+        whole = parts[-1]
+        factor = (whole * y).sum(1, True) / safe_divisor(whole.square().sum(1, True))
+    errors = [y - factor * part for part in parts]
+    losses = [each * error.square().sum() for each, error in zip(_NESTS.values(), errors, strict=True)]
+    counts = torch.zeros_like(uses).index_add_(0, atoms.flatten(), (x != 0).flatten().to(uses))
+    return Trial(torch.stack(losses).sum() / len(y), errors[-1].detach(), counts)
+
+
+def _largest(coder: SparseAutoencoder, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Lists of values and their atoms, with zeros for those that the batch's budget leaves out."""
+    length = min(math.ceil(coder.nonzeros * (1 if coder.per_signal else _CAP)), z.shape[1])
+    z = z.relu_() if coder.nonnegative else z
+    sizes, atoms = z.abs().topk(length, sorted=False)
+    least = sizes.flatten().kthvalue(sizes.numel() - round(coder.nonzeros * len(z)) + 1).values
+    return z.gather(1, atoms).where(sizes >= least, 0), atoms
 
 
 @torch.no_grad()

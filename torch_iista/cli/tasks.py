@@ -21,6 +21,10 @@ Models = Mapping[str, UnrolledNet | SparseAutoencoder]
 MODEL_NAMES = (*RECIPES, "coder")
 #: The report counts firing on this many training signals, or on fewer if they are long.
 _SAMPLE_SIGNALS, _SAMPLE_NUMBERS = 2**15, 2**25
+_AIMS = {
+    "fit": "fit: the least error, which does not show that the atoms are the signals' causes",
+    "features": "features: codes keep only what stands out from the residual, at a cost in fit",
+}
 
 
 class Task(ABC):
@@ -108,10 +112,12 @@ class DictionaryTask(Task):
         coder, data, history = self.model.coder, self.data, self.model.history
         train = data.sample(min(_SAMPLE_SIGNALS, _SAMPLE_NUMBERS // coder.features))
         report = examine_dictionary(coder, train, data.test, data.side)
+        mean = "a mean of at most" if coder.aim == "features" else "a mean of"
         report.facts = data.facts() | {
             "dictionary": "{:,} × {:,}, with {} layers".format(*coder.atoms.shape, coder.depth),
+            "aim": _AIMS[coder.aim],
             "codes": f"{'non-negative' if coder.nonnegative else 'of either sign'}, with "
-            f"{'at most' if coder.per_signal else 'a mean of'} {coder.nonzeros} non-zeros",
+            f"{'at most' if coder.per_signal else mean} {coder.nonzeros} non-zeros",
             "training": f"{self._length(history['steps'][-1])}, seed {data.seed}",
         }
         curves = dictionary_curves(history, coder.nonzeros)

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.autoencoder.atoms import constrain, first_coder, levelled, revive, tamed
 from torch_iista.autoencoder.calibration import calibrate
-from torch_iista.autoencoder.losses import through_layers, with_exact_codes
+from torch_iista.autoencoder.losses import nested, through_layers, with_exact_codes
+from torch_iista.autoencoder.model import check_aim
 from torch_iista.files.limits import check_depth
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.stepped import Stream
@@ -33,17 +34,17 @@ _REVIVAL_SHARE = 0.7
 #: The share of the steps over which the learning rates rise.
 _WARMUP = 0.03
 #: The atoms' peak rate times √features, and the steps beyond which a lower one fits better.
-_TURNING_RATE, _SHORT_RUN = 0.17, 500
+_TURNING_RATE, _SHORT_RUN = {"fit": 0.17, "features": 0.55}, 500
 #: The gains' highest peak rate, and the most that it may be times the steps. Their gradient cannot
 #: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
 _GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
 _KEY = "torch_iista_dictionary"
 #: How a checkpoint that does not name these arguments was trained.
-_UNNAMED = {"nonnegative_atoms": False}
+_UNNAMED = {"nonnegative_atoms": False, "aim": "fit"}
 
 
 class DictionaryModule(SteppedModule):
-    """Trains a `SparseAutoencoder` on squared error alone.
+    """Trains a `SparseAutoencoder` on squared error, with no penalty.
 
     After training, `coder` is calibrated and in evaluation mode, and `history` holds the step, the
     mean non-zeros, the unexplained share of the variance and the share of dead atoms at each
@@ -57,14 +58,15 @@ class DictionaryModule(SteppedModule):
         per_signal: Whether nonzeros is a limit for each code, not a mean.
         bias: Whether to learn an offset that is added to every signal.
         learning_rate: The peak of Adam's rate for the atoms and the offset. By default it is
-            0.17/√features, which turns an atom at the same speed whatever its length. For a run
-            of more than 500 steps, that is multiplied by √(500/steps).
+            0.17/√features, which turns an atom at the same speed whatever its length, or 0.55 in
+            place of 0.17 for features. Beyond 500 steps, that is multiplied by √(500/steps).
         gain_learning_rate: The same for the layers' gains. By default 4/steps, but at most 0.02.
         nonnegative_atoms: Whether to keep the atoms non-negative, as spectra are.
+        aim: "fit" for the least error, or "features" for atoms that each stand for one cause.
     """
 
     coder: SparseAutoencoder
-    #: Each atom's squared coefficients, summed since the last search for wasted atoms, and before.
+    #: Each atom's `Trial.energy`, summed since the last search for wasted atoms, and before.
     energy: Tensor
     nonnegative_atoms = False
 
@@ -79,6 +81,7 @@ class DictionaryModule(SteppedModule):
         learning_rate: float | None = None,
         gain_learning_rate: float | None = None,
         nonnegative_atoms: bool = False,
+        aim: str = "fit",
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -86,6 +89,7 @@ class DictionaryModule(SteppedModule):
             self.hparams[name] = value.item() if isinstance(value, np.generic) else value
         check_sizes(nonzeros, atoms, depth=depth)
         check_depth(depth, "depth")
+        check_aim(aim)
         for name in ("learning_rate", "gain_learning_rate"):
             if self.hparams[name] is not None and not 0 < self.hparams[name] < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
@@ -115,7 +119,8 @@ class DictionaryModule(SteppedModule):
         self.total_steps = steps = self.planned_steps()
         gains = list(self.coder.net.layers.parameters())
         others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
-        rate = _TURNING_RATE * math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
+        rate = _TURNING_RATE[self.coder.aim]
+        rate *= math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
         gain_rate = min(_GAIN_RATE, _GAIN_TRAVEL / steps)
         groups = [
             {"params": others, "lr": self.hparams["learning_rate"] or rate},
@@ -134,6 +139,8 @@ class DictionaryModule(SteppedModule):
         if self.nonnegative_atoms:
             y = levelled(y)
             trial = with_exact_codes(self.coder, y)
+        elif self.coder.aim == "features":
+            trial = nested(self.coder, y, self.energy.sum(0))
         else:
             trial = through_layers(self.coder, y)
         self._last = y.detach(), trial.residual
@@ -170,7 +177,7 @@ class DictionaryModule(SteppedModule):
     @torch.no_grad()
     def _finish(self) -> None:
         y = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
-        at_most = self.nonnegative_atoms and self.coder.per_signal
+        at_most = self.coder.aim == "features" or (self.nonnegative_atoms and self.coder.per_signal)
         calibrate(self.coder.net, y, group=self.replicas, at_most=at_most)
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]

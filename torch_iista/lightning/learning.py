@@ -56,6 +56,7 @@ def learn_dictionary(
     atoms: int,
     nonzeros: float,
     *,
+    aim: str = "fit",
     mask: Any = None,
     nonnegative: bool = True,
     nonnegative_atoms: bool = False,
@@ -80,6 +81,9 @@ def learn_dictionary(
             path of a `.npy` file, or an iterable of batches such as a generator or a `DataLoader`.
         atoms: The number of atoms in the dictionary.
         nonzeros: The mean number of atoms in a code.
+        aim: "fit" for the least error, or "features" for atoms that each stand for one cause of the
+            signals. Codes then keep only what stands out from the residual, so their mean number
+            of atoms may be below `nonzeros`, without a warning.
         mask: False for the signals to leave out, such as padding, in `signals.shape[:-1]`.
             For batches, give an iterable with a mask for each, or a function from item to mask.
         nonnegative: Whether to keep the codes non-negative.
@@ -111,7 +115,7 @@ def learn_dictionary(
     """
     check_sizes(nonzeros, atoms, steps=1 if steps is None else steps, batch_size=batch_size)
     options = atoms, nonzeros, depth, nonnegative, per_signal, bias, learning_rate
-    module = DictionaryModule(*options, nonnegative_atoms=nonnegative_atoms)
+    module = DictionaryModule(*options, nonnegative_atoms=nonnegative_atoms, aim=aim)
     data = signal_data(signals, batch_size, seed=seed, mask=mask)
     if torch.is_inference_mode_enabled():
         raise ValueError(
