@@ -85,7 +85,9 @@ def load(path: str | PathLike[str]) -> Any:
 def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
     """What `rebuild` needs to know of a model beside its tensors, as plain data."""
     if isinstance(net, SparseAutoencoder):
-        return describe(net.net) | {"autoencoder": True}
+        # Without an aim, earlier releases can read it too.
+        aim = {} if net.aim == "fit" else {"aim": net.aim}
+        return describe(net.net) | {"autoencoder": True} | aim
     layer, dictionary = net.steps[0], net.dictionary
     if isinstance(dictionary, FunctionDictionary):
         raise TypeError(
@@ -167,12 +169,13 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
 def _rebuild_autoencoder(
     description: dict[str, Any], tensors: dict[str, Tensor]
 ) -> SparseAutoencoder:
+    aim = description.pop("aim", "fit")
     inner = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("net.")}
     net = _rebuild_network(description, inner)
     layer, (features, atoms) = net.steps[0], net.dictionary.weight.shape
     options: Any = (layer.nonzeros, net.depth, layer.nonnegative, layer.per_signal)
     with torch.device("meta"):
-        coder = SparseAutoencoder(features, atoms, *options, bias="bias" in tensors)
+        coder = SparseAutoencoder(features, atoms, *options, bias="bias" in tensors, aim=aim)
     coder.net = net
     _check_outline(coder, tensors)
     coder.load_state_dict(tensors, assign=True)

@@ -43,7 +43,7 @@ def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
     """The error of one layer's codes, plus those of only the atoms with the most `uses`.
 
     Further layers would cancel the interference of features that have no atom, and the atoms would
-    drift to help them. The nests, from Matryoshka autoencoders (arXiv 2503.17547), stop a rare
+    drift to help them. The nests, as in Matryoshka autoencoders, stop a rare
     atom from absorbing a common one that fires with it.
     """
     weight = coder.net.dictionary.weight

@@ -1,0 +1,126 @@
+"""Who finds the true features, and what that costs in fit: two tables of dictionary_rivals.md.
+
+    OMP_NUM_THREADS=1 python training/studies/features.py MINILM CACHE
+
+MINILM is the folder that training/minilm.py wrote. CACHE gets 1 GB of signals, and every run's
+weights and scores, so no run is made twice. It needs the extras `bench` and `saelens`.
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import torch
+from dictionary_methods import BATCH, METHODS, Encode, Method, Weights
+from dictionary_tasks import unexplained
+from feature_task import WIDTH, FeatureTask
+from pages import publish
+
+from torch_iista.autoencoder.codes import Explanation
+from torch_iista.autoencoder.cut import standing_out
+from torch_iista.lightning import learn_dictionary
+from torch_iista.operators import Matrix
+from torch_iista.prox import NonNegative
+
+PAGE = "dictionary_rivals.md"
+ATOMS, NONZEROS, STEPS = 1024, 12, 2000
+SEEDS = {"features": (0, 1, 2), "fit": (0,)}
+RATES = (0.003, 0.009)
+#: The batches of the runs that choose a rival's rate, and of its final run.
+RIVALS = {"BatchTopK": (400, 10_000), "Matryoshka": (400, 10_000), "MatchingPursuit": (200, 2000)}
+FORMATS = {"f1": ".3f", "mcc": ".3f", "unexplained": ".3f", "l0": ".1f"}
+MINILM_STEPS = 600
+
+Scores = dict[str, float]
+
+
+def kept(path: Path, compute: Callable[[], Scores]) -> Scores:
+    if not path.exists():
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def with_cut(method: Method, weights: Weights, encode: Encode) -> Encode:
+    """A rival's encoder, followed by the last step of ours."""
+    offset, atoms = method.offset(weights), Matrix(method.dictionary(weights))
+    lengths = (method.build(weights).decode(torch.eye(ATOMS)) - offset).norm(dim=1)
+
+    def encode_and_cut(y):
+        codes, y_hat = encode(y)
+        found = Explanation(codes * lengths, y_hat - offset)
+        found = standing_out(atoms, y - offset, found, NonNegative())
+        return found.x, found.prediction + offset
+
+    return encode_and_cut
+
+
+class Study:
+    def __init__(self, cache: Path) -> None:
+        cache.mkdir(parents=True, exist_ok=True)
+        self.cache, self.task = cache, FeatureTask.stored(cache, 0, STEPS * BATCH)
+
+    def scores(
+        self, name: str, steps: int, settings: dict, part: str = "test", cut: bool = False
+    ) -> Scores:
+        method = METHODS[name](WIDTH, ATOMS, NONZEROS, True, settings)
+        label = "_".join(map(str, [name, steps, *settings.values()]))
+        path = self.cache / f"{label}_0{method.suffix}"
+
+        def compute() -> Scores:
+            if not path.exists():
+                torch.manual_seed(0)
+                method.save(method.fit(self.task.signals["train"], steps), path)
+            with torch.no_grad():
+                weights = method.load(path)
+                encode = method.encoder(weights, self.task.signals["validation"][:4096])
+                encode = with_cut(method, weights, encode) if cut else encode
+                return self.task.scores(part, method.dictionary(weights), encode)
+
+        return kept(self.cache / f"{label}_{part}{'_cut' * cut}.json", compute)
+
+    def ours(self, aim: str) -> list[str]:
+        runs = [self.scores("ours", STEPS, {"aim": aim, "seed": seed}) for seed in SEEDS[aim]]
+        middle = {name: median(run[name] for run in runs) for name in FORMATS}
+        return [f'ours, `aim="{aim}"`', f"{STEPS:,}", *cells(middle)]
+
+    def rival(self, name: str) -> list[list[str]]:
+        short, full = RIVALS[name]
+        rate = max(RATES, key=lambda lr: self.scores(name, short, {"lr": lr}, "validation")["f1"])
+        return [
+            [label, f"{full:,}", *cells(self.scores(name, full, {"lr": rate}, cut=cut))]
+            for label, cut in [(f"{name}, rate {rate}", False), ("the same, with our cut", True)]
+        ]
+
+
+def cells(scores: Scores) -> list[str]:
+    return [format(scores[name], FORMATS[name]) for name in FORMATS if name in scores]
+
+
+def on_minilm(folder: Path, aim: str) -> Scores:
+    coder = learn_dictionary(folder / "block3_train.npy", 1536, 32, aim=aim, steps=MINILM_STEPS)
+    y = torch.from_numpy(np.load(folder / "block3_test.npy")[:8192])
+    with torch.no_grad():
+        codes = coder.encode(y)
+        l0 = int(codes.count_nonzero()) / len(y)
+        return {"unexplained": unexplained(y, coder.decode(codes)), "l0": l0}
+
+
+def main(minilm: Path, cache: Path) -> None:
+    study = Study(cache)
+    costs = [
+        [f'`aim="{aim}"`', *cells(kept(cache / f"minilm_{aim}.json", lambda a=aim: on_minilm(minilm, a)))]
+        for aim in SEEDS
+    ]
+    publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
+    rows = [*map(study.ours, SEEDS), *[row for name in RIVALS for row in study.rival(name)]]
+    publish(PAGE, "features", ["method", "batches", "F1", "MCC", "unexplained", "L0"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("minilm", type=Path)
+    parser.add_argument("cache", type=Path)
+    main(**vars(parser.parse_args()))
