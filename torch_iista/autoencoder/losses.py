@@ -59,7 +59,9 @@ def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
         whole = parts[-1]
         factor = (whole * y).sum(1, True) / safe_divisor(whole.square().sum(1, True))
     errors = [y - factor * part for part in parts]
-    losses = [each * error.square().sum() for each, error in zip(_NESTS.values(), errors, strict=True)]
+    losses = [
+        each * error.square().sum() for each, error in zip(_NESTS.values(), errors, strict=True)
+    ]
     counts = torch.zeros_like(uses).index_add_(0, atoms.flatten(), (x != 0).flatten().to(uses))
     return Trial(torch.stack(losses).sum() / len(y), errors[-1].detach(), counts)
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_iista.autoencoder.calibration import calibrate
-from torch_iista.autoencoder.codes import as_coo, entries_by_chunks, explain
+from torch_iista.autoencoder.codes import Explanation, as_coo, entries_by_chunks, explain
+from torch_iista.autoencoder.cut import standing_out
 from torch_iista.backends import Backend
 from torch_iista.encoder import sparse_encode
 from torch_iista.layers import BudgetIISTALayer
@@ -45,6 +46,8 @@ class SparseAutoencoder(nn.Module):
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
         keep_dtype: whether results come back in the input's dtype, as a model in half precision
             needs. The layers work in float32 or more either way.
+        aim: "features" ends by dropping the coefficients that do not stand out from the residual,
+            so `nonzeros` is an upper limit. Train such a coder with `learn_dictionary`.
 
     Shapes: y is (..., features) and the codes are (..., atoms).
 
@@ -57,6 +60,7 @@ class SparseAutoencoder(nn.Module):
     #: The layers see (y − centre)/scale − bias, so that one learning rate suits all data.
     centre: Tensor
     scale: Tensor
+    aim = "fit"
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class SparseAutoencoder(nn.Module):
         bias: bool = True,
         backend: Backend = "auto",
         keep_dtype: bool = False,
+        aim: str = "fit",
     ) -> None:
         super().__init__()
         check_sizes(nonzeros, atoms, features=features)
@@ -78,7 +83,7 @@ class SparseAutoencoder(nn.Module):
         )
         D = nn.functional.normalize(torch.randn(features, atoms), dim=0)
         self.net = UnrolledNet(D, layer, depth, learn_dictionary=True, backend=backend)
-        self.keep_dtype = keep_dtype
+        self.keep_dtype, self.aim = keep_dtype, check_aim(aim)
         self.features, self.nonzeros, self.depth = int(features), layer.nonzeros, self.net.depth
         self.nonnegative, self.per_signal = bool(nonnegative), layer.per_signal
         self.bias = nn.Parameter(torch.zeros(features)) if bias else None
@@ -109,7 +114,7 @@ class SparseAutoencoder(nn.Module):
     def forward(self, y: Array) -> Tensor:
         """The reconstruction of y: `decode(encode(y))`, but quicker."""
         y = as_tensor(y, "y")
-        prediction = explain(self.net, self.standardise(y)).prediction
+        prediction = self._explanation(self.standardise(y)).prediction
         return self._as_given(self.offset + self._in_units_of(y, prediction), y)
 
     def encode(
@@ -151,7 +156,7 @@ class SparseAutoencoder(nn.Module):
         self._require_signals(y)
         flat, atoms = y.reshape(-1, self.features), self.net.dictionary.weight.shape[1]
         if self.training and not (self.per_signal or exact):  # θ follows the whole batch
-            places, values = explain(self.net, self.standardise(flat), fused=False).entries()
+            places, values = self._explanation(self.standardise(flat), fused=False).entries()
             values = self._as_given(self._in_units_of(y, values), y)
         else:
             size = len(flat) if self.training and not self.per_signal else _CHUNK // atoms
@@ -176,7 +181,7 @@ class SparseAutoencoder(nn.Module):
             group: a process group of replicas, which must all make this call and then agree.
         """
         with torch.no_grad():
-            calibrate(self.net, self.standardise(y), group=group)
+            calibrate(self.net, self.standardise(y), group=group, at_most=self.aim == "features")
 
     def standardise(self, y: Array) -> Tensor:
         """The signals as the layers see them: (y − offset)/scale, in the atoms' precision."""
@@ -188,8 +193,16 @@ class SparseAutoencoder(nn.Module):
 
     def explain(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
         """The codes x of signals from `standardise`, and D·x, both in the layers' units."""
-        found = explain(self.net, standardised)
+        found = self._explanation(standardised)
         return found.dense(), found.prediction
+
+    def _explanation(self, y: Tensor, fused: bool = True) -> Explanation:
+        net = self.net
+        if self.aim == "fit":
+            return explain(net, y, fused)
+        # The kernel's codes are dense, and the cut is far cheaper on lists.
+        found = explain(net, y, fused and net.backend == "fused")
+        return standing_out(net.dictionary.operator(), y, found, net.steps[0].prox)
 
     def _require_signals(self, y: Tensor) -> None:
         if y.shape[-1:] != (self.features,):
@@ -209,7 +222,15 @@ class SparseAutoencoder(nn.Module):
 
     def extra_repr(self) -> str:
         atoms = self.net.dictionary.weight.shape[1]
-        return f"features={self.features}, atoms={atoms}, nonzeros={self.nonzeros}"
+        return (
+            f"features={self.features}, atoms={atoms}, nonzeros={self.nonzeros}, aim={self.aim!r}"
+        )
+
+
+def check_aim(aim: str) -> str:
+    if aim not in ("fit", "features"):
+        raise ValueError(f'aim must be "fit" or "features", not {aim!r}')
+    return aim
 
 
 def check_sizes(nonzeros: float, atoms: int, **counts: int) -> None:

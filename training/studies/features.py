@@ -111,7 +111,10 @@ def on_minilm(folder: Path, aim: str) -> Scores:
 def main(minilm: Path, cache: Path) -> None:
     study = Study(cache)
     costs = [
-        [f'`aim="{aim}"`', *cells(kept(cache / f"minilm_{aim}.json", lambda a=aim: on_minilm(minilm, a)))]
+        [
+            f'`aim="{aim}"`',
+            *cells(kept(cache / f"minilm_{aim}.json", lambda a=aim: on_minilm(minilm, a))),
+        ]
         for aim in SEEDS
     ]
     publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
