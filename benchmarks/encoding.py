@@ -188,7 +188,7 @@ def greedy(minilm: Path | None) -> None:
 
 
 def long() -> None:
-    """Planted events under a convolution. Run it alone, for the process's peak of memory."""
+    """Planted events under a convolution. Run it alone, since GiB is the process's peak."""
     rows = []
     for size in ((2000,), (100_000,), (1_000_000,), (256, 256), (32, 32, 32)):
         A, x, y = events(size)

@@ -81,7 +81,8 @@ class Placed:
     samples: Tensor
     values: Tensor
     m: int
-    precision = torch.float64
+    #: How closely `refit` solves. It starts from a good code, and runs again after every rung.
+    precision = torch.float32
 
     def under(self, seen: Tensor) -> "Placed":
         return replace(self, values=self.values * self._covered(seen))

@@ -21,10 +21,12 @@ from torch_iista.support.tensors import safe_divisor
 
 #: Whole tiles with at most this many atoms and entries share one G. Others get shortlists.
 _SHARED_ATOMS, _SHARED_ENTRIES = 1024, 2**22
-#: The shortest shortlist, the most atoms in a tile's code, and the most that get every start.
-_SHORTEST, _MOST, _MOST_RESTARTED = 128, 512, 32
-#: The entries that are held at once.
-_ENTRIES = 2**21
+#: The shortest shortlist: for moves alone, and for every start.
+_SHORTEST = (32, 128)
+#: The most atoms in a tile's code, and the most that get every start.
+_MOST, _MOST_RESTARTED = 512, 32
+#: The entries that are held at once: of tiles, which should fit the cache, and of shortlists.
+_ENTRIES, _LISTED_ENTRIES = 2**18, 2**22
 #: The most sweeps at one penalty, and those in which a change beside a tile is worth a visit.
 _SWEEPS, _FULL_SWEEPS = 40, 3
 
@@ -129,13 +131,15 @@ class Tiles:
     def _visit(self, some: _Some, penalty: Tensor, is_thorough: bool) -> Tensor:
         """Searches in the tiles, and returns the signals of those whose supports changed."""
         tile, sizes = self.tiling.tile, self.x.take(some.atoms).count_nonzero(1)
-        lengths = (2 ** (3.0 * sizes).clamp(min=_SHORTEST).log2().ceil()).long().clamp(max=tile.n)
+        is_restarted = (sizes <= _MOST_RESTARTED) & is_thorough
+        lengths = (3.0 * sizes).maximum(sizes.new_tensor(_SHORTEST)[is_restarted.long()])
+        lengths = (2 ** lengths.log2().ceil()).long().clamp(max=tile.n)
         if self.shared:  # a length of 0 stands for the shared atoms
             lengths *= ~(self.seen.take(some.samples).all(1) & (some.gains >= 0).all(1))
-        kinds, changed = 2 * lengths + (is_thorough & (sizes <= _MOST_RESTARTED)), [sizes[:0]]
+        kinds, changed = 2 * lengths + is_restarted, [sizes[:0]]
         for kind in kinds.unique().tolist():
             length, restarts = divmod(kind, 2)
-            room = max(1, _ENTRIES // max(1, length * (length + tile.m)))
+            room = max(1, _LISTED_ENTRIES // max(1, length * (length + tile.m)))
             for rows in where(kinds == kind).split(room):
                 part = some.select(rows)
                 changed += [part.signals[self._improve(part, penalty, length, bool(restarts))]]
