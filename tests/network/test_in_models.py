@@ -14,11 +14,15 @@ from torch_iista import (
     AdaptiveIISTALayer,
     BudgetIISTALayer,
     Convolution,
+    FISTALayer,
     ISTALayer,
+    LeastSquares,
     SparseAutoencoder,
     UnrolledNet,
     load,
     save,
+    solve,
+    sparse_encode,
 )
 
 
@@ -112,6 +116,19 @@ def test_keep_dtype_suits_a_model_in_half_precision(build, tmp_path):
         assert each.decode(getattr(each, "encode", each)(y)).dtype == torch.bfloat16
     assert (wide.dtype, model(y.long()).dtype) == (torch.float32, torch.float32)
     assert torch.autograd.grad(model(y).square().sum(), y)[0].any()
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda A, y: solve(LeastSquares(A, y), FISTALayer()).x,
+        lambda A, y: sparse_encode(A, y, nonzeros=2),
+    ],
+)
+def test_a_vectorised_jacobian_of_a_solution(encode):
+    A, jacobian = torch.randn(6, 8), torch.autograd.functional.jacobian
+    inputs = A, 2 * A[:, 1] - A[:, 5] + 0.01 * torch.randn(6)
+    assert_close(jacobian(encode, inputs, vectorize=True), jacobian(encode, inputs))
 
 
 def on_a_rank(rank, store):

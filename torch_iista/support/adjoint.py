@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.support.tensors import full_precision
+from torch_iista.support.torch_internals import for_each_gradient
 
 #: From the cotangent of a solution to those of its equations.
 Adjoint = Callable[[Tensor], Sequence[Tensor]]
@@ -30,4 +31,4 @@ class _WithAdjoint(torch.autograd.Function):
                 f"{ctx.caller} has no second derivatives (create_graph): use UnrolledNet"
             )
         with full_precision(cotangent.device):
-            return None, None, None, *ctx.adjoint(cotangent)
+            return None, None, None, *for_each_gradient(ctx.adjoint, cotangent)

@@ -1,6 +1,6 @@
 """Every use of a private part of PyTorch. Where one is missing, only a shortcut is lost."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -42,6 +42,16 @@ def is_batched(gradient: Tensor) -> bool:
     except AttributeError as error:
         missing.add(str(error))
         return True
+
+
+def for_each_gradient(backward: Callable[[Tensor], Sequence[Tensor]], gradient: Tensor) -> Any:
+    """`backward(gradient)`, one at a time if the gradient `is_batched`."""
+    if not is_batched(gradient) or missing:
+        return backward(gradient)
+    torch._C._vmapmode_increment_nesting()
+    level = torch._C._vmapmode_decrement_nesting()
+    found = map(backward, torch._remove_batch_dim(gradient, level, 0, 0))
+    return [torch._add_batch_dim(torch.stack(each), 0, level) for each in zip(*found, strict=True)]
 
 
 def have_hooks(modules: Iterable[nn.Module], or_global: bool = True) -> bool:
