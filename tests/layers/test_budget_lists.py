@@ -44,12 +44,14 @@ def outcome(model, y, **options):
 
 
 @settings(max_examples=12)
-@given(depth=st.integers(1, 4), flags=st.tuples(*[st.booleans()] * 7))
-def test_codes_gradients_and_thresholds_are_those_of_dense_codes(depth, flags):
+@given(
+    depth=st.integers(1, 4), n=st.sampled_from([130, 1040]), flags=st.tuples(*[st.booleans()] * 7)
+)
+def test_codes_gradients_and_thresholds_are_those_of_dense_codes(depth, n, flags):
     torch.manual_seed(depth)
     per_signal, nonnegative, refit, tied, all_layers, trains, checkpoint = flags
     layer = BudgetIISTALayer(3, per_signal, nonnegative, refit=refit, overshoot=1.5, cap=1.5)
-    A = (torch.randn(9, 130) * torch.logspace(-1, 1, 130)).requires_grad_()
+    A = (torch.randn(9, n) * torch.logspace(-1, 1, n)).requires_grad_()
     options = {"backend": "torch", "checkpoint": checkpoint}
     nets = listed_and_dense(UnrolledNet(torch.nn.Parameter(A), layer, depth, tied, **options))
     for loudness in (1, 3):  # without a threshold, and then with one if it trains

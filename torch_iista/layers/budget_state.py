@@ -18,6 +18,8 @@ from torch_iista.support.tensors import copy_with
 _LONGEST = 0.25
 #: The most correlations that are held at a time.
 _CHUNK = 2**25
+#: Among many atoms, groups of this size are ranked first.
+_GROUP = 16
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class ListedState(BudgetState):
         for some, held in zip(residual.split(size), listed.split(size), strict=True):
             sizes = (some @ A).mul_(scales)  # the layer's one dense product
             sizes = (sizes if nonnegative else sizes.abs_()).scatter_(1, held, -math.inf)
-            found.append(sizes.topk(count, sorted=False).indices)
+            found.append(_largest(sizes, count))
         atoms = torch.cat([self.atoms, torch.cat(found).view(*problem.batch_shape, count)], -1)
         x, previous = pad(self.x, (0, count)), pad(self.previous, (0, count))
         u = pad(self.u, (0, count), value=1.0)
@@ -91,3 +93,15 @@ class ListedState(BudgetState):
         matrix: Any = problem.operator
         atoms = self.atoms[..., : x.shape[-1]]
         return problem.zeros().scatter_(-1, atoms, x / matrix.row_norms[atoms])
+
+
+def _largest(sizes: Tensor, count: int) -> Tensor:
+    """Where each row's `count` largest are. They lie in the `count` groups with the largest."""
+    groups, rest = divmod(sizes.shape[1], _GROUP)
+    if rest or groups < 8 * count:
+        return sizes.topk(count, sorted=False).indices
+    best = sizes.view(-1, _GROUP, groups).amax(1).topk(count, sorted=False).indices
+    members = (best[:, None] + groups * torch.arange(_GROUP, device=best.device)[:, None]).flatten(
+        1
+    )
+    return members.gather(1, sizes.gather(1, members).topk(count, sorted=False).indices)

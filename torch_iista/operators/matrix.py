@@ -145,7 +145,8 @@ class _RowNorms(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:
-        norms = safe_divisor(norm(rows, (-1,)).squeeze(-1))
+        blocks = rows.split(1024)  # whose temporaries stay in the cache
+        norms = safe_divisor(torch.cat([norm(block, (-1,))[:, 0] for block in blocks]))
         ctx.save_for_backward(rows, norms)
         return norms
 
