@@ -198,6 +198,15 @@ def test_a_printed_config_reads_back_the_same(cli, path):
     assert cli("train --print_config --config printed.yaml")[1] == printed
 
 
+def test_complex_blocks_are_reported_against_group_fista_and_the_oracle(cli):
+    command = f"{TRAIN} --data.signal paper --data.complex true --data.group_size 4"
+    assert cli(command)[0] == 0
+    errors = {name: row["nmse_db"] for name, row in methods().items()}
+    assert errors["oracle"] < errors["group Lasso, converged"] < errors["group FISTA"] < 0
+    # At an SNR of 30 dB, with 4 of 16 dimensions fitted.
+    assert errors["oracle"] == pytest.approx(-30 - 10 * np.log10(12 / 4), abs=2)
+
+
 def test_too_high_a_learning_rate_stops_and_keeps_the_best_model(cli):
     status, _, err = cli(f"{TRAIN} --model.learning_rate 1e3 --model.networks [adaptive]")
     assert status == 1

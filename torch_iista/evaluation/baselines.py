@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
+from typing import Any
 
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torch_iista.evaluation.refit import refit
 from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative, VAMPLayer
 from torch_iista.network import UnrolledNet, loop
 from torch_iista.problems import LeastSquares
+from torch_iista.prox import GroupSparsity
 from torch_iista.solver import solve
 from torch_iista.support.stopping import ConvergenceWarning
 
@@ -34,6 +36,7 @@ _EXACT_DB = -120.0
 #: Without noise, smaller is always better and only takes longer. A reader should know.
 _EDGE = ", the smallest tried"
 _IISTA_MAX_ITER = 4000
+_GROUP_LASSO_RTOL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Baselines:
         y, target: validation measurements (B, m), and what should be found from them.
         nonnegative: whether every method keeps x ≥ 0.
         decode: what turns codes into the target, if that is not the codes.
+        groups: the groups that every method but `untrained` and `vamp` shrinks.
 
     >>> import torch
     >>> A, x = torch.eye(3), torch.tensor([[2.0, 0.0, 0.0]])
@@ -57,18 +61,19 @@ class Baselines:
     target: Tensor
     nonnegative: bool = False
     decode: Callable[[Tensor], Tensor] = lambda x: x
+    groups: GroupSparsity | None = None
     #: The Lasso's codes of the validation signals, for each λ that has been tried.
     _tried: dict[Lambda, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def classical(self, depth: int) -> Method:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
-        layer = IISTALayer(learn=False, nonnegative=self.nonnegative)
+        layer = IISTALayer(learn=False, **self._sparsity)
         net = UnrolledNet(self.A, layer, depth, tied=True)
         return Method.of_network("classical I-ISTA", "the paper's gains", net)
 
     def analytic(self, depth: int) -> Method:
         """Two-sided, whitened I-ISTA with its analytic gains, stopped after `depth` steps."""
-        layer = IISTALayer(learn=False, nonnegative=self.nonnegative, two_sided=True, whiten=True)
+        layer = IISTALayer(learn=False, two_sided=True, whiten=True, **self._sparsity)
         net = UnrolledNet(self.A, layer, depth, tied=True)
         return Method.of_network("analytic gains", "two-sided and whitened; no training", net)
 
@@ -76,14 +81,10 @@ class Baselines:
         """I-ISTA run to convergence, with the paper's leak α or the best of several."""
 
         def method(alpha: float) -> Method:
-            layer = IISTALayer(alpha / 50, alpha, learn=False, nonnegative=self.nonnegative)
+            layer = IISTALayer(alpha / 50, alpha, learn=False, **self._sparsity)
 
             def run(y: Tensor) -> Estimate:
-                found = solve(LeastSquares(self.A, y), layer, max_iter=_IISTA_MAX_ITER, warn=False)
-                left = int((~found.converged).sum())
-                remark = f"{left} of {len(y)} signals stopped at the iteration limit"
-                steps = found.iterations.double().mean().item()
-                return Estimate(found.x, steps, remark if left else "")
+                return _solved(LeastSquares(self.A, y), layer)
 
             if tuned:
                 edge = _EDGE if alpha == _LEAKS[-1] else ""
@@ -152,10 +153,18 @@ class Baselines:
         """`sparse_encode`, which has nothing to tune."""
         return Method("sparse_encode", "no training or tuning", self._encode)
 
+    def named(self, name: str) -> str:
+        """The name of ISTA, FISTA or the Lasso in a report."""
+        return f"group {name}" if self.groups else name
+
+    @property
+    def _sparsity(self) -> dict[str, Any]:
+        return {"nonnegative": self.nonnegative, "prox": self.groups}
+
     def _fixed_depth(self, name: str, kind: type[ISTALayer], depth: int) -> Method:
         def method(lam: Lambda) -> Method:
-            layer = kind(lam, learn=False, nonnegative=self.nonnegative)
-            return self._repeated(name, _describe(lam), layer, depth)
+            layer = kind(lam, learn=False, **self._sparsity)
+            return self._repeated(self.named(name), _describe(lam), layer, depth)
 
         lam, _ = self._best_lam(_FIXED_DEPTH_SHARES, lambda lam: method(lam).run(self.y).x)
         return method(lam)
@@ -176,15 +185,21 @@ class Baselines:
 
         def validate(lam: Lambda) -> Tensor:
             if lam not in self._tried:
-                self._tried[lam] = self._encode(self.y, lam).x
+                self._tried[lam] = self._minimise(self.y, lam).x
             return finish(self.y, self._tried[lam])
 
         def run(y: Tensor) -> Estimate:
-            found = self._encode(y, lam)
+            found = self._minimise(y, lam)
             return Estimate(finish(y, found.x), remark=found.remark)
 
         lam, is_smallest = self._best_lam(_LASSO_SHARES, validate)
-        return Method(name, _describe(lam) + (_EDGE if is_smallest else ""), run)
+        return Method(self.named(name), _describe(lam) + (_EDGE if is_smallest else ""), run)
+
+    def _minimise(self, y: Tensor, lam: Lambda) -> Estimate:
+        if self.groups is None:
+            return self._encode(y, lam)
+        layer = FISTALayer(lam, learn=False, prox=self.groups)
+        return _solved(LeastSquares(self.A, y), layer, _GROUP_LASSO_RTOL)
 
     def _encode(self, y: Tensor, lam: Lambda | None = None) -> Estimate:
         weight = lam.factor * self._largest_lam(y) if isinstance(lam, Relative) else lam
@@ -208,11 +223,18 @@ class Baselines:
         return best, best in (relative[-1], common[-1])
 
     def _largest_lam(self, y: Tensor) -> Tensor:
-        return (y @ self.A).abs().amax(-1, keepdim=True)
+        return (y @ self.A.conj()).abs().amax(-1, keepdim=True)
 
     def _error(self, x: Tensor) -> float:
         error = nmse_db(self.decode(x), self.target)
         return math.inf if math.isnan(error) else error
+
+
+def _solved(problem: LeastSquares, layer: Layer, rtol: float | None = None) -> Estimate:
+    found = solve(problem, layer, rtol=rtol, max_iter=_IISTA_MAX_ITER, warn=False)
+    left = int((~found.converged).sum())
+    remark = f"{left} of {len(found.x)} signals stopped at the iteration limit"
+    return Estimate(found.x, found.iterations.double().mean().item(), remark if left else "")
 
 
 def _descend(lams: list[Lambda], error: Callable[[Lambda], float]) -> Lambda:

@@ -37,6 +37,8 @@ def gains_by_layer(name: str, net: UnrolledNet) -> Figure:
     """A network's gains, against those that its kind of layer has without training."""
     learned, layer = net.gains(), net.steps[0]
     options = {option: getattr(layer, option) for option in layer.options}
+    if layer.prox.has_groups:
+        options["prox"] = layer.prox
     untrained = type(layer)(learn=False, **options)
     analytic = UnrolledNet(
         net.dictionary.atoms.detach(), untrained, 1, sensing=net.dictionary.sensing

@@ -15,8 +15,6 @@ from torch_iista.evaluation.report import Report
 #: Signals whose iterates are held at once.
 _CHUNK = 256
 _GAINS = "I-ISTA with fixed and with learned gains"
-#: The methods without layers that the plot shows.
-_LEVELS = ("Lasso, converged", "Lasso, refitted", "sparse_encode", "oracle")
 
 
 @torch.no_grad()
@@ -35,17 +33,17 @@ def compare_recovery(
     report = Report("Sparse recovery on held-out signals")
     iista = [baselines.classical(depth), baselines.analytic(depth), *learned_iista]
     report.first_table = _GAINS, [method.name for method in iista]
+    # VAMP's prior is of real, independent entries, and only such codes have kernels to converge on.
+    is_plain = baselines.groups is None and not x.is_complex()
+    unlayered = [baselines.lasso(), baselines.refitted_lasso(), baselines.untrained()]
     for method in (
         *iista,
         *learned,
-        baselines.vamp(depth),
+        *([baselines.vamp(depth)] if is_plain else []),
         baselines.ista(depth),
         baselines.fista(depth),
-        baselines.converged(tuned=False),
-        baselines.converged(tuned=True),
-        baselines.lasso(),
-        baselines.refitted_lasso(),
-        baselines.untrained(),
+        *(map(baselines.converged, (False, True)) if is_plain else []),
+        *unlayered,
     ):
         estimate, microseconds = method.timed(y)
         report.add(method, estimate, **_scores(estimate.x, x), microseconds=microseconds)
@@ -59,7 +57,7 @@ def compare_recovery(
     curves = {
         name: row["nmse_db_by_layer"] for name, row in rows.items() if "nmse_db_by_layer" in row
     }
-    levels = {name: rows[name]["nmse_db"] for name in _LEVELS}
+    levels = {each.name: rows[each.name]["nmse_db"] for each in (*unlayered, told)}
     report.figures[_GAINS] = nmse_by_layer({each.name: curves[each.name] for each in iista}, {})
     report.figures["NMSE after each layer"] = nmse_by_layer(curves, levels)
     report.notes += [
@@ -69,9 +67,12 @@ def compare_recovery(
         "of its signal's largest true entry. The column of non-zeros (L0) counts every entry that "
         "is not exactly 0.",
         "VAMP is told the density and size of the true codes and the level of the noise. It "
-        "returns an average over all possible codes, so few of its entries are exactly 0.",
+        "returns an average over all possible codes, so few of its entries are exactly 0."
+        if is_plain
+        else "VAMP and I-ISTA run to convergence are left out for complex codes and for groups. "
+        "sparse_encode is not told of groups.",
         "The refitted Lasso is least squares on the entries that the Lasso selects.",
-        f"Each λ, the tuned α and VAMP's damping gave the lowest NMSE on {len(baselines.y)} "
+        f"Each tuned setting, such as λ, gave the lowest NMSE on {len(baselines.y)} "
         "validation signals.",
         "Times are for the whole test set as one batch on the CPU. ISTA, FISTA, VAMP and the "
         "LISTA family run in plain PyTorch. The other methods can use compiled kernels.",
@@ -92,7 +93,7 @@ def _scores(estimate: Tensor, x: Tensor) -> dict[str, float]:
 def _by_layer(method: Method, y: Tensor, x: Tensor) -> list[float]:
     assert method.iterates is not None
     errors = [
-        (method.iterates(measured) - codes).double().square().sum((1, 2))
+        (method.iterates(measured) - codes).abs().double().square().sum((1, 2))
         for measured, codes in zip(y.split(_CHUNK), x.split(_CHUNK), strict=True)
     ]
-    return (10 * (torch.stack(errors).sum(0) / x.double().square().sum()).log10()).tolist()
+    return (10 * (torch.stack(errors).sum(0) / x.abs().double().square().sum()).log10()).tolist()

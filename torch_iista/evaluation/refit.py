@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_iista.support.tensors import widened
+
 #: The most entries of A that are gathered for one chunk of signals.
 _CHUNK_ENTRIES = 2**20
 #: An atom is taken to depend on the others if they leave less than this share of its energy.
@@ -15,14 +17,14 @@ def refit(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
     Where the chosen atoms depend on each other, it gives the shortest such codes.
 
     Args:
-        A: a real matrix (m, n).
+        A: a matrix (m, n).
         y: the measurements (B, m).
         support: (B, n), True where a code may be non-zero.
 
     >>> refit(2 * torch.eye(2), torch.tensor([[3.0, 0.5]]), torch.tensor([[True, False]]))
     tensor([[1.5000, 0.0000]])
     """
-    atoms, signals, sizes = A.mT.double().contiguous(), y.double(), support.sum(-1)
+    atoms, signals, sizes = widened(A).mT.contiguous(), widened(y), support.sum(-1)
     x = signals.new_zeros(support.shape)
     for size in sizes[sizes > 0].unique().tolist():
         for rows in (sizes == size).nonzero().split(max(1, _CHUNK_ENTRIES // (size * len(A)))):
@@ -37,8 +39,8 @@ def refit(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
 
 def _solve(atoms: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
     """The solutions of the normal equations, and whether each can be trusted."""
-    blocks = atoms @ atoms.mT
+    blocks = atoms.conj() @ atoms.mT
     factors, failures = torch.linalg.cholesky_ex(blocks)
-    left = factors.diagonal(0, -2, -1).square() / blocks.diagonal(0, -2, -1)
+    left = factors.diagonal(0, -2, -1).real.square() / blocks.diagonal(0, -2, -1).real
     is_sound = (failures == 0) & (left > _INDEPENDENT).all(-1)
-    return torch.cholesky_solve(atoms @ signals[..., None], factors)[..., 0], is_sound
+    return torch.cholesky_solve(atoms.conj() @ signals[..., None], factors)[..., 0], is_sound

@@ -46,4 +46,5 @@ def panels(
 
 def line(name: str, **changes: Any) -> dict[str, Any]:
     """Arguments for `plot` that give a method its label, and the same colour everywhere."""
-    return {"label": name, "color": _COLOURS.get(name), "linewidth": 1.8} | changes
+    colour = _COLOURS.get(name.removeprefix("group "))
+    return {"label": name, "color": colour, "linewidth": 1.8} | changes

@@ -28,17 +28,26 @@ def mean_norm(estimate: Tensor, target: Tensor) -> Tensor:
     return _decibels(errors, sizes)
 
 
+def mse(estimate: Tensor, target: Tensor) -> Tensor:
+    """The mean squared error of an entry."""
+    return _energy((estimate - target).flatten()) / target.numel()
+
+
+def _energy(rows: Tensor) -> Tensor:
+    return (rows.abs() if rows.is_complex() else rows).square().sum(-1)
+
+
 def _decibels(error: Tensor, target: Tensor) -> Tensor:
     size = safe_divisor(target.abs().amax(-1, keepdim=True))
-    error = (error / size).square().sum(-1)
+    error = _energy(error / size)
     # The floor lies below rounding, and keeps exact recovery finite.
     floor = (torch.finfo(error.dtype).eps / 8) ** 2
-    return 10 * (error / safe_divisor((target / size).square().sum(-1)) + floor).log10()
+    return 10 * (error / safe_divisor(_energy(target / size)) + floor).log10()
 
 
 LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "log_nmse": log_nmse,
     "mean_log_nmse": mean_log_nmse,
     "mean_norm": mean_norm,
-    "mse": torch.nn.functional.mse_loss,
+    "mse": mse,
 }

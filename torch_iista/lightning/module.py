@@ -24,6 +24,7 @@ from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nm
 from torch_iista.lightning.recipes import RECIPES
 from torch_iista.lightning.schedule import grown, rate_factor
 from torch_iista.network import UnrolledNet
+from torch_iista.prox import GroupSparsity
 from torch_iista.support.tensors import full_precision
 
 T = TypeVar("T")
@@ -99,7 +100,7 @@ class UnrolledModule(SteppedModule):
         is_new, self.data = data is not getattr(self, "data", None), data
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = data.network(*self._design(name, data.nonnegative))
+                net = data.network(*self._design(name, data.nonnegative, data.groups))
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:
@@ -201,11 +202,13 @@ class UnrolledModule(SteppedModule):
             with self.on_training_device():
                 calibrate(net, y.to(self.device), group=self.replicas)
 
-    def _design(self, name: str, nonnegative: bool = False) -> tuple[Layer, int, Names]:
+    def _design(
+        self, name: str, nonnegative: bool = False, groups: GroupSparsity | None = None
+    ) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""
         recipe = RECIPES[name]
         arguments = {"nonnegative": nonnegative} | self._of(name, "layer_args", {})
-        layer = recipe.layer(arguments, self._of(name, "nonzeros", None))
+        layer = recipe.layer(arguments, self._of(name, "nonzeros", None), groups)
         return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
 
     def _growing_share(self, name: str) -> float:

@@ -15,7 +15,7 @@ from torch_iista.layers import (
     Relative,
     VAMPLayer,
 )
-from torch_iista.prox import AtMost
+from torch_iista.prox import AtMost, GroupSparsity
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,9 @@ class Recipe:
     start: dict[str, Any] = field(default_factory=dict)
     tied: bool | tuple[str, ...] = False
 
-    def layer(self, arguments: dict[str, Any], nonzeros: Any = None) -> Layer:
+    def layer(
+        self, arguments: dict[str, Any], nonzeros: Any = None, groups: GroupSparsity | None = None
+    ) -> Layer:
         """The layer. A gain written as {"relative": 1.5} stands for `Relative(1.5)`.
 
         A layer that has no set point of its own is held to `nonzeros` by its prox.
@@ -43,7 +45,13 @@ class Recipe:
                 raise ValueError(f"nonzeros is {nonzeros}, but {given['nonzeros']} in layer_args")
         elif nonzeros is not None:
             given["prox"] = AtMost(nonzeros, given.pop("nonnegative", False))
-        return self.kind(**self.start | given)
+        if groups is None:
+            return self.kind(**self.start | given)
+        if "prox" in given or given.get("nonnegative"):
+            raise ValueError("codes in groups cannot be limited by nonzeros, or be nonnegative")
+        # A threshold that suits single entries would let no large group in.
+        start = {name: value for name, value in self.start.items() if name != "rho"}
+        return self.kind(**start | given, prox=groups)
 
 
 #: It starts from the analytic gains, and learns how much damping its noise asks for.

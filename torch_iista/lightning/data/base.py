@@ -11,6 +11,7 @@ from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.network import UnrolledNet
+from torch_iista.prox import GroupSparsity
 from torch_iista.support.counts import require_counts
 
 __all__ = ["Batch", "Experiment", "Learned", "Stream", "require_counts"]
@@ -33,6 +34,8 @@ class Experiment(SteppedData[Batch]):
 
     test: Batch
     nonnegative = False
+    #: The groups in which the codes are sparse, if they are.
+    groups: GroupSparsity | None = None
 
     @abstractmethod
     def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:

@@ -1,4 +1,4 @@
-"""A user's files as training tensors, which are real and in single precision."""
+"""A user's files as training tensors, which are in single precision."""
 
 import numpy as np
 import torch
@@ -11,17 +11,22 @@ from torch_iista.files.arrays import ReadOptions, read_matrix, read_signals
 _MOST_HELD_OUT = 2000
 
 
-def load_matrix(path: str, options: ReadOptions | None) -> Tensor:
-    return _single(read_matrix(path, options, flag="data.matrix_read"), path)
+def load_matrix(path: str, options: ReadOptions | None, as_complex: bool = False) -> Tensor:
+    return _single(read_matrix(path, options, flag="data.matrix_read"), path, as_complex)
 
 
-def load_signals(path: str, length: int | None, options: ReadOptions | None, flag: str) -> Tensor:
-    return _single(read_signals(path, length, options, flag=f"data.{flag}"), path)
+def load_signals(
+    path: str, length: int | None, options: ReadOptions | None, flag: str, as_complex: bool = False
+) -> Tensor:
+    return _single(read_signals(path, length, options, flag=f"data.{flag}"), path, as_complex)
 
 
-def _single(array: np.ndarray, path: str) -> Tensor:
-    if np.iscomplexobj(array):
-        raise ValueError(f"{path} holds complex numbers, but the experiments take real data")
+def _single(array: np.ndarray, path: str, as_complex: bool) -> Tensor:
+    if np.iscomplexobj(array) and not as_complex:
+        raise ValueError(
+            f"{path} holds complex numbers, but the experiments take real data, except for the "
+            "synthetic one with complex set to true"
+        )
     largest = float(np.abs(array).max(initial=0))
     if largest == 0:
         raise ValueError(f"{path} holds only zeros")
@@ -30,7 +35,7 @@ def _single(array: np.ndarray, path: str) -> Tensor:
             f"the largest entry of {path} is {largest:.1e}, whose square is out of range for "
             "training in float32: rescale the data"
         )
-    return torch.from_numpy(np.array(array, np.float32, order="C"))
+    return torch.from_numpy(np.array(array, np.complex64 if as_complex else np.float32, order="C"))
 
 
 def split(random: Generator, count: int, held_out: float, source: str) -> list[np.ndarray]:

@@ -35,7 +35,7 @@ class Recovery(Experiment):
 
     def baselines(self) -> Baselines:
         y, x = (tensor[:_TUNING_SIZE] for tensor in self.validation)
-        return Baselines(self.A, y, x, self.nonnegative)
+        return Baselines(self.A, y, x, self.nonnegative, groups=self.groups)
 
     def baseline(self, depth: int) -> Method:
         return self.baselines().classical(depth)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -14,34 +14,48 @@ Range = float | tuple[float, float]
 SignalModel = Literal["gaussian", "paper", "nonnegative"]
 
 
-def gaussian_matrix(random: Generator, m: int, n: int, condition: float | None = None) -> Tensor:
+def gaussian_matrix(
+    random: Generator, m: int, n: int, condition: float | None = None, is_complex: bool = False
+) -> Tensor:
     """Unit-norm columns. Before they are scaled, the singular values span `condition`."""
-    A = torch.from_numpy(random.standard_normal((m, n)))
+    A = torch.from_numpy(_normal(random, (m, n), is_complex))
     if condition is not None:
         if not 1 <= condition < math.inf:
             raise ValueError(f"condition must be finite and at least 1, not {condition}")
         U, _, Vh = torch.linalg.svd(A, full_matrices=False)
-        A = U * torch.logspace(0, -math.log10(condition), min(m, n), dtype=A.dtype) @ Vh
-    return (A / A.norm(dim=0)).float()
+        A = U * torch.logspace(0, -math.log10(condition), min(m, n), dtype=A.real.dtype) @ Vh
+    return (A / A.norm(dim=0)).to(torch.complex64 if is_complex else torch.float32)
 
 
 def sparse_codes(
-    random: Generator, count: int, n: int, density: Range, model: SignalModel = "gaussian"
+    random: Generator,
+    count: int,
+    n: int,
+    density: Range,
+    model: SignalModel = "gaussian",
+    group_size: int = 1,
+    is_complex: bool = False,
 ) -> Tensor:
-    """(count, n) codes.
+    """(count, n) codes, in which each run of `group_size` entries is zero together.
 
     In "gaussian" ones each entry is N(0, 1) with probability `density`, and "nonnegative" ones
-    are their sizes. The "paper"'s have a fixed number of entries, of either sign and size 1 to 2.
+    are their sizes. The "paper"'s have a fixed number of entries, of any phase and size 1 to 2.
     """
-    densities, chance = _draw(random, density, count), random.random((count, n), np.float32)
+    groups = n // group_size
+    densities, chance = _draw(random, density, count), random.random((count, groups), np.float32)
     if model == "paper":
-        support = chance.argsort(-1) < np.maximum(1, np.round(densities * n))
-        signed = random.uniform(-1, 1, support.sum())
-        values = signed + np.copysign(1, signed)
+        used = chance.argsort(-1) < np.maximum(1, np.round(densities * groups))
     else:
-        support = chance < densities
-        values = random.standard_normal(support.sum())
-    x = np.zeros((count, n), np.float32)
+        used = chance < densities
+    support = used.repeat(group_size, -1)
+    if model != "paper":
+        values = _normal(random, support.sum(), is_complex)
+    else:
+        values = random.uniform(-1, 1, support.sum())
+        values += np.copysign(1, values)
+        if is_complex:
+            values = values * np.exp(1j * np.pi * random.random(len(values)))
+    x = np.zeros((count, n), np.complex64 if is_complex else np.float32)
     x[support] = np.abs(values) if model == "nonnegative" else values
     return torch.from_numpy(x)
 
@@ -51,7 +65,7 @@ def add_noise(random: Generator, clean: Tensor, snr_db: Range | None) -> Tensor:
     if snr_db is None or snr_db == math.inf:
         return clean
     level = 10 ** (-_draw(random, snr_db, len(clean)) / 20)
-    noise = torch.from_numpy(random.standard_normal(clean.shape, np.float32) * level)
+    noise = torch.from_numpy(_normal(random, clean.shape, clean.is_complex(), np.float32) * level)
     return clean + noise * clean.std(-1, correction=0, keepdim=True)
 
 
@@ -76,6 +90,12 @@ def _check(name: str, value: Range | None, where: str, allowed: Callable[[float]
     ends = [] if value is None else list(np.atleast_1d(value))
     if len(ends) > 2 or ends != sorted(ends) or not all(map(allowed, ends)):
         raise ValueError(f"{name} must be a number or [low, high] {where}, not {value}")
+
+
+def _normal(random: Generator, shape: Any, is_complex: bool, dtype: Any = np.float64) -> np.ndarray:
+    """Entries of variance 1, which complex ones share between their two parts."""
+    real = random.standard_normal(shape, dtype)
+    return (real + 1j * random.standard_normal(shape, dtype)) / 2**0.5 if is_complex else real
 
 
 def _draw(random: Generator, value: Range, count: int) -> np.ndarray:

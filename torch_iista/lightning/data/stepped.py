@@ -65,7 +65,8 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
         return _Whole(self.validation)
 
     def state_dict(self) -> dict[str, Any]:
-        parts = [part.double() for part in self._witnesses()]
+        witnesses = self._witnesses()
+        parts = [(torch.view_as_real(x) if x.is_complex() else x).double() for x in witnesses]
         return {
             "fingerprint": torch.stack([part.norm() for part in parts]),
             "sketch": torch.stack([_sketch(part) for part in parts]),

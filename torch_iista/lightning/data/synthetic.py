@@ -11,6 +11,7 @@ from torch_iista.lightning.data.base import Batch, Stream
 from torch_iista.lightning.data.inputs import load_matrix, load_signals
 from torch_iista.lightning.data.recovery import Recovery
 from torch_iista.lightning.data.sampling import Range, SignalModel
+from torch_iista.prox import GroupSparsity
 from torch_iista.support.counts import require_counts
 
 
@@ -33,7 +34,12 @@ class Synthetic(Recovery):
         test_size: The number of test signals.
         test_codes: A file of codes to test on, in place of random ones.
         test_codes_read: How to read that file.
+        group_size: The length of the blocks of entries that are zero together. The named networks
+            and the baselines then shrink such groups.
+        complex: Whether the matrix, the codes and the noise are complex.
     """
+
+    group_size, complex = 1, False  # for data that were pickled without these options
 
     def __init__(
         self,
@@ -51,28 +57,37 @@ class Synthetic(Recovery):
         test_size: int = 1000,
         test_codes: str | None = None,
         test_codes_read: ReadOptions | None = None,
+        group_size: int = 1,
+        complex: bool = False,
         **common: Any,
     ) -> None:
         super().__init__(**common)
-        require_counts(validation_size=validation_size, test_size=test_size)
+        require_counts(validation_size=validation_size, test_size=test_size, group_size=group_size)
         if signal not in get_args(SignalModel):
             raise ValueError(f"signal must be one of {get_args(SignalModel)}, not {signal!r}")
+        if signal == "nonnegative" and (complex or group_size > 1):
+            raise ValueError("nonnegative signals can be neither complex nor in groups")
         sampling.check_density("density", density)
         sampling.check_density("train_density", train_density)
         sampling.check_snr("snr_db", snr_db)
         sampling.check_snr("train_snr_db", train_snr_db)
+        width = 16 if complex else 8
         if matrix is None:
             m, n = 250 if m is None else m, 500 if n is None else n
             require_counts(m=m, n=n)
-            check_bytes(8 * m * n, f"A {m} x {n} matrix")
-            self.A = sampling.gaussian_matrix(self.random(Stream.SETUP), m, n, condition)
+            check_bytes(width * m * n, f"A {m} x {n} matrix")
+            self.A = sampling.gaussian_matrix(self.random(Stream.SETUP), m, n, condition, complex)
         elif (m, n, condition) != (None, None, None):
             raise ValueError("m, n and condition describe a random matrix: omit them with matrix")
         else:
-            self.A = load_matrix(matrix, matrix_read)
+            self.A = load_matrix(matrix, matrix_read, complex)
         m, n = self.A.shape
+        if n % group_size:
+            raise ValueError(f"the {n} entries of a code do not split into groups of {group_size}")
+        self.group_size, self.complex = group_size, complex
+        self.groups = GroupSparsity(group_size) if group_size > 1 else None
         most = max(validation_size, test_size, self.batch_size)
-        check_bytes(8 * most * (m + n), f"A set of {most:,} signals")
+        check_bytes(width * most * (m + n), f"A set of {most:,} signals")
 
         self.signal, self.nonnegative = signal, signal == "nonnegative"
         self.density = min(m, n) / (5 * n) if density is None else density
@@ -85,12 +100,13 @@ class Synthetic(Recovery):
         if test_codes is None:
             self.test = self.sample(self.random(Stream.TEST), test_size, *held_out)
         else:
-            x = load_signals(test_codes, n, test_codes_read, "test_codes_read")
+            x = load_signals(test_codes, n, test_codes_read, "test_codes_read", complex)
             self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
 
     def sample(self, random: Generator, count: int, density: Range, snr_db: Range | None) -> Batch:
         """Signals of any density and noise, through this matrix."""
-        x = sampling.sparse_codes(random, count, self.A.shape[1], density, self.signal)
+        kind = self.signal, self.group_size, self.complex
+        x = sampling.sparse_codes(random, count, self.A.shape[1], density, *kind)
         return Batch(sampling.add_noise(random, x @ self.A.T, snr_db), x)
 
     def draw(self, random: Generator) -> Batch:
@@ -98,7 +114,9 @@ class Synthetic(Recovery):
 
     def facts(self) -> dict[str, str]:
         def codes(density: Range) -> str:
-            return f"{self.signal} codes of density {sampling.describe(density)}"
+            kind = "complex " * self.complex + self.signal
+            blocks = f" in blocks of {self.group_size}" if self.groups else ""
+            return f"{kind} codes of density {sampling.describe(density)}{blocks}"
 
         conditioned = f", condition {self.condition:g}" if self.condition else ""
         tested = f"codes from {self.test_codes}" if self.test_codes else codes(self.density)
