@@ -149,19 +149,20 @@ def sparse_encode(  # type: ignore[misc]
 
 def _encode(request: Request, max_iter: int, backend: Backend, details: bool) -> tuple[Tensor, ...]:
     count, y = len(request.y), request.y
-    x = y.new_empty(count, int(np.prod(request.operator.code_shape)))
+    x = y.new_empty(0, int(np.prod(request.operator.code_shape)))
     residual, noise = y.real.new_empty(count), y.real.new_empty(count)
     reason = y.new_empty(count, dtype=torch.long)
     if not count:
         return x, residual, noise, reason
     stages = Stages(request, max_iter, backend)
-    for rows in stages.chunks():
-        result = stages(rows, details)
-        span = slice(int(rows[0]), int(rows[-1]) + 1)
-        if len(rows) == count:
-            x = narrowed(result.codes.x, y)
-        else:
+    if len(chunks := stages.chunks()) > 1:  # the codes of a single chunk need no second copy
+        x = y.new_empty(count, x.shape[1])
+    for rows in chunks:
+        result, span = stages(rows, details), slice(int(rows[0]), int(rows[-1]) + 1)
+        if len(chunks) > 1:
             x[span] = result.codes.x
+        else:
+            x = narrowed(result.codes.x, y)
         reason[span] = _outcomes(result, request.lam is not None)
         residual[span], noise[span] = result.residual, result.noise
     return x, residual, noise, reason
