@@ -25,7 +25,7 @@ test-oldest:
 	.venv/oldest/bin/pip install --quiet "torch==2.7.*" --editable ".[dev]"
 	OMP_NUM_THREADS=1 .venv/oldest/bin/pytest --quiet --numprocesses 2 --dist worksteal
 
-bench: .venv/.bench
+bench: .venv/.bench .venv/.saelens
 	$(BIN)/python -m benchmarks
 
 docs: .venv/.docs
