@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from benchmarks.eager import EagerNetwork, EagerTrainable, eager_paper_solver
+from benchmarks.eager import EagerIntegral, EagerNetwork, EagerTrainable, eager_paper_solver
 from benchmarks.problems import paper_problem
 from benchmarks.timing import Job, interleaved, print_table, seconds, threads
-from benchmarks.workloads import benchmark, trained
+from benchmarks.workloads import benchmark, trained, trained_integral
 from torch_iista import AdaptiveIISTALayer, IISTALayer, LeastSquares, UnrolledNet, solve
 
 HEADER = [
@@ -30,6 +30,10 @@ def on_backend(net: UnrolledNet, backend: str) -> UnrolledNet:
     return net
 
 
+def is_integral(net: UnrolledNet) -> bool:
+    return isinstance(net.steps[0], IISTALayer)
+
+
 def compare(work: str, jobs: dict[str, Job], per: int) -> list[list[object]]:
     rows = []
     for count in (1, 2):
@@ -47,7 +51,7 @@ def compare(work: str, jobs: dict[str, Job], per: int) -> list[list[object]]:
 def inference(work: str, net: UnrolledNet, y: Tensor, with_compile: bool) -> list[list[object]]:
     models = {
         "fused": on_backend(net, "fused"),
-        "eager": EagerNetwork(net.A, net),
+        "eager": (EagerIntegral if is_integral(net) else EagerNetwork)(net.A, net),
         "plain": on_backend(net, "torch"),
     }
     if len(y) == 1:
@@ -73,10 +77,10 @@ def paper_solver(count: int) -> list[list[object]]:
     return compare(f"the paper's solver, batch {count}", jobs, count)
 
 
-def training(net: UnrolledNet, y: Tensor, x: Tensor) -> list[list[object]]:
+def training(work: str, net: UnrolledNet, y: Tensor, x: Tensor) -> list[list[object]]:
     models = {
         "fused": on_backend(net, "fused"),
-        "eager": EagerTrainable(net.A, net),
+        "eager": (EagerIntegral if is_integral(net) else EagerTrainable)(net.A, net),
         "plain": on_backend(net, "torch"),
     }
 
@@ -93,7 +97,7 @@ def training(net: UnrolledNet, y: Tensor, x: Tensor) -> list[list[object]]:
         name: partial(step, model, torch.optim.Adam(model.parameters(), 0.0, fused=True))
         for name, model in models.items()
     }
-    return compare(f"a training step, batch {len(y)}", jobs, len(y))
+    return compare(work, jobs, len(y))
 
 
 def saved_bytes(model: nn.Module, y: Tensor) -> int:
@@ -113,11 +117,13 @@ def main() -> None:
     y, x = data.test
     untrained, untied = UnrolledNet(data.A, AdaptiveIISTALayer()), trained(shared_gamma=False)[0]
     rows = [
+        *inference("I-ISTA, trained, batch 1,024", trained_integral(), y, with_compile=False),
+        *training("I-ISTA, a training step, batch 64", trained_integral(), y[:64], x[:64]),
         *inference("trained, batch 1,024", net, y, with_compile=True),
         *inference("trained, one signal", net, y[:1], with_compile=True),
         *inference("untrained, batch 1,024", untrained, y, with_compile=False),
         *inference("a γ for each layer, batch 1,024", untied, y, with_compile=False),
-        *training(net, y[:64], x[:64]),
+        *training("a training step, batch 64", net, y[:64], x[:64]),
         *paper_solver(1),
         *paper_solver(256),
     ]

@@ -1,4 +1,4 @@
-"""The two rules in eager PyTorch as an expert would write them for one matrix: the baselines.
+"""The rules in eager PyTorch as an expert would write them for one matrix: the baselines.
 
 They are quicker than the library's plain path: nothing is checked, all that depends on A or the
 gains is made beforehand, and inference works in place.
@@ -81,6 +81,35 @@ class EagerTrainable(nn.Module):
             size = (z.abs() - (step * sigma) * u).relu()
             previous, x = x, size * z.sign()
             u = (alpha + (1 - alpha) * u - (k_i / sigma) * size).relu()
+        return x
+
+
+class EagerIntegral(nn.Module):
+    """A two-sided, whitened I-ISTA network, for an A with unit-norm columns and a fixed γ."""
+
+    def __init__(self, A: Tensor, net: UnrolledNet) -> None:
+        super().__init__()
+        gains, (basis, rows, powers) = net.gains(), _spectrum(A)
+        weights = 1 / (powers + gains["gamma"][0])
+        self.W = basis @ (weights[:, None] * rows) / (weights * powers).max()
+        self.G = A.T @ self.W
+        self.gains = nn.Parameter(torch.stack([gains[name] for name in GAINS[:3]], 1))
+        self.lambda0 = nn.Parameter(net.steps[0].lambda0.factor.detach().clone())
+
+    def forward(self, y: Tensor) -> Tensor:
+        b = y @ self.W
+        x, v = torch.zeros_like(b), torch.zeros_like(b)
+        lam = self.lambda0 * b.abs().amax(1, keepdim=True)
+        is_trained = torch.is_grad_enabled()
+        for depth, (k_i, alpha, tau) in enumerate(self.gains if is_trained else self.gains.tolist()):
+            g = torch.addmm(b, x, self.G, beta=-1) if depth else -b
+            if is_trained:
+                z = x - tau * (g + v)
+                x, v = (z.abs() - tau * lam).relu() * z.sign(), (1 - alpha) * v + k_i * g
+            else:
+                x.sub_(g, alpha=tau).sub_(v, alpha=tau).sub_(x.clamp(-tau * lam, tau * lam))
+                v.mul_(1 - alpha).add_(g, alpha=k_i)
+            lam = (1 - alpha) * lam
         return x
 
 

@@ -3,7 +3,7 @@
 import time
 from functools import cache
 
-from torch_iista import UnrolledNet
+from torch_iista import IISTALayer, UnrolledNet
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
 
 BATCH = 1024
@@ -13,6 +13,13 @@ BATCH = 1024
 def benchmark(snr_db: float | None = None) -> Synthetic:
     """The 250 x 500 benchmark. Anything that is tuned is tuned on its validation signals."""
     return Synthetic(snr_db=snr_db, validation_size=BATCH, test_size=BATCH)
+
+
+@cache
+def trained_integral() -> UnrolledNet:
+    """A network of two-sided, whitened I-ISTA layers."""
+    net = UnrolledNet(benchmark().A, IISTALayer(two_sided=True, whiten=True))
+    return fit(UnrolledModule([], nets={"net": net}), benchmark(), steps=300)["net"]
 
 
 @cache

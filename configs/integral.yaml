@@ -6,4 +6,4 @@ data:
   # The rare densest signals set the error, so training sees more of them than the test does.
   train_density: 0.11
 trainer:
-  max_steps: 1000
+  max_steps: 800
