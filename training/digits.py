@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 from studies.pages import publish
 from torch import Tensor, nn
 
-from torch_iista import AdaptiveIISTALayer, UnrolledNet
+from torch_iista import AdaptiveIISTALayer, IISTALayer, Relative, UnrolledNet
 
 Split = tuple[Tensor, Tensor]
 
@@ -33,8 +33,14 @@ def sparse_layer() -> nn.Module:
     return UnrolledNet(torch.randn(64, WIDTH) / 8, layer, depth=3, learn_dictionary=True)
 
 
+def integral_layer() -> nn.Module:
+    layer = IISTALayer(two_sided=True, whiten=True, gamma=Relative(0.15), nonnegative=True)
+    return UnrolledNet(torch.randn(64, WIDTH) / 8, layer, depth=3, learn_dictionary=True)
+
+
 #: A step of the ReLU model is far cheaper, so it gets more of them.
-STEPS = {relu_layer: 1500, sparse_layer: 300}
+STEPS = {relu_layer: 1500, sparse_layer: 300, integral_layer: 300}
+LAYERS = {"ReLU": relu_layer, "adaptive": sparse_layer, "two-sided I-ISTA": integral_layer}
 
 
 def train(
@@ -71,12 +77,12 @@ def main() -> None:
     images = (pixels - pixels[parts[0]].mean(0)).float() / 16
     training, validation, test = [(images[part], labels[part]) for part in parts]
 
-    rows, layers = [], {"ReLU": relu_layer, "sparse coding": sparse_layer}
-    for noise, name in product((0.0, max(LEVELS)), layers):
-        pilots = {each: train(layers[name], training, noise, each, 0) for each in SETTINGS}
+    rows = []
+    for noise, name in product((0.0, max(LEVELS)), LAYERS):
+        pilots = {each: train(LAYERS[name], training, noise, each, 0) for each in SETTINGS}
         best = max(pilots, key=lambda each: sum(accuracies(pilots[each], validation)))
         print(f"{name}, training noise up to {noise}: (rate, decay) = {best}")
-        others = [train(layers[name], training, noise, best, seed) for seed in range(1, SEEDS)]
+        others = [train(LAYERS[name], training, noise, best, seed) for seed in range(1, SEEDS)]
         scores = np.array([accuracies(model, test) for model in [pilots[best], *others]])
         cells = [f"{column.mean():.1f} ± {column.std(ddof=1):.1f}" for column in scores.T]
         rows.append([name, "noisy" if noise else "clean", *cells])

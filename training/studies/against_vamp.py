@@ -67,6 +67,7 @@ def coherent() -> None:
         "VAMP, measured, undamped": vamp(data.A, True, **told),
         "VAMP, measured, best damping": lambda y: measured.run(y).x,
         "adaptive network": fit(UnrolledModule(["adaptive"], tied=False), data, 600)["adaptive"],
+        "`integral` network": fit(UnrolledModule(["integral"]), data, 600)["integral"],
     }
     rows = []
     for name, coder in coders.items():

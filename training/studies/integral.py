@@ -89,7 +89,7 @@ def true_codes(layer: IISTALayer, seed: int) -> tuple[int, int]:
     """How many of the benchmark's codes `solve` finds, and how many it misses without warning."""
     data = Synthetic(seed=seed)
     y, x = unseen(data, None, count=SIGNALS)
-    solution = solve(LeastSquares(data.A, y), layer, warn=False)
+    solution = solve(LeastSquares(data.A, y), layer, max_iter=300, warn=False)
     is_true = (solution.x - x).norm(dim=1) <= 1e-3 * x.norm(dim=1)
     return int(is_true.sum()), int((~is_true & (solution.reason == Reason.CONVERGED)).sum())
 
