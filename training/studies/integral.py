@@ -89,23 +89,21 @@ def true_codes(layer: IISTALayer, seed: int) -> tuple[int, int]:
     """How many of the benchmark's codes `solve` finds, and how many it misses without warning."""
     data = Synthetic(seed=seed)
     y, x = unseen(data, None, count=SIGNALS)
-    solution = solve(LeastSquares(data.A, y), layer, max_iter=300, warn=False)
+    solution = solve(LeastSquares(data.A, y), layer, warn=False)
     is_true = (solution.x - x).norm(dim=1) <= 1e-3 * x.norm(dim=1)
     return int(is_true.sum()), int((~is_true & (solution.reason == Reason.CONVERGED)).sum())
 
 
 def convergence() -> None:
-    rows = []
-    for row, gains in {"analytic gains": {}, "the same with k_i = 0": {"k_i": 0.0}}.items():
-        layer, cells = IISTALayer(**INTEGRAL, **gains, learn=False), [row]
-        for m in (210, 150):
-            low, middle, high = sorted(steps_on_the_papers_problems(layer, m, s) for s in SEEDS)
-            cells.append(f"{middle:.1f} ({low:.1f} to {high:.1f})")
-        found, silent = zip(*(true_codes(layer, seed) for seed in SEEDS), strict=True)
-        low, middle, high = sorted(count / SIGNALS for count in found)
-        rows.append([*cells, f"{middle:.2%} ({low:.2%} to {high:.2%})", str(sum(silent))])
-    header = ["`solve`", "steps, m = 210", "steps, m = 150", "true codes", "missed with no warning"]
-    publish("study.md", "solve", header, rows)
+    layer, cells = IISTALayer(**INTEGRAL, learn=False), []
+    for m in (210, 150):
+        low, middle, high = sorted(steps_on_the_papers_problems(layer, m, s) for s in SEEDS)
+        cells.append(f"{middle:.1f} ({low:.1f} to {high:.1f})")
+    found, silent = zip(*(true_codes(layer, seed) for seed in SEEDS), strict=True)
+    low, middle, high = sorted(count / SIGNALS for count in found)
+    cells += [f"{middle:.2%} ({low:.2%} to {high:.2%})", str(sum(silent))]
+    header = ["steps, m = 210", "steps, m = 150", "true codes", "missed with no warning"]
+    publish("study.md", "solve", header, [cells])
 
 
 if __name__ == "__main__":
