@@ -6,7 +6,8 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
-	$(BIN)/torch-iista train --config configs/quick.yaml --out runs/$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/torch-iista train --config configs/integral.yaml --trainer.max_steps 200 \
+		--out runs/$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/.dev
 	$(BIN)/ruff check .

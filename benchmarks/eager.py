@@ -101,7 +101,9 @@ class EagerIntegral(nn.Module):
         x, v = torch.zeros_like(b), torch.zeros_like(b)
         lam = self.lambda0 * b.abs().amax(1, keepdim=True)
         is_trained = torch.is_grad_enabled()
-        for depth, (k_i, alpha, tau) in enumerate(self.gains if is_trained else self.gains.tolist()):
+        for depth, (k_i, alpha, tau) in enumerate(
+            self.gains if is_trained else self.gains.tolist()
+        ):
             g = torch.addmm(b, x, self.G, beta=-1) if depth else -b
             if is_trained:
                 z = x - tau * (g + v)

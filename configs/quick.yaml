@@ -1,4 +1,4 @@
-# The default experiment in 100 steps, for `make run`.
+# The default experiment in 100 steps.
 model:
   # With its optional gains, the adaptive layer starts so near its best that a short run is enough.
   layer_args:

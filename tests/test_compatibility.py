@@ -57,6 +57,10 @@ ROWS = {
     "I-ISTA, adaptive, the classical solvers": layers(
         "IISTA", "AdaptiveIISTA", "ISTA", "FISTA", "ADISTA", "ADFISTA", "GradientDescent"
     ),
+    "I-ISTA with `two_sided`": [
+        lambda case, path: case.run(partial(ti.IISTALayer, two_sided=True))
+    ],
+    "I-ISTA with `whiten`": [lambda case, path: case.run(partial(ti.IISTALayer, whiten=True))],
     "budget": [lambda case, path: case.run(partial(ti.BudgetIISTALayer, 2))],
     "LISTA, LISTA-CP, ALISTA, VAMP": layers("LISTA", "LISTACP", "ALISTA", "VAMP"),
     "`Logistic`, `SmoothLoss`": [

@@ -170,7 +170,7 @@ class IISTALayer(GradientStepLayer):
 
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
         gains = self.gains(problem) if self.whiten else {}
-        return self.first_state(problem, x, gains | {"lambda0": self.gain("lambda0", problem)})
+        return self.first_state(problem, x, {**gains, "lambda0": self.gain("lambda0", problem)})
 
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> IISTAState:
         lam, zeros = gains["lambda0"], torch.zeros_like(x)
@@ -202,7 +202,7 @@ class IISTALayer(GradientStepLayer):
             whitening = whitening_of(problem)
             gains["gamma"] = stored.get("gamma", LIGHT_DAMPING) * whitening.atoms / whitening.rank
         loss = self._loss(problem, gains)
-        gains["tau"] = self._step_size(gains["tau"], loss.smoothness)
+        gains["tau"] = self._step_size(gains["tau"], loss)
         if "alpha" in self.relative:
             gains["alpha"] = (gains["alpha"] * 0.35 * loss.evenness).clamp(max=LARGEST_ALPHA)
         if "k_i" in self.relative:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import POSITIVE, Gain, Interval, describe
 from torch_iista.problems import Problem
+from torch_iista.problems.whitened import Whitened
 from torch_iista.support.tensors import is_on_host
 
 #: Where a learned τβ is held.
@@ -28,13 +29,14 @@ class GradientStepLayer(Layer):
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
         """Turns the relative ones of these gains into plain numbers."""
-        return stored | {"tau": self._step_size(stored["tau"], problem.smoothness)}
+        return {**stored, "tau": self._step_size(stored["tau"], problem)}
 
-    def _step_size(self, tau: Tensor, beta: Tensor) -> Tensor:
+    def _step_size(self, tau: Tensor, loss: Problem | Whitened) -> Tensor:
         if "tau" in self.relative:
-            return tau / beta
+            return tau / loss.smoothness
         if not self.constrained:
             return tau
+        beta = loss.smoothness
         if "tau" in self.learned:
             return torch.minimum(tau, LARGEST_STEP / beta)
         if is_on_host(tau) and (tau * beta >= 2).any():
