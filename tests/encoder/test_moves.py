@@ -94,7 +94,7 @@ def test_tiny_problems_reach_the_best_of_all_supports(codes, told, backend):
 
 
 @pytest.mark.parametrize("codes", CODES)
-def test_without_trying_all_supports_the_search_still_finds_most(codes, monkeypatch):
+def test_without_trying_all_supports_the_search_still_finds_nearly_all(codes, monkeypatch):
     A, y = draw(2, codes, 10, 16, count=50)
     told = {"nonzeros": 3, "nonnegative": codes == "nonnegative", "details": True}
     with warnings.catch_warnings(action="ignore"):
@@ -102,4 +102,4 @@ def test_without_trying_all_supports_the_search_still_finds_most(codes, monkeypa
         monkeypatch.setattr(exhaustive, "_SHARED", 0)
         reached = sparse_encode(A, y, **told).residual
     assert (reached >= best - 1e-12).all()
-    assert (reached <= best + 1e-12).sum() >= 40  # of 50 signals of pure noise
+    assert (reached <= best + 1e-12).sum() >= 45  # of 50 signals of pure noise

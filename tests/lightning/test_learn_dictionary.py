@@ -43,7 +43,7 @@ def small_pool(monkeypatch):
 def test_it_finds_planted_atoms():
     coder = learn_dictionary(Y[:1500], 24, 2, steps=250, batch_size=128)
     assert not coder.training
-    assert ((ATOMS.T @ coder.atoms).amax(1) > 0.95).sum() >= 21
+    assert (ATOMS.T @ coder.atoms).amax(1).min() > 0.95
     assert unexplained(coder, Y[1500:]) < 0.03
     assert coder.encode(Y[:1500]).count_nonzero() / 1500 == pytest.approx(2, rel=0.01)
 

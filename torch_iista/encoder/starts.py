@@ -22,6 +22,7 @@ _PATCH = 150
 #: The clusters that give way to a pair: around which of the weakest atoms, and how large.
 _CLUSTERS = ((0, 3), (0, 2), (1, 2), (2, 3), (3, 2))
 _MOST_RUNGS, _MOST_PAIRED_ATOMS = 60, 64
+_RUNNERS_UP = 6
 
 
 class Search:
@@ -73,6 +74,8 @@ class Search:
             self._settle(rows, untold.run([]).x)
             for count in (1, 4):
                 self._without(rows, self.best.codes.x[rows], count)
+            if self.batch.y.is_complex():  # these starts would slow the real kernels too much
+                self._from_runners_up(self._open(rows))
         else:
             self._from_lasso(rows, (2.0,))
         if kind.misleads_pursuit or kind is Kind.REDUNDANT:
@@ -162,6 +165,16 @@ class Search:
             sizes, favour = sizes.scatter_(1, strongest, 0), favour.scatter_(1, strongest, 0)
         limit, penalty = self.goal.limit[rows], self.goal.penalty(self.best.codes)[rows]
         return self._attempt(rows, limit, penalty, favour=favour)
+
+    def _from_runners_up(self, rows: Tensor) -> None:
+        """Starts from single atoms that match the signal well, but are not in its best code."""
+        matches = self.batch.b[rows].abs() * (self.best.codes.x[rows] == 0)
+        nothing = torch.zeros_like(matches, dtype=torch.bool)
+        for atom in matches.topk(min(_RUNNERS_UP, matches.shape[1])).indices.T if len(rows) else ():
+            limit, penalty = self.goal.limit[rows], self.goal.penalty(self.best.codes)[rows]
+            self._attempt(
+                rows, limit, penalty, nothing.scatter(1, atom[:, None], limit[:, None] > 0)
+            )
 
     def _match_omp(self, favour: Tensor) -> None:
         """Sees that no signal is fitted worse than by OMP."""
