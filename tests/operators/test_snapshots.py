@@ -60,7 +60,7 @@ def test_two_networks_that_share_a_matrix_both_see_a_write():
 def test_an_unchanged_matrix_is_not_even_read(monkeypatch):
     net, y = lasso(torch.randn(5, 5)), torch.randn(5)
     before = net(y)
-    snapshots._snapshots[net.dictionary][1][0].memory = bytearray()  # any comparison would fail
+    snapshots._snapshots[id(net.dictionary)][1][0].memory = bytearray()  # any comparison would fail
     monkeypatch.delattr(torch.linalg, "eigvalsh")
     assert torch.equal(net(y), before)
 

@@ -2,15 +2,15 @@
 
 import os
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from functools import wraps
+from functools import partial, wraps
 from itertools import accumulate
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_iista.support.tensors import full_precision, is_concrete, needs_gradient
 from torch_iista.support.torch_internals import is_exporting, is_unwritten, watch
@@ -21,7 +21,8 @@ Factorise = Callable[[Tensor], list[Tensor]]
 #: The most that is kept for compiled code, which has no owner whose end would free it.
 RECALLED_BYTES = 2**28
 
-_snapshots = WeakIdKeyDictionary()
+#: By the owner's id. PyTorch's weak dictionary makes eight calls for each look-up.
+_snapshots: dict[int, tuple[Hashable, list["_Copy"], Any, object]] = {}
 _watching = threading.Lock()
 if hasattr(os, "register_at_fork"):  # so that a child never inherits it locked
     os.register_at_fork(
@@ -67,14 +68,15 @@ def snapshot(
             return build(*[tensor.clone() for tensor in tensors])
     # Starting and ending a watch both rewrite a tensor's record of its memory.
     with _watching if is_private else nullcontext():
-        kept = _snapshots.get(owner)
+        kept = _snapshots.get(id(owner))
         if kept is not None and kept[0] == key and all(map(_Copy.matches, kept[1], tensors)):
             return kept[2]
         with torch.inference_mode(False):
             copies = [_Copy(tensor, is_private) for tensor in tensors]
     with torch.inference_mode(False), full_precision(tensors[0].device):
         built = build(*[copy.tensor for copy in copies])
-    _snapshots[owner] = key, copies, built
+    forget = weakref.ref(owner, partial(_snapshots.pop, id(owner)))
+    _snapshots[id(owner)] = key, copies, built, forget
     return built
 
 

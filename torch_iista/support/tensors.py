@@ -65,8 +65,15 @@ def as_tensor(array: Any, name: str) -> Tensor:
     return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W", "E"]))
 
 
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """A CPU tensor's values, in its own memory if possible. Always forcing would be slower."""
+    return tensor.numpy(force=tensor.requires_grad or tensor.is_neg() or tensor.is_conj())
+
+
 def working_dtype(first: torch.dtype, second: torch.dtype) -> torch.dtype:
     """The dtype that holds both, and is at least float32: half precision cannot converge."""
+    if first == second == torch.float32:
+        return first
     return torch.promote_types(torch.promote_types(first, second), torch.float32)
 
 
@@ -97,14 +104,14 @@ def is_coo(array: object) -> bool:
 
 def copy_as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     if tensor.dtype == dtype and tensor.is_cpu and not (tensor.requires_grad or is_traced()):
-        return torch.from_numpy(tensor.numpy(force=True).copy())  # for the reason in `is_finite`
+        return torch.from_numpy(as_numpy(tensor).copy())  # for the reason in `is_finite`
     return tensor.to(dtype, copy=True)
 
 
 def is_finite(tensor: Tensor) -> bool:
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
         # NumPy leaves no OpenMP threads spinning on the cores that the kernels are about to use.
-        return np.count_nonzero(np.isfinite(tensor.numpy(force=True))) == tensor.numel()
+        return np.count_nonzero(np.isfinite(as_numpy(tensor))) == tensor.numel()
     # The sum is one quick pass, but may overflow on finite entries.
     tensor = tensor.detach()
     return abs(tensor.sum().item()) < float("inf") or bool(tensor.isfinite().all())

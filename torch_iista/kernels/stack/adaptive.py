@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -45,19 +46,19 @@ class AdaptivePlan(Plan):
             layer.is_extended,
         )
 
-    def pack(self, state: AdaptiveState, size: Tensor, units: Tensor) -> list[Tensor]:
-        zeros = torch.zeros_like(state.x)
+    def pack(self, state: Any, size: ndarray, units: ndarray) -> list[Any]:
+        zeros = np.zeros_like(state.x)
         extension = [zeros, zeros]
         if isinstance(state, ExtendedState):
             extension = [state.gradient / units, state.slope]
         return [state.x / units, state.previous / units, zeros, state.u, *extension]
 
     def unpack(
-        self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
+        self, vectors: list[Any], level: ndarray, size: ndarray, units: ndarray
     ) -> ExtendedState:
         x, previous, _, u, carried, slope = vectors
-        common = x * units, level * size * u, previous * units, u.contiguous()
-        return ExtendedState(*common, carried * units, slope.contiguous())
+        common = x * units, level * size * u, previous * units, u.copy()
+        return ExtendedState(*common, carried * units, slope.copy())
 
     def converge(
         self, problem: Problem, matrix: Matrix, layer: Any, state: State, stopping: Stopping

@@ -16,7 +16,7 @@ from torch_iista.kernels.stack.plan import Plan
 from torch_iista.kernels.stack.unrolled import Bars
 from torch_iista.layers import State
 from torch_iista.layers.base import Gains
-from torch_iista.layers.iista import HELD_BACK_SHARE, IISTAState, TwoSidedState
+from torch_iista.layers.iista import HELD_BACK_SHARE, TwoSidedState
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
@@ -58,14 +58,14 @@ class IISTAPlan(Plan):
     def first_state(self, problem: Problem, layer: Any, gains: Gains) -> State:
         return layer.first_state(problem, problem.zeros(), gains)
 
-    def pack(self, state: IISTAState, size: Tensor, units: Tensor) -> list[Tensor]:
-        previous, v = state.x, torch.zeros_like(state.x)
+    def pack(self, state: Any, size: ndarray, units: ndarray) -> list[Any]:
+        previous, v = state.x, np.zeros_like(state.x)
         if isinstance(state, TwoSidedState):
             previous, v = state.previous, state.v
         return [each / units for each in (state.x, previous, state.gradient, state.lam, v)]
 
     def unpack(
-        self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
+        self, vectors: list[Any], level: ndarray, size: ndarray, units: ndarray
     ) -> TwoSidedState:
         x, previous, gradient, lam, v = (each * units for each in vectors)
         return TwoSidedState(x, lam, gradient, v, previous)

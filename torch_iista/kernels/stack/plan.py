@@ -37,7 +37,7 @@ from torch_iista.layers.base import Gains
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.stopping import Reason, Stopping
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.tensors import as_numpy
 from torch_iista.support.torch_internals import own_tensors
 
 #: The most memory that a Gram matrix may take. A plan keeps two, as `sparse_encode` uses.
@@ -88,13 +88,12 @@ class Plan(ABC):
         """∂w/∂γ, (depth, rank)."""
 
     @abstractmethod
-    def pack(self, state: Any, size: Tensor, units: Tensor) -> list[Tensor]:
-        """A state as the vectors from `X` on, given the units of y and of x."""
+    def pack(self, state: Any, size: ndarray, units: ndarray) -> list[ndarray]:
+        """A state of arrays as the vectors from `X` on, given the units of y and of x."""
 
     @abstractmethod
-    def unpack(
-        self, vectors: list[Tensor], level: Tensor, size: Tensor, units: Tensor
-    ) -> State: ...
+    def unpack(self, vectors: list[Any], level: ndarray, size: ndarray, units: ndarray) -> State:
+        """The reverse of `pack`, which is again a state of arrays."""
 
     def first_state(self, problem: Problem, layer: Any, gains: Gains) -> State:
         """The plain rule's state at x = 0, given the table's first row."""
@@ -191,7 +190,7 @@ class Plan(ABC):
         def encode(y: Tensor) -> Tensor | None:
             if y.dtype != dtype or y.shape[-1:] != (m,) or y.numel() != m or not y.is_cpu:
                 return None
-            signal = np.ascontiguousarray(y.numpy(force=True)).reshape(1, m)
+            signal = np.ascontiguousarray(as_numpy(y)).reshape(1, m)
             x = np.empty((1, n), signal.dtype)
             batch = BatchArrays(signal, x, state, np.empty((1, OUTCOME_WIDTH)), tape)
             run_signals(
@@ -227,33 +226,38 @@ class Plan(ABC):
         atoms[:, : len(rows)] = rows.T
         return atoms
 
+    @np.errstate(all="ignore")  # a signal that diverges is reported by its reason
     def converge(
         self, problem: Problem, matrix: Matrix, layer: Layer, state: State, stopping: Stopping
     ) -> tuple[State, Tensor, Tensor]:
         """The final state, and each signal's steps and reason for stopping."""
-        y, rule, size = problem.y, self.remembered_rule(matrix, [layer]), _size(problem.y)
-        units = size * torch.from_numpy(self.residual_form.inverse_norms)
-        batch = self._batch(y, self.pack(state, size, units), taped_steps=0)
+        # In NumPy: in PyTorch, these thirty small operations weigh on a single signal.
+        y, rule = problem.y, self.remembered_rule(matrix, [layer])
+        size = np.abs(as_numpy(y)).max(-1, keepdims=True)
+        size[size == 0] = 1  # each signal's unit, as the kernel finds it
+        units, arrays = size * self.residual_form.inverse_norms, state.map(as_numpy)  # type: ignore[arg-type]
+        batch = self._batch(y, self.pack(arrays, size, units), taped_steps=0)
         steps = len(batch.y) * min(stopping.max_iter, self.typical_steps)
         limits = Limits(stopping.max_iter, float(stopping.tol), float(stopping.rtol))
         self._run(self.matrices(rule, steps, False, True), rule, limits, batch)
 
         outcome = batch.outcome.reshape(*y.shape[:-1], OUTCOME_WIDTH)
         unfinished = np.where(
-            np.isfinite(outcome[..., MOVED]), Reason.OUT_OF_STEPS, Reason.DIVERGED
+            np.isfinite(outcome[..., MOVED]), Reason.OUT_OF_STEPS.value, Reason.DIVERGED.value
         )
-        reason = np.where(outcome[..., CONVERGED], Reason.CONVERGED, unfinished)
-        vectors = [each.view(state.x.shape) for each in torch.from_numpy(batch.state).unbind(1)]
-        level = torch.from_numpy(outcome[..., LEVEL, None].astype(batch.y.dtype))
+        reason = np.where(outcome[..., CONVERGED], Reason.CONVERGED.value, unfinished)
+        vectors = [each.reshape(state.x.shape) for each in batch.state.swapaxes(0, 1)]
+        level = outcome[..., LEVEL, None].astype(batch.y.dtype)
+        found = self.unpack(vectors, level, size, units).map(torch.from_numpy)
         counts = (torch.from_numpy(each.astype(np.int64)) for each in (outcome[..., STEPS], reason))
-        return self.unpack(vectors, level, size, units), *counts  # type: ignore[return-value]
+        return found, *counts  # type: ignore[return-value]
 
-    def _batch(self, y: Tensor, vectors: list[Tensor], taped_steps: int) -> BatchArrays:
-        signals = np.ascontiguousarray(y.numpy(force=True)).reshape(-1, y.shape[-1])
+    def _batch(self, y: Tensor, vectors: list[ndarray], taped_steps: int) -> BatchArrays:
+        signals = np.ascontiguousarray(as_numpy(y)).reshape(-1, y.shape[-1])
         count, n, dtype = len(signals), self.rows.shape[1], signals.dtype
         state = np.empty((count, len(vectors), n), dtype)
         for index, vector in enumerate(vectors):
-            state[:, index] = vector.numpy(force=True).reshape(count, n)
+            state[:, index] = vector.reshape(count, n)
         tape = np.empty((taped_steps, count, n), dtype)
         x, outcome = np.empty((count, n), dtype), np.empty((count, OUTCOME_WIDTH))
         return BatchArrays(signals, x, state, outcome, tape)
@@ -276,11 +280,6 @@ class Plan(ABC):
             work = aligned_zeros(BLOCK * fields * width, dtype).reshape(BLOCK, fields, width)
             self._scratch.arrays = work, np.empty((2, max(width, BLOCK)), np.uint32)
         return self._scratch.arrays
-
-
-def _size(y: Tensor) -> Tensor:
-    """Each signal's unit, as the kernel finds it."""
-    return safe_divisor(y.detach().abs().amax(-1, keepdim=True))
 
 
 def _panels(matrix: Tensor) -> ndarray:
