@@ -54,7 +54,6 @@ def test_planted_waveforms_and_their_events_are_found(shape, size, events, signe
     cosine, recall = scores(waves, x, net, y)
     assert cosine > 0.99
     assert recall > 0.95
-    assert net.steps[0].nonnegative != signed
 
 
 def test_a_rare_waveform_is_learned_beside_a_glitch_in_any_units():
@@ -79,6 +78,15 @@ def test_a_short_piece_gets_the_events_that_it_has_in_the_whole(learned):
     place = int(net(y)[0, 0, 100:].argmax()) + 100
     assert net(y[0, :, place - 50 : place + 50])[0, 50] > 1
     assert not net(torch.zeros(1, 5)).any()
+
+
+def test_separate_events_may_be_upside_down_or_quieter_later():
+    waves, x, _ = planted((1, 1, 3000), (15,), 0, filters=1)
+    x[..., 25::50] = 1
+    y = Convolution(waves)(x) + 0.02 * torch.randn(1, 1, 3000)
+    net = learn_filters(y, 1, 21, 60, steps=4, depth=2)
+    assert net(-0.7 * y).count_nonzero() == 60
+    assert not net(0.04 * torch.randn(1, 3000)).any()
 
 
 def test_the_seed_decides_the_result(learned):

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
-from torch_iista.autoencoder.calibration import calibrate
+from torch_iista.autoencoder.calibration import budget_layers, calibrate
 from torch_iista.autoencoder.filters import centred, loudest_windows, most_useful, unit
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.lightning.base_module import SteppedModule
@@ -34,10 +34,14 @@ _WINDOWS, _FEWEST_WINDOWS = 8, 192
 _SETTLING = 0.6
 #: The damping γ stays above this, lest whitening amplify the errors of the learned filters.
 _LEAST_DAMPING = 0.4
+#: Events count as overlapping if this share of their energy is in those beside a larger one.
+_OVERLAPPING = 0.02
 #: Negative codes with less than this share of the energy are taken for mistakes.
 _INVERTED = 0.05
 #: The events from which the thresholds are set, unless one signal has more.
 _CALIBRATION_EVENTS = 20_000
+#: The numbers of y that are encoded at a time, unless one signal has more.
+_CHUNK = 2**18
 
 
 @torch.inference_mode(False)
@@ -65,7 +69,7 @@ def learn_filters(
         nonzeros: The mean number of events in one signal of y. It sets the network's thresholds,
             which then hold for signals of any length.
         nonnegative: Whether to keep the codes non-negative, which tells overlapping events apart
-            better. None does so if negative codes have under 5% of the energy.
+            better. None does so if events overlap, and negative codes have under 5% of the energy.
         steps: The number of batches to train on.
         depth: The number of layers. None is 8, or more where many events overlap.
         seed: Decides all that is random.
@@ -90,14 +94,10 @@ def learn_filters(
     fit_quietly(module, data, steps, **trainer)
 
     atoms, x, errors = module.cpu().upright_fit()
-    if nonnegative is None:
-        nonnegative = bool(x.clamp(max=0).square().sum() < _INVERTED * x.square().sum())
-    # The damping of a Wiener filter is the ratio of the noise's power to the codes'.
-    gamma = (errors.mean() / x.square().mean()).nan_to_num(1, 1).clamp(min=_LEAST_DAMPING)
-    layer = _layer(nonzeros, nonnegative, float(gamma))
+    layer = _final_layer(nonzeros, nonnegative, Convolution(atoms), x, errors)
     net = UnrolledNet(Convolution(atoms.to(data.y.dtype)), layer, depth or 5 + module.net.depth)
     order = data.random(Stream.SETUP).permutation(len(data.y))
-    calibrate(net.eval(), data.y[order[: math.ceil(_CALIBRATION_EVENTS / nonzeros)]])
+    _set_thresholds(net.eval(), data.y[order[: math.ceil(_CALIBRATION_EVENTS / nonzeros)]])
     return net
 
 
@@ -176,6 +176,28 @@ def _layer(nonzeros: float, nonnegative: bool, gamma: float | None = None) -> Bu
         shrink=0.0,
         learn=False,
     )
+
+
+def _final_layer(
+    nonzeros: float, nonnegative: bool | None, A: Convolution, x: Tensor, errors: Tensor
+) -> BudgetIISTALayer:
+    """Only events that overlap need whitening, which splits wide ones, or a rule for the sign."""
+    energy = x.square()
+    if energy[~A.peaks(energy)].sum() <= _OVERLAPPING * energy.sum():
+        return _layer(nonzeros, bool(nonnegative))
+    if nonnegative is None:
+        nonnegative = bool(energy[x < 0].sum() < _INVERTED * energy.sum())
+    gamma = float(errors.mean() / energy.mean())  # as in a Wiener filter
+    return _layer(nonzeros, nonnegative, max(gamma, _LEAST_DAMPING))
+
+
+def _set_thresholds(net: UnrolledNet, y: Tensor) -> None:
+    """`calibrate` stops just above the noise, where new noise would pass. Halfway is safer."""
+    calibrate(net, y)
+    last, parts = budget_layers(net)[-1], y.split(math.ceil(_CHUNK / y[0].numel()))
+    events = torch.cat([x[x != 0].abs() for x in map(net, parts)])
+    if len(events):
+        last.set_threshold(last.threshold.lerp(events.min(), 0.5).maximum(last.threshold))
 
 
 def _warn_of_an_offset(y: Tensor) -> None:
