@@ -8,7 +8,6 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from torch_iista.autoencoder.atoms import tamed
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.operators import sliding
 from torch_iista.support.counts import require_counts
@@ -16,8 +15,8 @@ from torch_iista.support.tensors import Array, as_tensor, norm, require_finite, 
 
 #: Where the signals allow, a crop is this many filters long, and holds this many events on average.
 _CROP_FILTERS, _CROP_EVENTS = 6, 4
-#: The norm of a usual crop. `tamed` then shortens those that are over twice as loud.
-_USUAL = 5
+#: The scale is the norm that this share of the crops stay under. Twice that is a glitch.
+_USUAL = 0.85
 
 
 class Recordings(SteppedData[Tensor]):
@@ -51,7 +50,8 @@ class Recordings(SteppedData[Tensor]):
         self.nonzeros = nonzeros * math.prod(self.crop) / math.prod(lengths)
         super().__init__(math.ceil(events / self.nonzeros), seed=seed)
         norms = norm(self._crops(self.random(Stream.SETUP)).flatten(1), (1,))
-        self.scale = (norms[norms > 0].median() if norms.any() else self.y.abs().max()) / _USUAL
+        norms = norms[norms > 0] if norms.any() else self.y.abs().max()
+        self.scale = norms.quantile(_USUAL, interpolation="lower")
         self.validation = self.draw(self.random(Stream.VALIDATION))
 
     val_dataloader = LightningDataModule.val_dataloader
@@ -61,7 +61,8 @@ class Recordings(SteppedData[Tensor]):
 
     def draw(self, random: np.random.Generator) -> Tensor:
         batch = self._crops(random) / self.scale
-        return tamed(batch.flatten(1)).view(batch.shape).float()
+        excess = norm(batch, tuple(range(1, batch.ndim))) / 2
+        return (batch / excess.clamp(min=1).square()).float()
 
     def _crops(self, random: np.random.Generator) -> Tensor:
         crops = sliding.windows(self.y, self.crop)
