@@ -44,6 +44,7 @@ nav:
       - encoding.md
   - Examples:
       - examples.md
+      - recordings.md
       - language_model.md
   - Reference:
       - method.md

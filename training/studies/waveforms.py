@@ -40,8 +40,8 @@ def planted(seed: int) -> tuple[Tensor, Tensor, Tensor]:
         places = WIDTH // 2 + random.choice(LENGTH - WIDTH + 1, EVENTS, replace=False)
         trial[random.integers(WAVES, size=EVENTS), places] = random.uniform(0.7, 1.5, EVENTS)
     noise = random.normal(0, NOISE, (TRIALS, CHANNELS, LENGTH))
-    waves, x, noise = (torch.tensor(each).float() for each in (waves, x, noise))
-    return waves, x, Convolution(waves)(x) + noise
+    filters, codes, errors = (torch.tensor(each).float() for each in (waves, x, noise))
+    return filters, codes, Convolution(filters)(codes) + errors
 
 
 def ours(y: Tensor) -> Fit:
