@@ -1,5 +1,7 @@
 """Learned against analytic gains on the 250 x 500 benchmark: `python training/compare_gains.py`."""
 
+from typing import Any
+
 from torch_iista import IISTALayer, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
@@ -8,7 +10,7 @@ from torch_iista.lightning import Synthetic, UnrolledModule, fit
 def main() -> None:
     data = Synthetic(train_density=0.11)
 
-    def network(tied: bool = False, **gains: object) -> UnrolledNet:
+    def network(tied: bool = False, **gains: Any) -> UnrolledNet:
         layer = IISTALayer(two_sided=True, whiten=True, **gains)
         return UnrolledNet(data.A, layer, depth=16, tied=tied)
 

@@ -1,6 +1,7 @@
 """The denoisers that `denoise.py` compares. Each maps (noisy, σ) to a picture, (H, W)."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -11,6 +12,7 @@ from torch.nn import functional
 
 from torch_iista import AdaptiveIISTALayer, Convolution, LeastSquares
 from torch_iista.layers import State
+from torch_iista.layers.adaptive import AdaptiveState
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 
@@ -49,12 +51,12 @@ class UnitNoiseLayer(AdaptiveIISTALayer):
     def noise_level(self, problem: Problem, g: Tensor) -> Tensor:
         return 1 / problem.standardized.size
 
-    def start(self, problem: Problem, x: Tensor) -> State:
+    def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
         return super().start(problem, x.contiguous(memory_format=torch.channels_last))
 
 
 def unit_filters(filters: Tensor) -> Convolution:
-    return Convolution(functional.normalize(filters, dim=(1, 2, 3)))
+    return Convolution(functional.normalize(filters, dim=(1, 2, 3)))  # type: ignore[arg-type]
 
 
 class Stage(nn.Module):
@@ -112,7 +114,7 @@ class SparseDenoiser(Network):
         filters = torch.einsum("ai,bj->abij", cosines, cosines).reshape(FILTERS, 1, SIDE, SIDE)
         filters = functional.pixel_unshuffle(filters + 0.01 * torch.randn_like(filters), STRIDE)
         for_each_filter = partial(torch.full, (FILTERS, 1, 1))
-        start = {
+        start: dict[str, Any] = {
             "k_i": for_each_filter(0.5),
             "tau": for_each_filter(1.2 * STRIDE**2 / FILTERS),
             "rho": for_each_filter(1.5),
@@ -132,7 +134,7 @@ class SparseDenoiser(Network):
         return functional.pixel_shuffle(self.shared + self.decoder_offset, STRIDE)
 
     def encode(self, blocks: Tensor) -> Tensor:
-        state = None
+        state: Any = None
         for stage in self.stages:
             state = stage(self.shared, blocks, state)
         return state.x
@@ -158,11 +160,11 @@ class CNN(Network):
         super().__init__()
         convolution = partial(nn.Conv2d, kernel_size=3, padding=1)
         middle = [part for _ in range(3) for part in (convolution(32, 32), nn.ReLU())]
-        self.noise = nn.Sequential(convolution(1, 32), nn.ReLU(), *middle, convolution(32, 1))
+        self.noise: Any = nn.Sequential(convolution(1, 32), nn.ReLU(), *middle, convolution(32, 1))
         for layer in self.noise[::2]:
             nn.init.kaiming_normal_(layer.weight)
         nn.init.zeros_(self.noise[-1].weight)
-        self.to(memory_format=torch.channels_last)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def clean(self, detail: Tensor) -> Tensor:
         return detail - self.noise(detail)

@@ -1,6 +1,7 @@
 """Learned or analytic gains for the paper's layer? Rewrites its part of docs/study.md."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from pages import IMAGES, decibels, publish
@@ -15,13 +16,13 @@ from torch_iista.lightning.data.base import Batch
 from torch_iista.theory import certified_gains
 
 STEPS, RATE = 400, 0.1
-PROBLEMS = {
+PROBLEMS: dict[str, dict[str, Any]] = {
     "signed": {},
     "non-negative": {"signal": "nonnegative"},
     "tall, signed": {"m": 800, "n": 80, "snr_db": 40},
 }
 #: What each learned row passes to the layer, and whether its layers are tied.
-LEARNED = {
+LEARNED: dict[str, tuple[dict[str, Any], bool]] = {
     "learned, tied": ({}, True),
     "learned for each layer": ({}, False),
     "the same with k_i = 0": ({"k_i": 0.0, "learn": ["alpha", "tau", "lambda0"]}, False),
@@ -31,7 +32,7 @@ LEARNED = {
 }
 
 
-def fixed(data: Synthetic, **gains: object) -> UnrolledNet:
+def fixed(data: Synthetic, **gains: Any) -> UnrolledNet:
     layer = IISTALayer(**gains, learn=False, nonnegative=data.nonnegative)
     return UnrolledNet(data.A, layer, tied=True)
 
@@ -91,7 +92,8 @@ def to_convergence(signs: Callable[[torch.Tensor], torch.Tensor], k_i: float) ->
 
 
 def main() -> None:
-    gains, kinds = (-0.01, 0.0, 0.001, 0.01), {"signed": torch.clone, "all positive": torch.abs}
+    gains = (-0.01, 0.0, 0.001, 0.01)
+    kinds: dict[str, Callable] = {"signed": torch.clone, "all positive": torch.abs}
     rows = [[name, *[to_convergence(signs, k_i) for k_i in gains]] for name, signs in kinds.items()]
     publish("study.md", "convergence", ["signals", *[f"k_i = {k_i:g}" for k_i in gains]], rows)
 

@@ -15,7 +15,7 @@ from torch_iista.lightning import Synthetic
 
 SEEDS, SIGNALS = (0, 1, 2), 10_000
 NOISES = {"no noise": None, "SNR 40": 40, "SNR 20": 20}
-INTEGRAL = {"two_sided": True, "whiten": True}
+INTEGRAL: dict[str, Any] = {"two_sided": True, "whiten": True}
 FIXED = {"the paper's solver": {}, "analytic gains": INTEGRAL}
 LEARNED = {
     "one learned set for all layers": "integral_tied",
