@@ -15,6 +15,8 @@ from torch_iista.support.tensors import norm, safe_divisor
 
 #: Coupled signals meet the same interference between atoms, so more of them average no more away.
 _INDEPENDENT_SIGNALS = 4
+#: Groups are fewer than entries, so a slightly lower threshold keeps noise out as well.
+_GROUP_MARGIN = 0.9
 
 
 def power_floor(dtype: torch.dtype) -> float:
@@ -71,14 +73,14 @@ class AdaptiveIISTALayer(Layer):
     The defaults are analytic gains that converge untrained.
 
     Args:
-        k_i: how fast evidence of a coefficient lowers its threshold. None is 0.28, or 0.1 with
-            groups, which stand out less from the noise.
+        k_i: how fast evidence of a coefficient lowers its threshold. None is 0.28. Groups stand
+            out less from the noise, so it is 0.18 for those along the last dimension, and else 0.1.
         alpha: how fast the threshold leaks back to the noise level, in (0, 1).
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
         rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)), which
             noise seldom reaches, but at most 0.6·√r, which an atom can. The rms of a group of d
-            entries strays less, so ρ₀ is then √d times nearer to 1.
+            entries strays less, so ρ₀ is then about √d times nearer to 1.
         gamma: the preconditioner's damping, one number. None is 0.15 times the mean of A's
             squared singular values.
         nu: how much the load ℓ raises the step and the momentum, one number.
@@ -135,7 +137,9 @@ class AdaptiveIISTALayer(Layer):
         kappa: GainValue | None = None,
     ) -> None:
         if k_i is None:
-            k_i = 0.1 if prox and prox.has_groups else 0.28
+            k_i = 0.28
+            if prox and prox.has_groups:
+                k_i = 0.1 if prox.couples_signals(1) else 0.18
         super().__init__(
             learn,
             nonnegative,
@@ -230,10 +234,9 @@ class AdaptiveIISTALayer(Layer):
             return noise.minimum(atom)
         size = self.prox.group_size(rank) * torch.ones_like(rank)
         if self._couples(problem):
-            size = size.clamp(max=_INDEPENDENT_SIGNALS)
-        else:
-            atom = atom.minimum(0.4 + atom / size.sqrt())
-        return (1 + (noise - 1) / size.sqrt()).minimum(atom)
+            return (1 + (noise - 1) / size.clamp(max=_INDEPENDENT_SIGNALS).sqrt()).minimum(atom)
+        group = atom.minimum(0.4 + atom / size.sqrt())
+        return (1 + _GROUP_MARGIN * (noise - 1) / size.sqrt()).minimum(group)
 
     def _couples(self, problem: Problem) -> bool:
         return self._version > 1 and self.prox.couples_signals(problem.operator.code_ndim)
