@@ -202,6 +202,7 @@ def main() -> None:
     )
     if args.train:
         shown = {name: by_level[25] for name, by_level in methods.items() if "views" not in name}
+        assert isinstance(coder, SparseDenoiser)
         draw(shown, coder.filters.detach())
 
 

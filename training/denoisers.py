@@ -160,10 +160,11 @@ class CNN(Network):
         super().__init__()
         convolution = partial(nn.Conv2d, kernel_size=3, padding=1)
         middle = [part for _ in range(3) for part in (convolution(32, 32), nn.ReLU())]
-        self.noise: Any = nn.Sequential(convolution(1, 32), nn.ReLU(), *middle, convolution(32, 1))
-        for layer in self.noise[::2]:
+        parts: list[Any] = [convolution(1, 32), nn.ReLU(), *middle, convolution(32, 1)]
+        self.noise = nn.Sequential(*parts)
+        for layer in parts[::2]:
             nn.init.kaiming_normal_(layer.weight)
-        nn.init.zeros_(self.noise[-1].weight)
+        nn.init.zeros_(parts[-1].weight)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def clean(self, detail: Tensor) -> Tensor:
