@@ -53,6 +53,7 @@ def main() -> None:
         case("dense iterates, training", train, dense_adaptive, (250, 500, 64)),
         case("dense iterates, training", train, dense_adaptive, (1000, 2000, 64)),
         case("dense iterates, training", train, dense_adaptive, (250, 2000, 64)),
+        case("dense iterates, paper's rule, training", train, dense_paper, (250, 500, 64)),
         case("small n", infer, adaptive, (4, 8, 8192)),
         case("small n", infer, dense_adaptive, (8, 16, 8192)),
         case("small n, paper's rule", infer, dense_paper, (1, 2, 512), depth=4),

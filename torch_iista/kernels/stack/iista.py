@@ -40,6 +40,10 @@ class IISTAPlan(Plan):
     def weight_slopes(self, rule: IISTARule) -> ndarray:
         return np.zeros_like(rule.weights)
 
+    def gram_pays(self, steps: int, is_network: bool, is_reused: bool) -> bool:
+        # Nothing else is factorised here, and a network's steps are often too dense to use G.
+        return steps >= (8 if is_network else 4) * self.rows.shape[1]
+
     def absent_gains(self, gains: Gains) -> Gains:
         zeros = torch.zeros_like(gains["alpha"])
         return {"gamma": zeros, "mu": zeros, "leak": gains["alpha"]}
@@ -83,7 +87,7 @@ class IISTAPlan(Plan):
 class WhitenedPlan(IISTAPlan):
     """For the whitened loss, whose weights are 1/(s² + γ), scaled so that β = 1."""
 
-    typical_steps = 50
+    typical_steps, gram_pays = 50, Plan.gram_pays
 
     def __init__(self, matrix: Matrix) -> None:
         self.whitening = cast(SpectralWhitening, matrix.normalized.whitening)  # as A is constant
