@@ -56,6 +56,17 @@ def test_its_trainer_finds_planted_atoms_by_its_own_evaluation(world, trained):
     assert result.dead_latents == 0
 
 
+def test_a_coder_of_features_trains_wraps_and_loads_with_its_cut(world, tmp_path):
+    batches = signals(world, 200 * BATCH).split(BATCH)
+    sae = untrained(aim="features", depth=2)
+    sae = trainer(sae, batches, 200, lr_decay_steps=100, dead_feature_window=50).fit()
+    assert eval_sae_on_synthetic_data(sae, *world, num_samples=500).mcc > 0.85
+    IISTASAE.from_coder(sae.coder).save_model(tmp_path)
+    loaded, y = SAE.load_from_disk(tmp_path), signals(world)
+    assert loaded.coder.aim == "features"
+    torch.testing.assert_close(loaded.encode(y), sae.coder.encode(y))
+
+
 def test_the_weights_that_saelens_reads_are_those_that_decode(world, trained):
     codes = trained.encode(signals(world))
     torch.testing.assert_close(trained.decode(codes), codes @ trained.W_dec + trained.b_dec)

@@ -32,6 +32,13 @@ def explained(estimate, truth):
     return 1 - ((estimate - truth) ** 2).sum() / (len(truth) * truth.var(0).sum())
 
 
+def test_the_aim_reaches_the_coder_and_the_report(cli, signals):
+    assert "aim must be" in cli(f"{FILE} --model.aim atoms --out run")[2]
+    assert cli(f"{FILE} --model.aim features --out run")[0] == 0
+    assert load("run/coder.safetensors").aim == "features"
+    assert "a mean of at most 2" in Path("run/report.html").read_text("utf-8")
+
+
 def test_the_report_says_what_the_saved_coder_does(cli, signals):
     status, out, err = cli(f"{FILE} --out run")
     assert (status, err.count("validation L0")) == (0, 2)

@@ -15,7 +15,7 @@ from torch_iista.prox import Prox
 from torch_iista.support.tensors import full_precision, norm
 
 #: Of n random atoms, the best meets a residual at about √(2·ln n)·‖r‖/√m. The cut is this times it.
-_MARGIN = 1.1
+_MARGIN = 1.2
 _REFITS = 2
 
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.encoder import sparse_encode
-from torch_iista.operators import Matrix
-from torch_iista.operators.listed import ListedAtoms
 from torch_iista.support.tensors import full_precision, safe_divisor
 
 #: The shares of the atoms, the commonest first, whose errors are added up, and each one's weight.
@@ -46,33 +45,33 @@ def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
     drift to help them. The nests, as in Matryoshka autoencoders, stop a rare
     atom from absorbing a common one that fires with it.
     """
-    weight = coder.net.dictionary.weight
+    weight, levels = coder.net.dictionary.weight, len(_NESTS)  # training keeps it at unit norm
     with full_precision(weight.device):
-        matrix = Matrix(weight)
-        with torch.no_grad():
-            x, atoms = _largest(coder, y @ weight / matrix.atom_norms)
-        listed = ListedAtoms(matrix, atoms, products=len(_NESTS))
+        signals, atoms, x = _largest(coder, y.detach() @ weight.detach())
         ranks = uses.argsort(descending=True, stable=True).argsort()[atoms]
-        parts = [listed(x * (ranks < share * len(uses))) for share in _NESTS]
+        level = sum(ranks >= share * len(uses) for share in _NESTS)
+        # One bag for what each nest adds to each signal.
+        bags, order = (signals * levels + level).sort(stable=True)
+        starts = torch.searchsorted(bags, torch.arange(len(y) * levels, device=y.device))
+        rows = weight.T.contiguous().to(x.dtype)
+        added = embedding_bag(atoms[order], rows, starts, mode="sum", per_sample_weights=x[order])
+    parts = added.view(len(y), levels, -1).cumsum(1)
     # Atoms that overlap count the same thing twice, which one factor for each signal makes good.
-    with torch.no_grad():
-        whole = parts[-1]
-        factor = (whole * y).sum(1, True) / safe_divisor(whole.square().sum(1, True))
-    errors = [y - factor * part for part in parts]
-    losses = [
-        each * error.square().sum() for each, error in zip(_NESTS.values(), errors, strict=True)
-    ]
-    counts = torch.zeros_like(uses).index_add_(0, atoms.flatten(), (x != 0).flatten().to(uses))
-    return Trial(torch.stack(losses).sum() / len(y), errors[-1].detach(), counts)
+    whole = parts[:, -1].detach()
+    factor = (whole * y.detach()).sum(1) / safe_divisor(whole.square().sum(1))
+    errors = y[:, None] - factor[:, None, None] * parts
+    loss = (errors.square().sum((0, 2)) * y.new_tensor([*_NESTS.values()])).sum() / len(y)
+    counts = torch.zeros_like(uses).index_add_(0, atoms, (x != 0).to(uses))
+    return Trial(loss, errors[:, -1].detach(), counts)
 
 
-def _largest(coder: SparseAutoencoder, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Lists of values and their atoms, with zeros for those that the batch's budget leaves out."""
-    length = min(math.ceil(coder.nonzeros * (1 if coder.per_signal else _CAP)), z.shape[1])
-    z = z.relu_() if coder.nonnegative else z
-    sizes, atoms = z.abs().topk(length, sorted=False)
-    least = sizes.flatten().kthvalue(sizes.numel() - round(coder.nonzeros * len(z)) + 1).values
-    return z.gather(1, atoms).where(sizes >= least, 0), atoms
+def _largest(coder: SparseAutoencoder, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of the entries that the whole batch's budget pays for."""
+    most = min(math.ceil(coder.nonzeros * (1 if coder.per_signal else _CAP)), z.shape[1])
+    sizes, atoms = (z.relu_() if coder.nonnegative else z.abs()).topk(most, sorted=False)
+    places = sizes.flatten().topk(round(coder.nonzeros * len(z)), sorted=False).indices
+    signals, atoms = places // most, atoms.flatten()[places]
+    return signals, atoms, z[signals, atoms]
 
 
 @torch.no_grad()

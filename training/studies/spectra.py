@@ -1,0 +1,55 @@
+"""The materials of a hyperspectral scene. Rewrites one table of docs/dictionary_rivals.md.
+
+    OMP_NUM_THREADS=1 python training/studies/spectra.py Samson.mat
+
+The file holds pixels as the columns of `Y`, and reference spectra as the rows of `GT`.
+"""
+
+import sys
+import time
+from statistics import median
+
+import numpy as np
+from pages import publish
+from scipy.io import loadmat
+from scipy.optimize import linear_sum_assignment
+
+from torch_iista.lightning import learn_dictionary
+from torch_iista.sklearn import DictionaryLearning
+
+NONZEROS, SEEDS = 2, range(5)
+
+
+def with_lightning(pixels: np.ndarray, count: int, seed: int) -> np.ndarray:
+    coder = learn_dictionary(pixels, count, NONZEROS, bias=False, nonnegative_atoms=True, seed=seed)
+    return coder.atoms.detach().numpy().T
+
+
+def with_scikit_learn(pixels: np.ndarray, count: int, seed: int) -> np.ndarray:
+    options = {"positive_code": True, "positive_dict": True, "random_state": seed}
+    learner = DictionaryLearning(count, transform_n_nonzero_coefs=NONZEROS, **options)
+    return learner.fit(pixels).components_
+
+
+def worst_angle(references: np.ndarray, atoms: np.ndarray) -> float:
+    """In degrees, with each material matched to an atom of its own."""
+    cosines = references @ atoms.T / np.linalg.norm(references, axis=1, keepdims=True)
+    return np.degrees(np.arccos(cosines[linear_sum_assignment(-cosines)].min()))
+
+
+def main(path: str) -> None:
+    scene, rows = loadmat(path), []
+    learners = {"`learn_dictionary`": with_lightning, "`DictionaryLearning`": with_scikit_learn}
+    for name, learn in learners.items():
+        angles, seconds = [], []
+        for seed in SEEDS:
+            start = time.process_time()
+            atoms = learn(scene["Y"].T, len(scene["GT"]), seed)
+            seconds.append(time.process_time() - start)
+            angles.append(worst_angle(scene["GT"], atoms))
+        rows.append([name, f"{median(angles):.1f}°", f"{max(angles):.1f}°", f"{median(seconds):.1f}"])
+    publish("dictionary_rivals.md", "spectra", ["", "median", "worst seed", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
