@@ -15,6 +15,8 @@ from torch_iista.support.tensors import full_precision, safe_divisor
 _NESTS = {1 / 64: 0.5, 1 / 16: 0.5, 1 / 4: 0.5, 1: 1.0}
 #: The most atoms that one signal trains, as a multiple of `nonzeros`.
 _CAP = 2.5
+#: A greedy pass errs among alike atoms, but beyond this many a search takes ten times as long.
+_MOST_SEARCHED = 16
 
 
 class Trial(NamedTuple):
@@ -34,7 +36,7 @@ def through_layers(coder: SparseAutoencoder, y: Tensor) -> Trial:
 
 def with_exact_codes(coder: SparseAutoencoder, y: Tensor) -> Trial:
     """The squared error of the best codes. Atoms that are alike would bend to suit the layers."""
-    x = exact_codes(coder, y)
+    x = exact_codes(coder, y, are_alike=True)
     return _squared_error(x, y - x @ coder.atoms.T)
 
 
@@ -75,10 +77,13 @@ def _largest(coder: SparseAutoencoder, z: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 
 @torch.no_grad()
-def exact_codes(coder: SparseAutoencoder, y: Tensor) -> Tensor:
+def exact_codes(coder: SparseAutoencoder, y: Tensor, are_alike: bool) -> Tensor:
     """Codes of standardised signals, each with at most `nonzeros` atoms, rounded up."""
-    count = math.ceil(coder.nonzeros)
-    return sparse_encode(coder.atoms, y.detach(), nonzeros=count, nonnegative=coder.nonnegative)
+    atoms, count = coder.atoms, math.ceil(coder.nonzeros)
+    thorough = are_alike and atoms.shape[1] <= _MOST_SEARCHED
+    return sparse_encode(
+        atoms, y.detach(), nonzeros=count, nonnegative=coder.nonnegative, thorough=thorough
+    )
 
 
 def _squared_error(x: Tensor, residual: Tensor) -> Trial:

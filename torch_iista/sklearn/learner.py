@@ -18,8 +18,8 @@ from torch_iista.support.tensors import as_tensor
 
 #: Up to this many atoms, exact codes are cheap and learn in far fewer batches than the layers do.
 _FEW_ATOMS = 32
-#: The samples from which those atoms start, and on which they train by default.
-_FIRST_SAMPLES, _ONLINE_SAMPLES = 4000, 30_000
+#: The samples from which those atoms start.
+_FIRST_SAMPLES = 4000
 
 
 class DictionaryLearning(CodeTransformer):
@@ -135,7 +135,7 @@ class DictionaryLearning(CodeTransformer):
 
         start = self._start(self.dict_init, "dict_init", atoms)
         online = self._begin(some(_FIRST_SAMPLES), start, random)
-        self.n_iter_ = self.max_iter or math.ceil(_ONLINE_SAMPLES / max(self.batch_size, 64))
+        self.n_iter_ = self.max_iter or math.ceil(online.enough / max(self.batch_size, 64))
         for _ in range(self.n_iter_):
             online.step(some(self.batch_size))
 
