@@ -23,7 +23,7 @@ Y = _firing.float() @ _all + 0.02 * torch.randn(3000, 64, generator=_random)
 
 def learn(steps, **options):
     options = {"aim": "features", "batch_size": 128, "depth": 2} | options
-    return learn_dictionary(Y, 16, 4, steps=steps, **options)
+    return learn_dictionary(Y, 16, 2, steps=steps, **options)
 
 
 def known_coder(atoms, nonnegative=True, depth=3):
@@ -39,12 +39,12 @@ def unbroken():
     return learn(150)
 
 
-def test_atoms_fire_with_their_features_though_the_budget_is_generous(unbroken):
+def test_atoms_fire_with_their_features_among_many_that_have_no_atom(unbroken):
     cosines, nearest = (FEATURES @ unbroken.atoms).max(1)
     assert cosines.min() > 0.9
     fired = unbroken.encode(Y)[:, nearest] != 0
     assert (2 * (fired & FIRING).sum(0) / (fired.sum(0) + FIRING.sum(0))).mean() > 0.95
-    assert fired.sum() / len(Y) < 2.2
+    assert fired.sum() / len(Y) <= 2
 
 
 def test_it_resumes_exactly_but_not_with_another_aim(unbroken, tmp_path):
@@ -62,7 +62,9 @@ def test_it_resumes_exactly_but_not_with_another_aim(unbroken, tmp_path):
     torch.testing.assert_close(found, unbroken.state_dict(), atol=0, rtol=0)
 
 
-@pytest.mark.parametrize(("spare", "nonnegative"), [(0, True), (150, False)], ids=["dense", "lists"])
+@pytest.mark.parametrize(
+    ("spare", "nonnegative"), [(0, True), (150, False)], ids=["dense", "lists"]
+)
 def test_the_cut_leaves_least_squares_on_what_stands_out(spare, nonnegative):
     spares = normalize(torch.randn(spare, 64, generator=torch.Generator().manual_seed(1)))
     coder, y = known_coder(torch.cat([FEATURES, spares]), nonnegative=nonnegative), Y[:100]
@@ -81,7 +83,10 @@ def test_the_cut_leaves_least_squares_on_what_stands_out(spare, nonnegative):
 def test_the_cut_is_saved_and_exported(tmp_path):
     coder = known_coder(FEATURES, depth=1)
     save(coder, tmp_path / "coder.safetensors")
-    for copy in (load(tmp_path / "coder.safetensors"), torch.export.export(coder, (Y[:9],)).module()):
+    for copy in (
+        load(tmp_path / "coder.safetensors"),
+        torch.export.export(coder, (Y[:9],)).module(),
+    ):
         torch.testing.assert_close(copy(Y[9:18]), coder(Y[9:18]))
 
 

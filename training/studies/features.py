@@ -9,12 +9,13 @@ weights and scores, so no run is made twice. It needs the extras `bench` and `sa
 import argparse
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import torch
-from dictionary_methods import BATCH, METHODS, Encode, Method, Weights
+from dictionary_methods import BATCH, METHODS, Encode, SAELens, Weights
 from dictionary_tasks import unexplained
 from feature_task import WIDTH, FeatureTask
 from pages import publish
@@ -43,12 +44,12 @@ def kept(path: Path, compute: Callable[[], Scores]) -> Scores:
     return json.loads(path.read_text())
 
 
-def with_cut(method: Method, weights: Weights, encode: Encode) -> Encode:
+def with_cut(method: SAELens, weights: Weights, encode: Encode) -> Encode:
     """A rival's encoder, followed by the last step of ours."""
     offset, atoms = method.offset(weights), Matrix(method.dictionary(weights))
     lengths = (method.build(weights).decode(torch.eye(ATOMS)) - offset).norm(dim=1)
 
-    def encode_and_cut(y):
+    def encode_and_cut(y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         codes, y_hat = encode(y)
         found = Explanation(codes * lengths, y_hat - offset)
         found = standing_out(atoms, y - offset, found, NonNegative())
@@ -76,7 +77,8 @@ class Study:
             with torch.no_grad():
                 weights = method.load(path)
                 encode = method.encoder(weights, self.task.signals["validation"][:4096])
-                encode = with_cut(method, weights, encode) if cut else encode
+                if cut and isinstance(method, SAELens):
+                    encode = with_cut(method, weights, encode)
                 return self.task.scores(part, method.dictionary(weights), encode)
 
         return kept(self.cache / f"{label}_{part}{'_cut' * cut}.json", compute)
@@ -110,13 +112,10 @@ def on_minilm(folder: Path, aim: str) -> Scores:
 
 def main(minilm: Path, cache: Path) -> None:
     study = Study(cache)
-    costs = [
-        [
-            f'`aim="{aim}"`',
-            *cells(kept(cache / f"minilm_{aim}.json", lambda a=aim: on_minilm(minilm, a))),
-        ]
-        for aim in SEEDS
-    ]
+    costs = []
+    for aim in SEEDS:
+        scores = kept(cache / f"minilm_{aim}.json", partial(on_minilm, minilm, aim))
+        costs.append([f'`aim="{aim}"`', *cells(scores)])
     publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
     rows = [*map(study.ours, SEEDS), *[row for name in RIVALS for row in study.rival(name)]]
     publish(PAGE, "features", ["method", "batches", "F1", "MCC", "unexplained", "L0"], rows)

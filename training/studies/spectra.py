@@ -26,8 +26,8 @@ def with_lightning(pixels: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def with_scikit_learn(pixels: np.ndarray, count: int, seed: int) -> np.ndarray:
-    options = {"positive_code": True, "positive_dict": True, "random_state": seed}
-    learner = DictionaryLearning(count, transform_n_nonzero_coefs=NONZEROS, **options)
+    learner = DictionaryLearning(count, transform_n_nonzero_coefs=NONZEROS, random_state=seed)
+    learner.set_params(positive_code=True, positive_dict=True)
     return learner.fit(pixels).components_
 
 
@@ -47,7 +47,9 @@ def main(path: str) -> None:
             atoms = learn(scene["Y"].T, len(scene["GT"]), seed)
             seconds.append(time.process_time() - start)
             angles.append(worst_angle(scene["GT"], atoms))
-        rows.append([name, f"{median(angles):.1f}°", f"{max(angles):.1f}°", f"{median(seconds):.1f}"])
+        rows.append(
+            [name, f"{median(angles):.1f}°", f"{max(angles):.1f}°", f"{median(seconds):.1f}"]
+        )
     publish("dictionary_rivals.md", "spectra", ["", "median", "worst seed", "seconds"], rows)
 
 
