@@ -145,3 +145,29 @@ def test_work_is_done_when_the_pool_has_shut_down(set_threads, monkeypatch):
     seen = []
     threads.share(10, 3, seen.extend)
     assert seen == [(0, 3), (3, 6), (6, 9), (9, 10)]
+
+
+@pytest.mark.parametrize("fault", ["empty index", "short code", "changed code", "full disk"])
+def test_a_cache_that_fails_costs_only_a_compilation(fault, monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def was_cached():
+        def triple(value):
+            return 3 * value
+
+        compiled = compiler.kernel(triple)
+        assert compiled(14) == 42
+        return bool(compiled.stats.cache_hits)
+
+    def refuse(*_):
+        raise OSError("no space left on device")
+
+    with monkeypatch.context() as patch:
+        if fault == "full disk":
+            patch.setattr(numba.core.caching.IndexDataCacheFile, "_save_data", refuse)
+        assert not was_cached()
+    for path in tmp_path.rglob("*.nbi" if fault == "empty index" else "*.nbc"):
+        data = path.read_bytes()
+        changed = data[:300] + bytes(byte ^ 1 for byte in data[300:400]) + data[400:]
+        path.write_bytes({"empty index": b"", "short code": data[:99]}.get(fault, changed))
+    assert [was_cached(), was_cached()] == [False, True]

@@ -4,12 +4,14 @@ Importing this raises an ImportError if numba cannot compile them.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import cpu_target
 from numba.extending import overload
@@ -37,6 +39,45 @@ except AttributeError as error:
     raise ImportError(f"this version of numba differs ({error})") from error
 
 
+class _Cache(FunctionCache):
+    """numba's cache, except that a damaged entry is compiled again, and a full disk is no error."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with self._emptied_by_failure():
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with self._emptied_by_failure():
+            super().save_overload(*arguments)
+
+    @contextmanager
+    def _emptied_by_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:  # a damaged pickle raises errors of every type
+            with suppress(OSError):
+                self.flush()
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Ends each file with a checksum, since damaged machine code would crash the process."""
+
+    def _dump(self, value: Any) -> bytes:
+        data = super()._dump(value)
+        return data + hashlib.sha256(data).digest()
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(data[:-32]).digest() != data[-32:]:
+            raise ValueError(f"{name} is damaged")
+        return super()._load_data(name)
+
+
 def jit(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
     return numba.njit(**_INNER)(function)
@@ -45,10 +86,10 @@ def jit(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, and caches it on disk if any folder is writable."""
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def method(name: str) -> Any:

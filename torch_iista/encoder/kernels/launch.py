@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from threading import current_thread, main_thread
 
 import numpy as np
 import torch
@@ -113,6 +114,8 @@ def _run(work: Callable[[Iterator[Span]], None], count: int, cost: int, stop: np
     if cost < _WORK:
         even_share = count if (threads := torch.get_num_threads()) == 1 else count // (4 * threads)
         return share(count, max(1, min(_WORK // cost, _SIGNALS, even_share)), work)
+    if current_thread() is not main_thread():  # it gets no Ctrl-C, and may outlive every pool
+        return share(count, 1, work)
     # Python sees Ctrl-C only between kernels, so this thread waits while others run them.
     with ThreadPoolExecutor(1) as pool:
         try:
