@@ -18,7 +18,12 @@ class Prox(Declares, ABC):
 
     #: Which of the two shrinkages that the fused kernels know this is, if either.
     fused_as: ClassVar[Literal["signed", "nonnegative"] | None] = None
-    assumes: ClassVar[dict[str, tuple[str, ...]]] = {"fused_as": ("shrink", "magnitude", "pool")}
+    #: Whether it weighs entries against each other, and holds no constant in the units of x.
+    compares_entries: ClassVar[bool] = False
+    assumes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "fused_as": ("shrink", "magnitude", "pool"),
+        "compares_entries": ("shrink",),
+    }
 
     @abstractmethod
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
@@ -94,6 +99,8 @@ class AtMost(Prox):
     nonnegative: bool = False
     dim: int | None = None
 
+    compares_entries = True
+
     def __post_init__(self) -> None:
         require_counts(nonzeros=self.nonzeros)
         _require_from_the_end(-1 if self.dim is None else self.dim)
@@ -133,6 +140,8 @@ class GroupSparsity(Prox):
 
     groups: int | tuple[int, ...]
     dim: int = -1
+
+    compares_entries = True
 
     def __post_init__(self) -> None:
         groups = torch.as_tensor(self.groups, device="cpu")
@@ -197,6 +206,19 @@ class GroupSparsity(Prox):
             )
         if isinstance(self.groups, tuple) and len(self.groups) != length:
             raise ValueError(f"groups has {len(self.groups)} entries for {length} {where}")
+
+
+class InUnitAtoms(Prox):
+    """A prox that sees each entry as it would be if its atom, of this norm, had norm 1."""
+
+    def __init__(self, prox: Prox, norms: Tensor) -> None:
+        self.prox, self.norms = prox, norms
+
+    def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        return self.prox.shrink(z * self.norms, threshold * self.norms) / self.norms
+
+    def pool(self, values: Tensor) -> Tensor:
+        return self.prox.pool(values * self.norms) / self.norms
 
 
 def _require_from_the_end(dim: int) -> None:

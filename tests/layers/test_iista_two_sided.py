@@ -29,6 +29,7 @@ from torch_iista import (
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.paper.settings import Instances
 from torch_iista.lightning import Synthetic
+from torch_iista.lightning.recipes import RECIPES
 
 integral = partial(IISTALayer, two_sided=True, whiten=True)
 each_backend = pytest.mark.parametrize("backend", ["torch", "fused"])
@@ -120,6 +121,29 @@ def test_whitening_takes_any_rank_and_column_norms(path, gamma):
     assert nmse_db(found * norms, x * norms) < -50
 
 
+def test_noise_outside_the_span_of_dependent_atoms_does_not_stop_convergence():
+    left, y = torch.randn(60, 10), torch.randn(4, 60)
+    A = left @ torch.randn(10, 30)
+    solution = solve(LeastSquares(A, y), integral(), max_iter=500, backend="torch")
+    assert solution.converged.all()
+    assert_close(solution.x @ A.T, y @ left @ left.pinverse(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize("prox", [GroupSparsity(3), AtMost(4)])
+def test_whitening_compares_entries_whatever_their_atoms_norms(two_sided, prox):
+    A, y, norms = torch.randn(12, 18).double(), torch.randn(3, 12).double(), 100 ** torch.rand(18)
+    layer = IISTALayer(two_sided=two_sided, whiten=True, prox=prox)
+    assert_close(UnrolledNet(A * norms, layer)(y) * norms, UnrolledNet(A, layer)(y))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_columns_of_zeros_do_not_change_the_analytic_gains(scale):
+    A, y, layer = torch.randn(12, 18), torch.randn(3, 12), IISTALayer(two_sided=True)
+    padded = UnrolledNet(scale * torch.cat([A, 0 * A], 1), layer, 4, backend="torch")(scale * y)
+    assert_close(padded[:, :18], UnrolledNet(A, layer, 4, backend="torch")(y))
+
+
 @each_backend
 @pytest.mark.parametrize("whiten", [False, True])
 def test_a_matrix_of_zeros_gives_zero_codes(backend, whiten):
@@ -209,3 +233,10 @@ def test_whitening_refuses_another_loss_and_an_operator_without_a_matrix():
     for problem, name in ((logistic, "Logistic"), (sliding, "Convolution")):
         with pytest.raises(ValueError, match=f"whiten=True needs least squares.*{name}"):
             solve(problem, integral())
+
+
+@pytest.mark.parametrize("arguments", [{"mu": 0.1}, {"whiten": False, "gamma": None}])
+def test_the_network_without_an_integral_learns_all_else_that_its_rival_does(arguments):
+    without, rival = (RECIPES[name].layer(arguments) for name in ("integral_no_ki", "integral"))
+    assert without.k_i == 0
+    assert set(without.learned) == set(rival.learned) - {"k_i"}

@@ -94,7 +94,7 @@ class Layer(Declares, nn.Module, ABC):
             cls.fixed_point = FixedPoint.SUPPORT_IF_EXACT
         own = {name: gain for name, gain in vars(cls).items() if isinstance(gain, Gain)}
         cls.declared = cls.declared | {name: own[name] for name in own if not own[name].optional}
-        cls.optional = cls.optional | {name: own[name] for name in own if own[name].optional}
+        cls.optional = {name: gain for name, gain in (cls.optional | own).items() if gain.optional}
 
     def __init__(
         self, learn: Names, nonnegative: bool, prox: Prox | None, **values: GainValue | None

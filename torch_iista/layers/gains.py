@@ -157,6 +157,31 @@ class Gain:
         return tensor, isinstance(value, Relative)
 
 
+class LateGain(Gain):
+    """An optional gain that came after its class was released.
+
+    A subclass may already use its name for something else, and can wherever the gain is left out.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.owner, self.name, self.optional = owner, name, True
+
+    def __get__(self, layer: "Layer | None", owner: type | None = None) -> Any:
+        if layer is None or self._holds_name(layer):
+            return super().__get__(layer, owner)
+        if self.name not in vars(layer):
+            raise AttributeError(self.name)  # then `nn.Module` looks among its parameters
+        return vars(layer)[self.name]
+
+    def __set__(self, layer: "Layer", value: object) -> None:
+        if self._holds_name(layer):
+            super().__set__(layer, value)
+        vars(layer)[self.name] = value
+
+    def _holds_name(self, layer: "Layer") -> bool:
+        return type(layer) is self.owner or self.name in layer.declared
+
+
 def choose(names: Names, available: Iterable[str], argument: str) -> tuple[str, ...]:
     """Reads an argument such as `learn`: True for all gains, False for none, or their names."""
     available = tuple(available)

@@ -15,6 +15,7 @@ from torch_iista.layers.gains import (
     Gain,
     GainValue,
     Interval,
+    LateGain,
     Names,
     Relative,
     describe,
@@ -23,7 +24,7 @@ from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
 from torch_iista.problems.whitened import Whitened, whitening_of
-from torch_iista.prox import Prox
+from torch_iista.prox import InUnitAtoms, Prox
 from torch_iista.support.tensors import norm
 
 #: What a gain that is not given stands for, in the paper's form and in the two-sided one.
@@ -114,9 +115,9 @@ class IISTALayer(GradientStepLayer):
     alpha = Gain(Interval(0.0, 1.0), unit="·α₀")
     k_i = Gain(REAL, unit="·k₀")
     lambda0 = Gain(NON_NEGATIVE, unit="·‖∇f(0)‖∞", default=0.5, initial=True)
-    gamma = Gain(NON_NEGATIVE, unit="·mean(s²)", scalar=True, optional=True, shared=True)
-    leak = Gain(Interval(0.0, 1.0), optional=True)
-    mu = Gain(Interval(-1.0, 1.0), optional=True)
+    gamma = LateGain(NON_NEGATIVE, unit="·mean(s²)", scalar=True, shared=True)
+    leak = LateGain(Interval(0.0, 1.0))
+    mu = LateGain(Interval(-1.0, 1.0))
     options = ("constrained", "two_sided", "whiten")
     two_sided = whiten = False  # for layers that were pickled without these options
 
@@ -148,7 +149,7 @@ class IISTALayer(GradientStepLayer):
     ) -> None:
         self.constrained, self.two_sided, self.whiten = constrained, bool(two_sided), bool(whiten)
         if gamma is not None and not whiten:
-            raise ValueError("gamma damps the whitening, so it needs whiten=True")
+            raise ValueError("gamma damps the whitening, so it needs whiten=True, or gamma=None")
         if not two_sided and (leak is not None or mu is not None):
             raise ValueError("leak and mu belong to the two-sided form: pass two_sided=True")
         if not two_sided and (isinstance(k_i, Relative) or isinstance(alpha, Relative)):
@@ -182,16 +183,16 @@ class IISTALayer(GradientStepLayer):
 
     def step(self, problem: Problem, state: Any, gains: Gains) -> IISTAState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
-        g = self._loss(problem, gains).gradient(state.x)
+        g, prox = self._loss(problem, gains).gradient(state.x), self._prox(problem)
         if not self.two_sided:
-            x = self.prox.shrink(state.x - tau * g, tau * state.lam.relu())
-            lam = (1 - alpha) * state.lam + k_i * self.prox.pool(g)
+            x = prox.shrink(state.x - tau * g, tau * state.lam.relu())
+            lam = (1 - alpha) * state.lam + k_i * prox.pool(g)
             return IISTAState(x, lam, g)
 
         z = state.x - tau * (g + state.v)
         if "mu" in gains:
             z = z + gains["mu"] * (state.x - state.previous)
-        x = self.prox.shrink(z, tau * state.lam)
+        x = prox.shrink(z, tau * state.lam)
         lam = (1 - alpha) * state.lam
         v = (1 - gains.get("leak", alpha)) * state.v + k_i * g
         return TwoSidedState(x, lam, g, v, state.x)
@@ -212,12 +213,18 @@ class IISTALayer(GradientStepLayer):
     def _loss(self, problem: Problem, gains: Gains) -> Problem | Whitened:
         return Whitened(problem, gains["gamma"]) if self.whiten else problem
 
+    def _prox(self, problem: Problem) -> Prox:
+        if self.whiten and self.prox.compares_entries:
+            return InUnitAtoms(self.prox, problem.standardized.norms)
+        return self.prox
+
     def gradient_step(self, problem: Problem, x: Tensor) -> Tensor:
         loss = self._loss(problem, self.gains(problem))
         return loss.gradient(x) / loss.smoothness
 
     def movement(self, problem: Problem, old: Any, new: IISTAState, gains: Gains) -> Tensor:
-        unhindered = self.prox.shrink(old.x - gains["tau"] * new.gradient, new.lam.new_zeros(()))
+        z = old.x - gains["tau"] * new.gradient
+        unhindered = self._prox(problem).shrink(z, new.lam.new_zeros(()))
         held_back = norm(unhindered - old.x, problem.code_dims)
         moved = super().movement(problem, old, new, gains).maximum(HELD_BACK_SHARE * held_back)
         if self.two_sided:  # x overshoots, and rests for a step wherever it turns round
@@ -234,7 +241,7 @@ class IISTALayer(GradientStepLayer):
             return None
         return (
             f"k_i={describe(k_i)} is unstable with a leak of {describe(leak)} and τβ = "
-            f"{describe(step)}: without momentum, keep it from 0 to 1 − α + α/(τβ)"
+            f"{describe(step)}: without momentum, keep τβ < 2 and 0 ≤ k_i < 1 − α + α/(τβ)"
         )
 
     @property

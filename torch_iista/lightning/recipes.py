@@ -23,6 +23,8 @@ class Recipe:
     kind: type[Layer]
     start: dict[str, Any] = field(default_factory=dict)
     tied: bool | tuple[str, ...] = False
+    #: The gains that are not learned, unless the arguments say what is.
+    held: tuple[str, ...] = ()
 
     def layer(
         self, arguments: dict[str, Any], nonzeros: Any = None, groups: GroupSparsity | None = None
@@ -45,6 +47,10 @@ class Recipe:
                 raise ValueError(f"nonzeros is {nonzeros}, but {given['nonzeros']} in layer_args")
         elif nonzeros is not None:
             given["prox"] = AtMost(nonzeros, given.pop("nonnegative", False))
+        if self.held and "learn" not in given:
+            given["learn"] = False
+            gains = self.kind(**self.start | given).declared
+            given["learn"] = [name for name in gains if name not in self.held]
         if groups is None:
             return self.kind(**self.start | given)
         if "prox" in given or given.get("nonnegative"):
@@ -61,9 +67,7 @@ RECIPES = {
     "iista": Recipe(IISTALayer),
     "integral": Recipe(IISTALayer, _INTEGRAL),
     "integral_tied": Recipe(IISTALayer, _INTEGRAL, tied=True),
-    "integral_no_ki": Recipe(
-        IISTALayer, _INTEGRAL | {"k_i": 0.0, "learn": ("alpha", "tau", "lambda0", "gamma")}
-    ),
+    "integral_no_ki": Recipe(IISTALayer, _INTEGRAL | {"k_i": 0.0}, held=("k_i",)),
     # With one γ, all layers share one Gram matrix in the fused kernels.
     "adaptive": Recipe(
         AdaptiveIISTALayer,

@@ -117,6 +117,11 @@ class Matrix(Operator):
         return safe_divisor(norm(self.A, (-2,)).squeeze(-2))
 
     @derived
+    def is_used(self) -> Tensor:
+        """Whether each column has an entry that is not 0."""
+        return (self.A != 0).any(-2)
+
+    @derived
     def rows(self) -> Tensor:
         """Aᵀ with each atom in one piece of memory, so that a few are quick to read."""
         return self.A.mT.contiguous()

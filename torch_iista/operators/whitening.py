@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import matvec, narrowed, safe_divisor, widened
+from torch_iista.support.tensors import matvec, narrowed, norm, safe_divisor, widened
 
 
 class Factors:
@@ -64,6 +64,9 @@ def _spectrum(A: Tensor) -> list[Tensor]:
     else:
         basis = torch.linalg.svd(exact, full_matrices=False).U.flip(-1)
     rows = basis.mH @ exact
+    # Along a row that is only rounding, noise in y would push x on for ever.
+    lengths = norm(rows / safe_divisor(norm(exact, (-2,))), (-1,))
+    rows = rows.where(lengths > 4 * torch.finfo(A.dtype).eps * lengths.amax(-2, keepdim=True), 0)
     return [narrowed(each, A) for each in (basis, rows, rows.abs().square().sum(-1))]
 
 

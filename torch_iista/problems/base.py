@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix, Operator, as_operator
@@ -74,7 +75,12 @@ class Problem(Declares, ABC):
     def evenness(self) -> Tensor:
         """q in (0, 1]: f's curvature along an average atom, as a share of β."""
         shares = (self.curvature * self.operator.atom_norms**2 / self.smoothness).clamp(max=1)
-        return (shares * shares.new_ones(self.operator.code_shape)).mean(self.code_dims, True)
+        # `atom_norms` gives a column of zeros the norm 1, whatever the scale of the others.
+        matrix = self.operator.as_matrix()
+        is_used = matrix.is_used if isinstance(matrix, Matrix) else torch.ones_like(shares)
+        counted = is_used * shares.new_ones(self.operator.code_shape)
+        total, count = (each.sum(self.code_dims, True) for each in (shares * counted, counted))
+        return safe_divisor(total) / safe_divisor(count)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
