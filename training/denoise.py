@@ -15,7 +15,7 @@ from statistics import fmean
 import numpy as np
 import safetensors.torch
 import torch
-from denoisers import CNN, Network, SparseDenoiser, non_local_means, total_variation
+from denoisers import CNN, GatedDenoiser, Network, SparseDenoiser, non_local_means, total_variation
 from matplotlib.figure import Figure
 from PIL import Image
 from skimage import data
@@ -29,7 +29,9 @@ Denoiser = Callable[[Tensor, float], Tensor]
 
 #: Standard deviations of the noise, on a scale of 255: those scored, and the range trained on.
 LEVELS, TRAINING_LEVELS = (15, 25, 50), (12, 55)
-CROP, BATCH = 48, 4
+BATCH, SMALLEST = 4, 96
+#: The pictures are also trained on at these sizes, where they have more detail.
+SCALES = (0.7, 0.5)
 #: The loss leaves out a crop's rim, where a network sees less than it does in a whole picture.
 RIM = 3
 #: The CNN's steps are cheaper. This many take about as long as one of the sparse coder's.
@@ -38,22 +40,28 @@ CNN_STEPS = 4
 
 def crops(sampler: photographs.PatchSampler, random: np.random.Generator) -> Tensor:
     """A batch that favours crops with detail, since a blank sky teaches little."""
-    drawn = sampler(random, 8 * BATCH).view(-1, 1, CROP, CROP)
-    detail = drawn.diff().abs().mean((1, 2, 3))
-    return drawn[torch.multinomial(detail.sqrt() + 0.01, BATCH)]
+    drawn = sampler(random, 4 * BATCH).view(-1, 1, sampler.side, sampler.side)
+    return drawn[torch.multinomial(drawn.diff().abs().mean((1, 2, 3)) + 0.003, BATCH)]
 
 
-def train(model: Network, photos: list[Tensor], steps: int) -> None:
-    resize = partial(nn.functional.interpolate, scale_factor=0.7, mode="bicubic", antialias=True)
-    smaller = [resize(photo[None, None])[0, 0] for photo in photos]
-    sampler, random = photographs.PatchSampler(photos + smaller, CROP), np.random.default_rng(0)
-    optimiser = torch.optim.Adam(model.groups(), betas=(0.9, 0.99), fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimiser, lambda step: min((step + 1) / (0.03 * steps), 1 - step / steps)
-    )
-    started, losses = time.process_time(), []
-    for step in range(1, steps + 1):
-        clean = crops(sampler, random)
+def train(model: Network, photos: list[Tensor], steps: int, progress: Path | None) -> None:
+    """Keeps its state in the file `progress`, and goes on from there if it was stopped."""
+    resize = partial(nn.functional.interpolate, mode="bicubic", antialias=True)
+    smaller = [resize(each[None, None], None, scale)[0, 0] for scale in SCALES for each in photos]
+    pictures = [each for each in photos + smaller if min(each.shape) >= model.crop]
+    sampler, optimiser = photographs.PatchSampler(pictures, model.crop), model.optimiser()
+    peaks = [group["lr"] for group in optimiser.param_groups]
+    state = {"step": 0, "seconds": 0.0}
+    if progress and progress.exists():
+        state = torch.load(progress)
+        model.load_state_dict(state["model"])
+        optimiser.load_state_dict(state["optimiser"])
+    started, losses = time.process_time() - state["seconds"], []
+    for step in range(state["step"] + 1, steps + 1):
+        for group, peak in zip(optimiser.param_groups, peaks, strict=True):
+            group["lr"] = peak * min(step / (0.02 * steps), 1, (1 - (step - 1) / steps) / 0.7)
+        torch.manual_seed(step)
+        clean = crops(sampler, np.random.default_rng(step))
         sigma = torch.empty(BATCH, 1, 1, 1).uniform_(*np.log(TRAINING_LEVELS)).exp() / 255
         error = model(clean + sigma * torch.randn_like(clean), sigma) - clean
         # The squared error grows about as σ does, so this gives every level the same weight.
@@ -62,11 +70,14 @@ def train(model: Network, photos: list[Tensor], steps: int) -> None:
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 0.3)
         optimiser.step()
-        schedule.step()
         losses.append(loss.item())
-        if step % 500 == 0 or step == steps:
-            minutes, recent = (time.process_time() - started) / 60, np.mean(losses[-500:])
-            print(f"step {step} of {steps}: loss {recent:.4f}, {minutes:.1f} CPU min", flush=True)
+        if step % 250 == 0 or step == steps:
+            seconds, recent = time.process_time() - started, np.mean(losses[-250:])
+            print(f"step {step} of {steps}: loss {recent:.4f}, {seconds:.0f} CPU s", flush=True)
+            if progress:
+                state = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
+                torch.save(state | {"step": step, "seconds": seconds}, f"{progress}.new")
+                Path(f"{progress}.new").replace(progress)
 
 
 def trained(kind: type[Network], photos: list[Tensor], steps: int, folder: Path | None) -> Network:
@@ -79,7 +90,7 @@ def trained(kind: type[Network], photos: list[Tensor], steps: int, folder: Path 
         model.load_state_dict(safetensors.torch.load_file(path))
         return model.eval()
     print(f"Training {kind.__name__}")
-    train(model, photos, steps)
+    train(model, photos, steps, path and path.with_suffix(".progress"))
     if path:
         weights = {name: each.contiguous() for name, each in model.state_dict().items()}
         safetensors.torch.save_file(weights, path)
@@ -130,7 +141,7 @@ def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:
         raise ValueError(f"{test_folder} has no pictures")
     if shared := {p.resolve() for p in test} & {p.resolve() for p in training + validation}:
         raise ValueError(f"{min(shared)} is among both the training and the test pictures")
-    return [photographs.read_all(part, 2 * CROP) for part in (training, validation, test)]
+    return [photographs.read_all(part, SMALLEST) for part in (training, validation, test)]
 
 
 def middle(photo: Tensor, side: int = 256) -> Tensor:
@@ -147,7 +158,8 @@ def draw(denoisers: dict[str, Denoiser], filters: Tensor) -> None:
         panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
     tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2, 3), keepdim=True)
     tiles = nn.functional.pad(tiles, (1, 1, 1, 1), value=1.0)
-    rows = tiles[:, 0].split(math.isqrt(len(tiles)))
+    side = math.isqrt(len(tiles))
+    rows = tiles[: side**2, 0].split(side)
     panels["the learned filters"] = torch.cat([torch.cat(list(row), 1) for row in rows])
     columns = (len(panels) + 1) // 2
     figure = Figure(figsize=(2.5 * columns, 5.4), dpi=90, layout="constrained")
@@ -164,6 +176,7 @@ def main() -> None:
     parser.add_argument("--test", metavar="FOLDER", help="pictures to score, such as BSD68")
     parser.add_argument("--steps", type=int, default=500, help="of the sparse coder's training")
     parser.add_argument("--weights", type=Path, metavar="FOLDER", help="keeps the trained networks")
+    parser.add_argument("--gated", action="store_true", help="trains the larger, better coder")
     parser.add_argument("--no-cnn", action="store_true", help="halves the time of training")
     parser.add_argument("--only-25", action="store_true", help="scores σ = 25 and no other level")
     parser.add_argument("--average", action="store_true", help="adds the mean of 4 turned views")
@@ -179,14 +192,16 @@ def main() -> None:
     levels = [25] if args.only_25 else list(LEVELS)
     validation = [middle(photo) for photo in validation]
 
-    coder = trained(SparseDenoiser, training, args.steps, args.weights)
-    networks = {"sparse coding": coder}
+    torch.set_flush_denormal(True)
+    kind = GatedDenoiser if args.gated else SparseDenoiser
+    coder = trained(kind, training, args.steps, args.weights)
+    networks = {"gated sparse coding" if args.gated else "sparse coding": coder}
     if not args.no_cnn:
         networks = {"CNN": trained(CNN, training, CNN_STEPS * args.steps, args.weights)} | networks
     methods = tuned_filters(validation, levels)
     sizes = dict.fromkeys(methods, "")
-    for (kind, model), views in product(networks.items(), (1, 4) if args.average else (1,)):
-        name = kind if views == 1 else f"{kind}, {views} views"
+    for (title, model), views in product(networks.items(), (1, 4) if args.average else (1,)):
+        name = title if views == 1 else f"{title}, {views} views"
         denoiser = partial(model.denoise, views=views)
         methods[name] = dict.fromkeys(levels, denoiser)
         sizes[name] = f"{sum(weight.numel() for weight in model.parameters()):,}"
