@@ -22,7 +22,7 @@ TRIALS, LENGTH, EVENTS, NOISE = 100, 500, 5, 0.02
 #: The waveforms have WIDTH samples, and the filters that learn them SIZE.
 WAVES, CHANNELS, WIDTH, SIZE = 3, 2, 31, 41
 VALIDATION_SEED, TEST_SEEDS = 0, range(10, 15)
-PENALTIES, ITERATIONS = (0.03, 0.06, 0.12), (200, 600)
+PENALTIES, ITERATIONS = (0.06, 0.12, 0.18, 0.24), (200, 600)
 
 #: A method's name, its filters and codes, and the CPU seconds that it took.
 Fit = tuple[str, Tensor, Tensor, float]
