@@ -51,7 +51,7 @@ def train(model: Network, photos: list[Tensor], steps: int, progress: Path | Non
     pictures = [each for each in photos + smaller if min(each.shape) >= model.crop]
     sampler, optimiser = photographs.PatchSampler(pictures, model.crop), model.optimiser()
     peaks = [group["lr"] for group in optimiser.param_groups]
-    state = {"step": 0, "seconds": 0.0}
+    state: dict = {"step": 0, "seconds": 0.0}
     if progress and progress.exists():
         state = torch.load(progress)
         model.load_state_dict(state["model"])
