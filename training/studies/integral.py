@@ -31,10 +31,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "τ unbounded, and k_i = 0": ("integral_no_ki", UNBOUNDED),
     "with `leak`": ("integral", {"leak": EXTRA["leak"]}),
     "with `mu`": ("integral", {"mu": EXTRA["mu"]}),
-    "with `mu`, and k_i = 0": (
-        "integral_no_ki",
-        {"mu": EXTRA["mu"], "learn": ["alpha", "tau", "lambda0", "gamma", "mu"]},
-    ),
+    "with `mu`, and k_i = 0": ("integral_no_ki", {"mu": EXTRA["mu"]}),
     "with both": ("integral", EXTRA),
     "with both, and τ unbounded": ("integral", EXTRA | UNBOUNDED),
 }
