@@ -29,4 +29,4 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def plain_report(monkeypatch):
     """Drawing takes most of a tiny run's time, so tests of other things leave it out."""
-    monkeypatch.setattr("torch_iista.evaluation.report._figure", lambda caption, figure: "")
+    monkeypatch.setattr("torch_iista.evaluation.report._image", lambda figure: "")
