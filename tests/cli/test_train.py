@@ -51,7 +51,7 @@ def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
     assert len(methods()) == 13
     assert all(row["nonzeros"] > 0 for row in methods().values())
     assert all(name in out and name in page for name in methods())
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     with Path("run/logs/version_0/metrics.csv").open() as log:
         assert {"val/baseline_nmse_db", "train/iista_loss"} < set(next(csv.reader(log)))
 
