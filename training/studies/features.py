@@ -1,14 +1,15 @@
 """Who finds the true features, and what that costs in fit: two tables of dictionary_rivals.md.
 
-    OMP_NUM_THREADS=1 python training/studies/features.py MINILM CACHE
+    OMP_NUM_THREADS=1 python training/studies/features.py CACHE --minilm FOLDER
 
-MINILM is the folder that training/minilm.py wrote. CACHE gets 1 GB of signals, and every run's
-weights and scores, so no run is made twice. It needs the extras `bench` and `saelens`.
+CACHE gets 4 GB of signals, and every run's weights and scores, so no run is made twice. FOLDER is
+what training/minilm.py wrote, and the second table needs it. Install the extras `bench` and
+`saelens`.
 """
 
 import argparse
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -29,9 +30,12 @@ from torch_iista.prox import NonNegative
 PAGE = "dictionary_rivals.md"
 ATOMS, NONZEROS, STEPS = 1024, 12, 2000
 SEEDS = {"features": (0, 1, 2), "fit": (0,)}
-RATES = (0.003, 0.009)
-#: The batches of the runs that choose a rival's rate, and of its final run.
-RIVALS = {"BatchTopK": (400, 10_000), "Matryoshka": (400, 10_000), "MatchingPursuit": (200, 2000)}
+#: The draw of features. Our recipe was tuned on draw 0.
+DRAW = 1
+RIVALS = ("BatchTopK", "Matryoshka", "MatchingPursuit")
+RATES = (0.001, 0.003, 0.009, 0.027)
+#: The batches of a rival's trial runs, and of its full ones.
+TRIAL_STEPS, RIVAL_STEPS = 1000, 5 * STEPS
 FORMATS = {"f1": ".3f", "mcc": ".3f", "unexplained": ".3f", "l0": ".1f"}
 MINILM_STEPS = 600
 
@@ -61,7 +65,7 @@ def with_cut(method: SAELens, weights: Weights, encode: Encode) -> Encode:
 class Study:
     def __init__(self, cache: Path) -> None:
         cache.mkdir(parents=True, exist_ok=True)
-        self.cache, self.task = cache, FeatureTask.stored(cache, 0, STEPS * BATCH)
+        self.cache, self.task = cache, FeatureTask.stored(cache, DRAW, RIVAL_STEPS * BATCH)
 
     def scores(
         self, name: str, steps: int, settings: dict, part: str = "test", cut: bool = False
@@ -73,7 +77,7 @@ class Study:
         def compute() -> Scores:
             if not path.exists():
                 torch.manual_seed(0)
-                method.save(method.fit(self.task.signals["train"], steps), path)
+                method.save(method.fit(self.task.signals["train"][: steps * BATCH], steps), path)
             with torch.no_grad():
                 weights = method.load(path)
                 encode = method.encoder(weights, self.task.signals["validation"][:4096])
@@ -89,10 +93,20 @@ class Study:
         return [f'ours, `aim="{aim}"`', f"{STEPS:,}", *cells(middle)]
 
     def rival(self, name: str) -> list[list[str]]:
-        short, full = RIVALS[name]
-        rate = max(RATES, key=lambda lr: self.scores(name, short, {"lr": lr}, "validation")["f1"])
+        def best(rates: Sequence[float], steps: int) -> float:
+            return max(
+                rates, key=lambda lr: self.scores(name, steps, {"lr": lr}, "validation")["f1"]
+            )
+
+        # A longer run may want a lower rate, so the next one down gets a full run too.
+        place = max(1, RATES.index(best(RATES, TRIAL_STEPS)))
+        rate = best(RATES[place - 1 : place + 1], RIVAL_STEPS)
         return [
-            [label, f"{full:,}", *cells(self.scores(name, full, {"lr": rate}, cut=cut))]
+            [
+                label,
+                f"{RIVAL_STEPS:,}",
+                *cells(self.scores(name, RIVAL_STEPS, {"lr": rate}, cut=cut)),
+            ]
             for label, cut in [(f"{name}, rate {rate}", False), ("the same, with our cut", True)]
         ]
 
@@ -110,19 +124,20 @@ def on_minilm(folder: Path, aim: str) -> Scores:
         return {"unexplained": unexplained(y, coder.decode(codes)), "l0": l0}
 
 
-def main(minilm: Path, cache: Path) -> None:
+def main(cache: Path, minilm: Path | None) -> None:
     study = Study(cache)
-    costs = []
-    for aim in SEEDS:
-        scores = kept(cache / f"minilm_{aim}.json", partial(on_minilm, minilm, aim))
-        costs.append([f'`aim="{aim}"`', *cells(scores)])
-    publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
     rows = [*map(study.ours, SEEDS), *[row for name in RIVALS for row in study.rival(name)]]
     publish(PAGE, "features", ["method", "batches", "F1", "MCC", "unexplained", "L0"], rows)
+    if minilm:
+        costs = []
+        for aim in SEEDS:
+            scores = kept(cache / f"minilm_{aim}.json", partial(on_minilm, minilm, aim))
+            costs.append([f'`aim="{aim}"`', *cells(scores)])
+        publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("minilm", type=Path)
     parser.add_argument("cache", type=Path)
+    parser.add_argument("--minilm", type=Path, metavar="FOLDER")
     main(**vars(parser.parse_args()))
