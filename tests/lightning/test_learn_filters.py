@@ -56,6 +56,14 @@ def test_planted_waveforms_and_their_events_are_found(shape, size, events, signe
     assert recall > 0.95
 
 
+@pytest.mark.parametrize("inverted", [0, 0.05])
+def test_overlapping_events_may_be_negative_only_if_some_are(inverted):
+    waves, x, y = planted((20, 2, 200), (21,), 6)
+    flipped = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) < inverted
+    y = y - 2 * Convolution(waves)(x * flipped)
+    assert (learn_filters(y, 2, 27, 6, steps=12)(y) < 0).any() == bool(inverted)
+
+
 def test_a_rare_waveform_is_learned_beside_a_glitch_in_any_units():
     waves, x, _ = planted((1, 2, 12000), (15,), 200)
     x[0, 1, 2000:] = 0

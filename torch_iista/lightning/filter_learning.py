@@ -36,8 +36,8 @@ _SETTLING = 0.6
 _LEAST_DAMPING = 0.4
 #: Events count as overlapping if this share of their energy is in those beside a larger one.
 _OVERLAPPING = 0.02
-#: Negative codes with less than this share of the energy are taken for mistakes.
-_INVERTED = 0.05
+#: Negative codes are taken for mistakes if they explain no more than this share of the energy.
+_INVERTED = 0.005
 #: The events from which the thresholds are set, unless one signal has more.
 _CALIBRATION_EVENTS = 20_000
 #: The numbers of y that are encoded at a time, unless one signal has more.
@@ -69,7 +69,7 @@ def learn_filters(
         nonzeros: The mean number of events in one signal of y. It sets the network's thresholds,
             which then hold for signals of any length.
         nonnegative: Whether to keep the codes non-negative, which tells overlapping events apart
-            better. None does so if events overlap, and negative codes have under 5% of the energy.
+            better. None does so if events overlap, and signed codes would fit no better.
         steps: The number of batches to train on.
         depth: The number of layers. None is 8, or more where many events overlap.
         seed: Decides all that is random.
@@ -94,8 +94,12 @@ def learn_filters(
     fit_quietly(module, data, steps, **trainer)
 
     atoms, x, errors = module.cpu().upright_fit()
-    layer = _final_layer(nonzeros, nonnegative, Convolution(atoms), x, errors)
-    net = UnrolledNet(Convolution(atoms.to(data.y.dtype)), layer, depth or 5 + module.net.depth)
+    A, depth = Convolution(atoms), depth or 5 + module.net.depth
+    gamma = _damping(A, x, errors)
+    if nonnegative is None:
+        nonnegative = gamma is not None and not _has_inverted_events(data, A, gamma, depth)
+    layer = _layer(nonzeros, nonnegative, gamma)
+    net = UnrolledNet(Convolution(atoms.to(data.y.dtype)), layer, depth)
     order = data.random(Stream.SETUP).permutation(len(data.y))
     _set_thresholds(net.eval(), data.y[order[: math.ceil(_CALIBRATION_EVENTS / nonzeros)]])
     return net
@@ -178,17 +182,23 @@ def _layer(nonzeros: float, nonnegative: bool, gamma: float | None = None) -> Bu
     )
 
 
-def _final_layer(
-    nonzeros: float, nonnegative: bool | None, A: Convolution, x: Tensor, errors: Tensor
-) -> BudgetIISTALayer:
-    """Only events that overlap need whitening, which splits wide ones, or a rule for the sign."""
+def _damping(A: Convolution, x: Tensor, errors: Tensor) -> float | None:
+    """Only events that overlap need whitening, which splits wide ones."""
     energy = x.square()
     if energy[~A.peaks(energy)].sum() <= _OVERLAPPING * energy.sum():
-        return _layer(nonzeros, bool(nonnegative))
-    if nonnegative is None:
-        nonnegative = bool(energy[x < 0].sum() < _INVERTED * energy.sum())
-    gamma = float(errors.mean() / energy.mean())  # as in a Wiener filter
-    return _layer(nonzeros, nonnegative, max(gamma, _LEAST_DAMPING))
+        return None
+    return max(float(errors.mean() / energy.mean()), _LEAST_DAMPING)  # as in a Wiener filter
+
+
+@torch.no_grad()
+def _has_inverted_events(data: Recordings, A: Convolution, gamma: float, depth: int) -> bool:
+    """Whether signed codes fit better. Their signs tell little, since overlaps give some wrong."""
+    y = data.validation
+    signed, nonnegative = (
+        A(UnrolledNet(A, _layer(data.nonzeros, rule, gamma), depth)(y)) for rule in (False, True)
+    )
+    gain = (y - nonnegative).square().sum() - (y - signed).square().sum()
+    return bool(gain > _INVERTED * signed.square().sum())
 
 
 def _set_thresholds(net: UnrolledNet, y: Tensor) -> None:

@@ -15,7 +15,7 @@ from sporco.pgm.backtrack import BacktrackStandard
 from torch import Tensor
 from torch.nn import functional
 
-from torch_iista import Convolution
+from torch_iista import Convolution, sparse_encode
 from torch_iista.lightning import learn_filters
 
 TRIALS, LENGTH, EVENTS, NOISE = 100, 500, 5, 0.02
@@ -44,10 +44,12 @@ def planted(seed: int) -> tuple[Tensor, Tensor, Tensor]:
     return filters, codes, Convolution(filters)(codes) + errors
 
 
-def ours(y: Tensor) -> Fit:
+def ours(y: Tensor) -> Iterator[Fit]:
     started = time.process_time()
     net = learn_filters(y, WAVES, SIZE, EVENTS)
-    return "`learn_filters`", net.atoms, net(y), time.process_time() - started
+    yield "`learn_filters`", net.atoms, net(y), time.process_time() - started
+    x = sparse_encode(net.A, y, nonzeros=EVENTS)
+    yield "the same, then `sparse_encode`", net.atoms, x, time.process_time() - started
 
 
 def sporco(y: Tensor, penalty: float) -> Iterator[Fit]:
@@ -83,13 +85,13 @@ def scores(waves: Tensor, x: Tensor, fit: Fit) -> list[float]:
 def main() -> None:
     torch.set_num_threads(1)
     waves, x, y = planted(VALIDATION_SEED)
-    ours(y)  # so that no timing includes PyTorch's first calls
+    list(ours(y))  # so that no timing includes first calls or compiling
     tried = {penalty: scores(waves, x, [*sporco(y, penalty)][-1]) for penalty in PENALTIES}
     penalty = max(tried, key=lambda each: sum(tried[each][:3]))
     print(f"Of {tried}, SPORCO takes λ = {penalty}", flush=True)
     results: dict[str, list[list[float]]] = {}
     for waves, x, y in map(planted, TEST_SEEDS):
-        for fit in (ours(y), *sporco(y, penalty)):
+        for fit in (*ours(y), *sporco(y, penalty)):
             results.setdefault(fit[0], []).append(scores(waves, x, fit))
     rows = []
     for name, runs in results.items():

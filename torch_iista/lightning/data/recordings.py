@@ -54,8 +54,6 @@ class Recordings(SteppedData[Tensor]):
         self.scale = norms.quantile(_USUAL, interpolation="lower")
         self.validation = self.draw(self.random(Stream.VALIDATION))
 
-    val_dataloader = LightningDataModule.val_dataloader
-
     # `validation` is only for the end of training, which is too short to need watching.
     val_dataloader = LightningDataModule.val_dataloader
 
