@@ -14,6 +14,7 @@ from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.refit import refit
 from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative, VAMPLayer
+from torch_iista.layers.iista import PAPER_GAINS
 from torch_iista.network import UnrolledNet, loop
 from torch_iista.problems import LeastSquares
 from torch_iista.prox import GroupSparsity
@@ -67,7 +68,7 @@ class Baselines:
 
     def classical(self, depth: int) -> Method:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
-        layer = IISTALayer(learn=False, **self._sparsity)
+        layer = IISTALayer(learn=False, **self._sparsity | PAPER_GAINS)
         net = UnrolledNet(self.A, layer, depth, tied=True)
         return Method.of_network("classical I-ISTA", "the paper's gains", net)
 

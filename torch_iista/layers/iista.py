@@ -34,6 +34,14 @@ ANALYTIC_GAINS: dict[str, GainValue] = {
     "alpha": Relative(1.0),
     "tau": Relative(1.8),
 }
+#: Groups fill much of a code, and take longer to find, so their λ starts lower and falls slowly.
+_PAPER_GROUP_GAINS: dict[str, GainValue] = {
+    "k_i": 2e-4,
+    "alpha": 0.01,
+    "tau": Relative(1.8),
+    "lambda0": Relative(0.1),
+}
+_ANALYTIC_GROUP_GAINS = ANALYTIC_GAINS | {"alpha": Relative(0.5), "lambda0": Relative(0.25)}
 #: Where a relative α is held.
 LARGEST_ALPHA = 0.999
 #: γ where none is given, as a share of the mean of A's squared singular values.
@@ -76,6 +84,9 @@ class IISTALayer(GradientStepLayer):
     Gains that are not given take the paper's values, or in the two-sided form analytic ones. Those
     follow from q = `problem.evenness`, which is about m/n for a wide matrix that is whitened. Each
     gain but γ is a number, or an array with one for each coefficient.
+
+    With groups, the two-sided form halves the default α and λ(0). The paper's form, if it is given
+    no gain at all, takes k_i = 0.0002, α = 0.01, τ = 1.8/β and λ(0) = ‖∇f(0)‖∞/10.
 
     Args:
         k_i: the integral gain. None is 0.001, or k₀ = min(q, 0.3) if two-sided. The paper's form
@@ -156,12 +167,13 @@ class IISTALayer(GradientStepLayer):
             raise ValueError(
                 "the paper's k_i and alpha have no natural scale, so cannot be Relative"
             )
-        given = {"k_i": k_i, "alpha": alpha, "tau": tau}
-        gains = (ANALYTIC_GAINS if two_sided else PAPER_GAINS) | {
-            name: value for name, value in given.items() if value is not None
-        }
+        gains = {"k_i": k_i, "alpha": alpha, "tau": tau, "lambda0": lambda0}
+        given = {name: value for name, value in gains.items() if value is not None}
+        defaults = ANALYTIC_GAINS if two_sided else PAPER_GAINS
+        if prox and prox.has_groups and (two_sided or not given):
+            defaults = _ANALYTIC_GROUP_GAINS if two_sided else _PAPER_GROUP_GAINS
         super().__init__(
-            learn, nonnegative, prox, **gains, lambda0=lambda0, gamma=gamma, leak=leak, mu=mu
+            learn, nonnegative, prox, **gains | defaults | given, gamma=gamma, leak=leak, mu=mu
         )
         if self._bounds_k_i and (self.k_i.abs() >= self.alpha).any():
             raise ValueError(
