@@ -53,6 +53,13 @@ class Prox(Declares, ABC):
         """Whether entries of different signals share a threshold."""
         return False
 
+    def likeness(self, x: Tensor, code_ndim: int) -> Tensor:
+        """How alike the rows are that a group runs across: 1 if parallel, 1/d if d are orthogonal.
+
+        It broadcasts to x, whose entries should be of about size 1.
+        """
+        return x.real.new_ones(())
+
 
 @dataclass(frozen=True)
 class SoftThreshold(Prox):
@@ -172,6 +179,20 @@ class GroupSparsity(Prox):
     def couples_signals(self, code_ndim: int) -> bool:
         return self.dim < -code_ndim
 
+    def likeness(self, x: Tensor, code_ndim: int) -> Tensor:
+        self._require_divisible(x.shape)
+        inner = min(code_ndim, -self.dim - 1)
+        rows = x.flatten(-inner).movedim(self.dim + inner - 1, -2)
+        if isinstance(self.groups, int):
+            rows = rows.unflatten(-2, (-1, self.groups))
+            overlaps = _squares(rows @ rows.mH).sum(-1).flatten(-2)
+        else:
+            labels = torch.tensor(self.groups, device=x.device)
+            overlaps = (_squares(rows @ rows.mH) * (labels == labels[:, None])).sum(-1)
+        overlaps = overlaps[(..., *[None] * inner)].movedim(-inner - 1, self.dim)
+        energy = self.pool(_squares(x).sum(tuple(range(-inner, 0)), keepdim=True))
+        return self.pool(overlaps) / safe_divisor(self.group_size(energy) * energy**2)
+
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         size = self.magnitude(z)
         return z * ((size - self.pool(threshold.expand(z.shape))).relu() / safe_divisor(size))
@@ -185,16 +206,15 @@ class GroupSparsity(Prox):
     def pool(self, values: Tensor) -> Tensor:
         self._require_divisible(values.shape)
         values = values.real.movedim(self.dim, -1)
-        labels = self._labels(values.shape[-1], values.device)
-        sums = torch.zeros_like(values).index_add(-1, labels, values)
-        ones = values.new_ones(labels.shape)
-        counts = torch.zeros_like(ones).index_add(0, labels, ones)
-        return (sums[..., labels] / counts[labels]).movedim(-1, self.dim)
-
-    def _labels(self, length: int, device: torch.device) -> Tensor:
         if isinstance(self.groups, int):
-            return torch.arange(length, device=device) // self.groups
-        return torch.tensor(self.groups, device=device)
+            blocks = values.unflatten(-1, (-1, self.groups))
+            means = blocks.mean(-1, keepdim=True).expand(blocks.shape).flatten(-2)
+        else:
+            labels = torch.tensor(self.groups, device=values.device)
+            sums = torch.zeros_like(values).index_add(-1, labels, values)
+            ones = values.new_ones(labels.shape)
+            means = sums[..., labels] / torch.zeros_like(ones).index_add(0, labels, ones)[labels]
+        return means.movedim(-1, self.dim)
 
     def _require_divisible(self, shape: tuple[int, ...]) -> None:
         if self.dim < -len(shape):
@@ -219,6 +239,10 @@ class InUnitAtoms(Prox):
 
     def pool(self, values: Tensor) -> Tensor:
         return self.prox.pool(values * self.norms) / self.norms
+
+
+def _squares(x: Tensor) -> Tensor:
+    return (x * x.conj()).real
 
 
 def _require_from_the_end(dim: int) -> None:

@@ -13,10 +13,10 @@ from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.support.tensors import norm, safe_divisor
 
-#: Coupled signals meet the same interference between atoms, so more of them average no more away.
-_INDEPENDENT_SIGNALS = 4
 #: Groups are fewer than entries, so a slightly lower threshold keeps noise out as well.
-_GROUP_MARGIN = 0.9
+_GROUP_MARGIN = 0.85
+#: From this load on, rows that are all alike bear the threshold of single entries.
+_TELLING_LOAD = 0.3
 
 
 def power_floor(dtype: torch.dtype) -> float:
@@ -73,14 +73,15 @@ class AdaptiveIISTALayer(Layer):
     The defaults are analytic gains that converge untrained.
 
     Args:
-        k_i: how fast evidence of a coefficient lowers its threshold. None is 0.28. Groups stand
-            out less from the noise, so it is 0.18 for those along the last dimension, and else 0.1.
+        k_i: how fast evidence of a coefficient lowers its threshold. None is 0.28, or 0.18 for
+            groups, which stand out less from the noise.
         alpha: how fast the threshold leaks back to the noise level, in (0, 1).
         tau: the step. None is 1.8/‖WᴴA‖.
         mu: the momentum, in (−1, 1).
         rho: the threshold in multiples of the noise level. None is ρ₀ = √(2·ln(10n/r)), which
             noise seldom reaches, but at most 0.6·√r, which an atom can. The rms of a group of d
-            entries strays less, so ρ₀ is then about √d times nearer to 1.
+            entries strays less, so ρ₀ is then about √d times nearer to 1. Across rows, it
+            moves back as the load grows, as far as the rows of g are alike.
         gamma: the preconditioner's damping, one number. None is 0.15 times the mean of A's
             squared singular values.
         nu: how much the load ℓ raises the step and the momentum, one number.
@@ -137,9 +138,7 @@ class AdaptiveIISTALayer(Layer):
         kappa: GainValue | None = None,
     ) -> None:
         if k_i is None:
-            k_i = 0.28
-            if prox and prox.has_groups:
-                k_i = 0.1 if prox.couples_signals(1) else 0.18
+            k_i = 0.18 if prox and prox.has_groups else 0.28
         super().__init__(
             learn,
             nonnegative,
@@ -182,7 +181,10 @@ class AdaptiveIISTALayer(Layer):
         if "omega" in self.declared:
             g = g + gains["omega"] * load * (state.gradient / standard.units)
         noise = self.noise_level(problem, g)
-        sigma = gains["rho"] * noise
+        rho = gains["rho"]
+        if self._groups_rows and "rho" in self.relative:
+            rho = self._raised(problem, rho, g / noise, load)
+        sigma = rho * noise
         if "kappa" in self.declared:
             sigma = sigma * (1 + gains["kappa"] * _log_snr(problem, x, noise)).sqrt()
 
@@ -228,15 +230,27 @@ class AdaptiveIISTALayer(Layer):
 
     def _analytic_rho(self, problem: Problem, rank: Tensor) -> Tensor:
         """ρ₀: above what noise reaches, and below what a lone atom or group does."""
-        noise = (2 * (10 * problem.standardized.atoms / rank).log()).sqrt()
-        atom = 0.6 * rank.sqrt()
+        noise, atom = _beyond_noise(problem, rank), 0.6 * rank.sqrt()
         if self._version == 1 or not self.prox.has_groups:
             return noise.minimum(atom)
-        size = self.prox.group_size(rank) * torch.ones_like(rank)
-        if self._couples(problem):
-            return (1 + (noise - 1) / size.clamp(max=_INDEPENDENT_SIGNALS).sqrt()).minimum(atom)
-        group = atom.minimum(0.4 + atom / size.sqrt())
-        return (1 + _GROUP_MARGIN * (noise - 1) / size.sqrt()).minimum(group)
+        root = (self.prox.group_size(rank) * torch.ones_like(rank)).sqrt()
+        group = atom if self._couples(problem) else atom.minimum(0.4 + atom / root)
+        return (1 + _GROUP_MARGIN * (noise - 1) / root).minimum(group)
+
+    def _raised(self, problem: Problem, rho: Tensor, g: Tensor, load: Tensor) -> Tensor:
+        """ρ for groups across rows, from a g whose rms is 1.
+
+        Noise and missing atoms differ from row to row, so a group's rms averages them away. The
+        error left in the atoms in use disturbs all rows alike, and would let wrong ones in.
+        """
+        single = _beyond_noise(problem, problem.standardized.rank * torch.ones_like(load))
+        likeness = self.prox.likeness(g, problem.operator.code_ndim)
+        return rho + (single - rho).relu() * (likeness * load / _TELLING_LOAD).clamp(0, 1)
+
+    @property
+    def _groups_rows(self) -> bool:
+        """Whether groups run across rows: of the batch, or of each code."""
+        return self._version > 1 and self.prox.has_groups and self.prox.couples_signals(1)
 
     def _couples(self, problem: Problem) -> bool:
         return self._version > 1 and self.prox.couples_signals(problem.operator.code_ndim)
@@ -244,6 +258,11 @@ class AdaptiveIISTALayer(Layer):
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
         self._version = metadata.get("version", self._version)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+
+def _beyond_noise(problem: Problem, rank: Tensor) -> Tensor:
+    """The multiple of its rms that an entry of noise seldom reaches."""
+    return (2 * (10 * problem.standardized.atoms / rank).log()).sqrt()
 
 
 def _energy(problem: Problem, x: Tensor) -> Tensor:
