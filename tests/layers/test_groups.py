@@ -9,6 +9,7 @@ from sklearn.linear_model import MultiTaskLasso
 from torch_iista import (
     AdaptiveIISTALayer,
     ConvergenceWarning,
+    Convolution,
     FISTALayer,
     GroupSparsity,
     IISTALayer,
@@ -44,14 +45,68 @@ def test_default_gains_recover_the_codes(layer, kind, dtype):
     assert nmse_db(solve(LeastSquares(A, x @ A.T), layer(prox=prox), max_iter=300).x, x) < -80
 
 
-@pytest.mark.parametrize("kind", ["blocks", "joint"])
-def test_the_papers_form_recovers_them_or_says_so_and_a_lower_leak_mends_that(kind):
-    A, x, prox = planted(kind)
+@pytest.mark.parametrize(("kind", "dtype"), [("blocks", torch.float32), ("joint", torch.complex64)])
+def test_the_papers_form_recovers_them_too_and_with_the_papers_leak_says_if_not(kind, dtype):
+    A, x, prox = planted(kind, dtype)
     problem = LeastSquares(A, x @ A.T)
-    found = solve(problem, IISTALayer(prox=prox), max_iter=1000, warn=False)
+    assert nmse_db(solve(problem, IISTALayer(prox=prox), rtol=1e-5).x, x) < -50
+    found = solve(problem, IISTALayer(alpha=0.05, prox=prox), max_iter=1000, warn=False)
     is_wrong = (found.x - x).norm(dim=-1) > 0.01 * x.norm(dim=-1)
     assert not (is_wrong & found.ended_as(Reason.CONVERGED)).any()
-    assert nmse_db(solve(problem, IISTALayer(alpha=0.01, prox=prox), rtol=1e-5).x, x) < -50
+
+
+def test_one_given_gain_leaves_the_others_at_the_papers_values():
+    grouped, plain = (IISTALayer(k_i=0.02, prox=prox) for prox in (GroupSparsity(4), None))
+    torch.testing.assert_close(grouped.state_dict(), plain.state_dict())
+
+
+def shared_support(kind):
+    """Four sets of 8 snapshots, each set with its own few of 60 atoms in 20 dimensions."""
+    A, x = torch.nn.functional.normalize(torch.randn(20, 60), dim=0), torch.randn(4, 8, 60)
+    ranks = torch.rand(4, 1, 60).argsort()
+    x = {
+        "many atoms": x * (ranks < 8),
+        "one loud atom": x * (ranks < 6) * (1 + 30 * (ranks == 0)),
+        "alike rows": (0.5 + torch.rand_like(x)) * (ranks < 4),
+        "too many atoms": x * (ranks < 30),
+    }[kind]
+    return LeastSquares(A, x @ A.T), x
+
+
+@pytest.mark.parametrize("kind", ["many atoms", "one loud atom", "alike rows"])
+def test_the_adaptive_layer_neither_stalls_nor_gathers_wrong_shared_atoms(kind):
+    problem, x = shared_support(kind)
+    found = solve(problem, AdaptiveIISTALayer(prox=GroupSparsity(8, -2)), max_iter=300)
+    assert nmse_db(found.x, x) < -80
+
+
+def test_a_code_in_groups_that_leaves_much_of_y_is_unexplained():
+    problem, _ = shared_support("too many atoms")
+    with pytest.warns(ConvergenceWarning, match="32 of 32 signals .* left over a third"):
+        found = solve(problem, AdaptiveIISTALayer(prox=GroupSparsity(8, -2)))
+    assert found.x.any()
+    assert not found.converged.any()
+
+
+def test_an_exact_fit_that_fills_stretches_of_a_recording_is_dense():
+    A, x = Convolution(torch.randn(3, 2, 9)), torch.zeros(6, 3, 100)
+    x[:, 0, 30] = x[:, 2, 70] = 1
+    found = solve(LeastSquares(A, A(x)), AdaptiveIISTALayer(), max_iter=400, warn=False)
+    is_dense = (found.x - x).norm(dim=(1, 2)) > 0.01
+    is_dense &= found.x.count_nonzero((1, 2)) > 100
+    assert is_dense.any()
+    assert not found.ended_as(Reason.CONVERGED)[is_dense].any()
+
+
+@pytest.mark.parametrize("groups", [3, (0, 1, 0, 1, 1, 1)])
+@pytest.mark.parametrize(("dim", "code_ndim"), [(-2, 1), (-3, 1), (-3, 2), (-2, 3)])
+def test_the_likeness_of_rows_is_that_of_their_singular_values(groups, dim, code_ndim):
+    x, prox = torch.randn(6, 6, 5, dtype=torch.complex128), GroupSparsity(groups, dim)
+    members = [0, 1, 2] if groups == 3 else [0, 2]
+    rows = x[0, members] if dim == -2 else x[members, 0] if code_ndim == 1 else x[members]
+    powers = torch.linalg.svdvals(rows.flatten(1)) ** 2
+    expected = powers.square().sum() / powers.sum() ** 2
+    torch.testing.assert_close(prox.likeness(x, code_ndim).expand(x.shape)[0, 0, 0], expected)
 
 
 @pytest.mark.parametrize("kind", ["blocks", "joint"])

@@ -40,9 +40,9 @@ _MISLEADING = {
     Reason.DENSE_FIT: "settled on a dense fit: one of many exact solutions, and not a sparse one. "
     "The thresholds fell too fast or are too low; lower an IISTALayer's alpha, or use "
     "AdaptiveIISTALayer or sparse_encode",
-    Reason.UNEXPLAINED: "did not converge to a code that explains them, and stayed at 0: they are "
-    "noise or too dense, or the thresholds are too high. Lower an AdaptiveIISTALayer's rho, or "
-    "use IISTALayer(two_sided=True, whiten=True)",
+    Reason.UNEXPLAINED: "did not converge to a code that explains them, but stayed at 0 or left "
+    "over a third of y: they are too noisy or too dense, or the thresholds are too high. Lower an "
+    "AdaptiveIISTALayer's rho, or use IISTALayer(two_sided=True, whiten=True)",
 }
 
 
@@ -53,7 +53,7 @@ class Solution:
     Attributes:
         x: the codes, (..., n).
         iterations: the steps that each signal took, (...).
-        converged: whether each signal met the tolerance, and not at an unexplained zero, (...).
+        converged: whether each signal met the tolerance, and is not unexplained, (...).
         state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
             stopped repeats its last.
@@ -101,7 +101,7 @@ def solve(
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
         warn: whether to give a `ConvergenceWarning` for signals that run out of steps, diverge,
-            stay at 0 or settle on a dense fit, and for gains that are known to be unstable.
+            stay unexplained or settle on a dense fit, and for gains that are known to be unstable.
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
             them if y or A requires one. They come from the fixed point, so their memory does not
             grow with the iterations, and `backward` raises for a signal that has none.
@@ -147,7 +147,7 @@ def solve(
             constant, layer, state, stopping, record if history else None
         )
         converged = settled = reason.logical_not()  # CONVERGED is 0
-        if is_suspect := may_mislead(constant, state.x):
+        if is_suspect := may_mislead(constant, layer, state.x):
             is_dense = settled & is_dense_fit(constant, layer, state.x, stopping)
             is_stuck = settled & is_unexplained(constant, layer, state.x)
             reason = reason.masked_fill(is_dense, Reason.DENSE_FIT)

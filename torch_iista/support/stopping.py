@@ -25,8 +25,10 @@ class Reason(IntEnum):
     #: Its code overflowed, or became NaN.
     DIVERGED = 2
     #: It met the tolerance at an exact fit with more non-zeros than measurements, one of many.
+    #: With groups ¾ as many are enough, and under a convolution half.
     DENSE_FIT = 3
-    #: Its code stayed 0, though atoms would explain the signal: none stood out from the others.
+    #: Its code stayed 0, or with groups left over a third of ‖y‖. Atoms would explain the rest,
+    #: but none stood out from the others.
     UNEXPLAINED = 4
 
 
