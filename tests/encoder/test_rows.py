@@ -33,6 +33,11 @@ def test_noise_is_no_exact_fit(rng, name, dtype):
         assert (sparse_encode(A, y, details=True, **told).reason == Outcome.UNEXPLAINED).all()
 
 
+def test_rows_still_depend_after_rounding_to_a_lower_precision_than_the_signals(rng):
+    A, y = (MIXERS["mixtures"] @ rng.standard_normal((20, n)) for n in (30, 3))
+    assert (sparse_encode(A.astype("f"), y.T, details=True).reason == Outcome.UNEXPLAINED).all()
+
+
 @pytest.mark.parametrize("name", ["twice", "multiples", "mixtures"])
 @pytest.mark.parametrize("is_told", [False, True])
 def test_the_codes_and_the_noise_are_those_of_the_rows_alone(rng, name, is_told):

@@ -21,12 +21,14 @@ class Request:
     Attributes:
         y: in the operator's dtype, and 0 where it is not measured.
         given: the dtype that y came in, whose rounding a fit cannot undo.
+        given_atoms: the dtype that A came in, whose rounding blurs how its rows depend.
     """
 
     operator: Operator
     y: Tensor
     batch_shape: tuple[int, ...]
     given: torch.dtype
+    given_atoms: torch.dtype
     mask: Tensor | None
     nonzeros: Tensor | None
     noise: Tensor | None
@@ -62,7 +64,8 @@ class Request:
             y = np.ma.stack(y)
         present = ~np.ma.getmaskarray(y) if np.ma.is_masked(y) else None
         y = as_tensor(y if present is None else y.filled(0), "y")
-        operator = as_operator(A).bind(y)
+        unbound = as_operator(A)
+        operator = unbound.bind(y)
         if nonnegative and operator.dtype.is_complex:
             raise ValueError("nonnegative needs real codes, but A or y is complex")
         batch, signal = y.shape[: -operator.signal_ndim], y.shape[-operator.signal_ndim :]
@@ -101,7 +104,7 @@ class Request:
         if count and not operator.can_select:
             operator = _selectable(operator, y, batch)
         rules: dict[str, Any] = {**told, "nonnegative": nonnegative, "thorough": bool(thorough)}
-        return cls(operator, y, batch, given or y.dtype, seen, start=start, **rules)
+        return cls(operator, y, batch, given or y.dtype, unbound.dtype, seen, start=start, **rules)
 
 
 def _selectable(operator: Operator, y: Tensor, batch: tuple[int, ...]) -> MatrixFree:

@@ -126,10 +126,10 @@ class Stages:
         self.has_gram = self.matrix is not None and self.n <= most * (2 if is_narrow else 1)
         self.dtype = torch.float32 if is_narrow and self.has_gram else self.measured.dtype
 
-        is_single = request.given.to_real() == torch.float32
         # Below this floor, G is too ill-conditioned for its updates to say what a move gains.
-        self.rounding, self.floor = (2.5e-13, 1e-10) if is_single else (1e-26, 1e-11)
+        self.floor = 1e-10 if request.given.to_real() == torch.float32 else 1e-11
         self.floor = 1e-5 if self.dtype == torch.float32 else self.floor
+        self.rounding = _rounding(request.given)
         self.kernels = None
         if backend != "torch" and self.y.device.type in ("cpu", "mps"):
             self.kernels = kernel_module("launch", "torch_iista.encoder.kernels")
@@ -235,10 +235,11 @@ class Stages:
         return codes, is_crowded
 
     def _outputs(self, measured: Measured, count: int) -> Rows:
-        examine = partial(Rows, measured, count, self.rounding)
+        rounding = max(self.rounding, _rounding(self.request.given_atoms))
+        examine = partial(Rows, measured, count, rounding)
         if self.matrix is None or not self.is_shared:
             return examine()
-        return self.matrix.derive(("rows", self.rounding), examine)
+        return self.matrix.derive(("rows", rounding), examine)
 
     def _whole(self, measured: Measured, y: Tensor) -> SearchBatch:
         """The signals with all of their atoms."""
@@ -327,3 +328,8 @@ class Stages:
         if len(rows := where(is_free)):
             codes.put(rows, least_squares(signals.select(rows)))
         return codes
+
+
+def _rounding(dtype: torch.dtype) -> float:
+    """A squared residual of a unit signal that this precision cannot tell from 0."""
+    return 2.5e-13 if dtype.to_real() == torch.float32 else 1e-26
