@@ -100,7 +100,8 @@ def test_separate_events_may_be_upside_down_or_quieter_later():
 def test_the_seed_decides_the_result(learned):
     y, net = learned
     with torch.inference_mode():
-        assert torch.equal(learn_filters(y, 1, 33, 150, steps=4, depth=2).atoms, net.atoms)
+        again = learn_filters(y, 1, np.array([33]), torch.tensor(150), steps=4, depth=2)
+    assert torch.equal(again.atoms, net.atoms)
 
 
 def test_it_saves_and_exports_for_any_length(learned, tmp_path):

@@ -41,6 +41,7 @@ class Recordings(SteppedData[Tensor]):
                 f"nonzeros must lie between 1 and the {math.prod(lengths)} places in one signal, "
                 f"but is {nonzeros!r}"
             )
+        nonzeros = float(nonzeros)
         share = (_CROP_EVENTS / nonzeros) ** (1 / len(lengths))
         self.crop = [
             min(length, max(_CROP_FILTERS * width, math.ceil(share * length)))
@@ -86,7 +87,7 @@ def _checked(signals: Array) -> Tensor:
 
 def _checked_size(size: int | Sequence[int], shape: torch.Size) -> tuple[int, ...]:
     lengths = tuple(shape[2:])
-    widths = tuple(size) if isinstance(size, Sequence) else (size,) * len(lengths)
+    widths = tuple(size) if isinstance(size, Sequence | np.ndarray) else (size,) * len(lengths)
     layout = f"y is (signals, channels, *lengths), here {tuple(shape)}"
     if len(widths) != len(lengths):
         raise ValueError(
