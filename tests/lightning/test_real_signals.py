@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_iista.autoencoder.atoms import first_coder
 from torch_iista.lightning import learn_dictionary, signal_data
 from torch_iista.lightning.data import unlabelled
+from torch_iista.sklearn import DictionaryLearning
 
 _random = torch.Generator().manual_seed(1)
 ATOMS = normalize(torch.randn(24, 16, generator=_random))
@@ -87,15 +88,38 @@ def test_a_checkpoint_knows_signals_of_the_same_norms_apart():
     signal_data(normalize(Y)).load_state_dict({"fingerprint": state["fingerprint"]})
 
 
+def alike_spectra(random, count):
+    waves = np.sin(random.normal(size=(count, 40)).cumsum(1))
+    return normalize(torch.from_numpy(1 + 0.8 * waves))
+
+
 def test_alike_spectra_are_found_though_one_is_dark_and_one_rare():
     random = np.random.default_rng(0)
-    spectra = normalize(torch.from_numpy(1 + 0.8 * np.sin(random.normal(size=(4, 40)).cumsum(1))))
+    spectra = alike_spectra(random, 4)
     shares = random.dirichlet([0.2, 0.2, 0.2, 0.05], 1500) * [0.1, 1, 1, 1]
     scene = shares @ spectra.numpy() + 0.0005 * random.normal(size=(1500, 40))
     options = {"bias": False, "per_signal": True, "steps": 30, "batch_size": 128}
     atoms = learn_dictionary(scene, 4, 2, nonnegative_atoms=True, **options).atoms
     assert atoms.min() >= 0
     assert (spectra.float() @ atoms).amax(1).min() > np.cos(np.radians(4))
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_spectra_do_not_drift_outwards_or_stay_on_bad_pixels(online):
+    random = np.random.default_rng(0)
+    spectra = alike_spectra(random, 4).numpy()
+    shares = random.dirichlet([0.3] * 4, 1500) * [0.12, 1, 1, 1]
+    scene = shares @ spectra + 0.005 * random.normal(size=(1500, 40))
+    scene[:3] = 0.5 * random.random((3, 40)) ** 3
+    if online:
+        options = {"transform_n_nonzero_coefs": 3, "positive_code": True, "batch_size": 512}
+        learner = DictionaryLearning(4, positive_dict=True, random_state=0, **options)
+        atoms = learner.fit(scene).components_.T
+    else:
+        coder = learn_dictionary(scene, 4, 3, nonnegative_atoms=True)
+        atoms = coder.atoms.detach().numpy()
+        assert not coder.offset.any()
+    assert (spectra @ atoms).max(1).min() > np.cos(np.radians(5))
 
 
 @pytest.mark.parametrize(("features", "atoms"), [(16, 2), (2, 8)])

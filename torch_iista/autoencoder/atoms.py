@@ -33,6 +33,8 @@ _TWIN_GAP = {"fit": 0.4, "features": 0.8}
 _WEAK = 0.1
 #: The same for non-negative atoms, of which one may stand for a rare material.
 _WEAK_PART = 0.005
+#: Such an atom starts again at the mean of this share of a batch.
+_NEEDIEST_SHARE = 1 / 32
 #: The atoms that are compared with all others at a time.
 _BLOCK = 512
 
@@ -130,13 +132,14 @@ def revive(
 ) -> Tensor:
     """Points wasted atoms at what a batch leaves unexplained, and returns their numbers."""
     weight = coder.net.dictionary.weight
-    sizes, rows = residual.norm(dim=1).sort(descending=True)
-    rows = rows[sizes > 0][: math.ceil(len(rows) / 2)]
     if nonnegative_atoms:  # these are alike by nature, and no residual is non-negative
-        wasted, targets = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0], y[rows].relu()
+        wasted = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0]
+        targets = _lacking_parts(y, residual, len(wasted))
     else:
-        wasted, targets = redundant(weight, energy, coder.nonnegative, coder.aim), residual[rows]
-    wasted = wasted[: len(rows)]
+        wasted = redundant(weight, energy, coder.nonnegative, coder.aim)
+        sizes, rows = residual.norm(dim=1).sort(descending=True)
+        targets = residual[rows[sizes > 0][: math.ceil(len(rows) / 2)]]
+    wasted = wasted[: len(targets)]
     weight[:, wasted] = (targets / safe_divisor(targets.norm(dim=1, keepdim=True)))[: len(wasted)].T
     return wasted
 
@@ -158,6 +161,13 @@ def redundant(weight: Tensor, energy: Tensor, nonnegative: bool, aim: str = "fit
     usual_gap = 1 - torch.cat(nearest).median().square()
     is_twin = 1 - torch.cat(nearest_stronger).square() < _TWIN_GAP[aim] * usual_gap
     return order[is_twin | (energy[order] <= _WEAK * energy.median())]
+
+
+def _lacking_parts(y: Tensor, residual: Tensor, count: int) -> Tensor:
+    """Up to `count` means of signals that lack the same thing. One alone may be mere noise."""
+    lacks = torch.linalg.svd(normalize(residual.float()), full_matrices=False).U[:, :count]
+    lacks = lacks * (lacks**3).sum(0).sign()
+    return y[lacks.topk(math.ceil(_NEEDIEST_SHARE * len(y)), dim=0).indices].mean(0).relu()
 
 
 def _corners(y: Tensor, count: int) -> Tensor:

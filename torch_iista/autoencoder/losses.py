@@ -1,14 +1,16 @@
 """The ways to code a training batch, and the loss that each gives the atoms."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, normalize
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.encoder import sparse_encode
+from torch_iista.support.stopping import ConvergenceWarning
 from torch_iista.support.tensors import full_precision, safe_divisor
 
 #: The shares of the atoms, the commonest first, whose errors are added up, and each one's weight.
@@ -17,6 +19,10 @@ _NESTS = {1 / 64: 0.5, 1 / 16: 0.5, 1 / 4: 0.5, 1: 1.0}
 _CAP = 2.5
 #: A greedy pass errs among alike atoms, but beyond this many a search takes ten times as long.
 _MOST_SEARCHED = 16
+#: `pull` falls from the first to the last over this share of a run.
+_FIRST_PULL, _LAST_PULL, _EASING_SHARE = 0.3, 0.07, 0.6
+#: It follows this power of the signals' mean cosine with their mean, which is a half at 19°.
+_FALLOFF = 12
 
 
 class Trial(NamedTuple):
@@ -34,10 +40,24 @@ def through_layers(coder: SparseAutoencoder, y: Tensor) -> Trial:
     return _squared_error(x, y - prediction)
 
 
-def with_exact_codes(coder: SparseAutoencoder, y: Tensor) -> Trial:
-    """The squared error of the best codes. Atoms that are alike would bend to suit the layers."""
-    x = exact_codes(coder, y, are_alike=True)
-    return _squared_error(x, y - x @ coder.atoms.T)
+def with_exact_codes(coder: SparseAutoencoder, y: Tensor, progress: float) -> Trial:
+    """For non-negative atoms, which are alike and so would bend to suit the layers."""
+    x, atoms = exact_codes(coder, y, are_alike=True), coder.atoms
+    trial = _squared_error(x, y - x @ atoms.T)
+    nearness = 2 * (pull(y, x, progress) * atoms).sum() / len(y)
+    return trial._replace(loss=trial.loss - nearness)
+
+
+@torch.no_grad()
+def pull(y: Tensor, x: Tensor, progress: float) -> Tensor:
+    """What draws each non-negative atom to the signals that use it, at this share of a run.
+
+    Any wider cone of atoms fits mixtures as well as their parts do, so the error alone lets atoms
+    drift outwards. A strong pull frees those that began on outliers, and a weak one leaves little
+    bias. Unlike signals pull less, since they fix their atoms well and would draw them together.
+    """
+    strength = _FIRST_PULL * (_LAST_PULL / _FIRST_PULL) ** min(progress / _EASING_SHARE, 1)
+    return strength * normalize(y).mean(0).norm() ** _FALLOFF * y.T @ x
 
 
 def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
@@ -81,9 +101,11 @@ def exact_codes(coder: SparseAutoencoder, y: Tensor, are_alike: bool) -> Tensor:
     """Codes of standardised signals, each with at most `nonzeros` atoms, rounded up."""
     atoms, count = coder.atoms, math.ceil(coder.nonzeros)
     thorough = are_alike and atoms.shape[1] <= _MOST_SEARCHED
-    return sparse_encode(
-        atoms, y.detach(), nonzeros=count, nonnegative=coder.nonnegative, thorough=thorough
-    )
+    with warnings.catch_warnings():  # atoms that are still being learned leave signals unexplained
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return sparse_encode(
+            atoms, y.detach(), nonzeros=count, nonnegative=coder.nonnegative, thorough=thorough
+        )
 
 
 def _squared_error(x: Tensor, residual: Tensor) -> Trial:

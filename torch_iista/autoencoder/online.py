@@ -5,7 +5,7 @@ import math
 import torch
 
 from torch_iista.autoencoder.atoms import constrain, levelled, revive, tamed
-from torch_iista.autoencoder.losses import exact_codes
+from torch_iista.autoencoder.losses import exact_codes, pull
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.support.tensors import Array
 
@@ -53,6 +53,8 @@ class OnlineLearner:
         residual, atoms = y - x @ weight.T, weight.shape[1]
         kept = math.exp(-len(y) / (_MEMORY * self.seen + atoms))
         self.xx, self.yx = kept * self.xx + x.T @ x, kept * self.yx + y.T @ x
+        if self.nonnegative_atoms:
+            self.yx += pull(y, x, self.seen / self.enough)
         energy = self.xx.diagonal()
         for atom in (energy > 1e-6 * energy.max()).nonzero()[:, 0].tolist():
             weight[:, atom] += (self.yx[:, atom] - weight @ self.xx[atom]) / energy[atom]

@@ -56,7 +56,8 @@ class DictionaryModule(SteppedModule):
         depth: The number of layers in the encoder.
         nonnegative: Whether to keep the codes non-negative.
         per_signal: Whether nonzeros is a limit for each code, not a mean.
-        bias: Whether to learn an offset that is added to every signal.
+        bias: Whether to learn an offset that is added to every signal. By default there is one,
+            unless the atoms are non-negative: it would take a part of each of them.
         learning_rate: The peak of Adam's rate for the atoms and the offset. By default it is
             0.17/√features, which turns an atom at the same speed whatever its length, or 0.55 in
             place of 0.17 for features. Beyond 500 steps, that is multiplied by √(500/steps).
@@ -77,7 +78,7 @@ class DictionaryModule(SteppedModule):
         depth: int = 4,
         nonnegative: bool = True,
         per_signal: bool = False,
-        bias: bool = True,
+        bias: bool | None = None,
         learning_rate: float | None = None,
         gain_learning_rate: float | None = None,
         nonnegative_atoms: bool = False,
@@ -85,6 +86,7 @@ class DictionaryModule(SteppedModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
+        self.hparams["bias"] = not nonnegative_atoms if bias is None else bias
         for name, value in self.hparams.items():  # a checkpoint can hold no NumPy numbers
             self.hparams[name] = value.item() if isinstance(value, np.generic) else value
         check_sizes(nonzeros, atoms, depth=depth)
@@ -138,7 +140,7 @@ class DictionaryModule(SteppedModule):
         y = self._prepared(batch)
         if self.nonnegative_atoms:
             y = levelled(y)
-            trial = with_exact_codes(self.coder, y)
+            trial = with_exact_codes(self.coder, y, self.global_step / self.total_steps)
         elif self.coder.aim == "features":
             trial = nested(self.coder, y, self.energy.sum(0))
         else:
@@ -177,7 +179,7 @@ class DictionaryModule(SteppedModule):
     @torch.no_grad()
     def _finish(self) -> None:
         y = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
-        at_most = self.coder.aim == "features" or (self.nonnegative_atoms and self.coder.per_signal)
+        at_most = self.coder.aim == "features" or self.nonnegative_atoms
         calibrate(self.coder.net, y, group=self.replicas, at_most=at_most)
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]

@@ -65,7 +65,7 @@ def learn_dictionary(
     batch_size: int = 256,
     seed: int = 0,
     depth: int = 4,
-    bias: bool = True,
+    bias: bool | None = None,
     start: Array | None = None,
     learning_rate: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -89,7 +89,7 @@ def learn_dictionary(
         nonnegative: Whether to keep the codes non-negative.
         nonnegative_atoms: Whether to keep the atoms non-negative, as spectra are. Training then
             starts from the purest signals, weighs faint and strong ones alike, and gives each its
-            exact code of at most `nonzeros` atoms, rounded up.
+            exact code of at most `nonzeros` atoms, rounded up. The mean may end below `nonzeros`.
         per_signal: Whether `nonzeros` is a limit for each code, not a mean.
         steps: The number of batches to train on. None is 1,500, or more if each atom would then
             be used under 5,000 times, or fewer for a few hundred signals or for a few
@@ -97,7 +97,8 @@ def learn_dictionary(
         batch_size: The signals in a batch, for each process.
         seed: Decides all that is random.
         depth: The number of layers in the encoder.
-        bias: Whether to learn an offset that is added to every signal.
+        bias: Whether to learn an offset that is added to every signal. None learns one unless the
+            atoms are non-negative, since it would take a part of each of them.
         start: A dictionary (features, atoms) to start from. None starts from some of the signals.
         learning_rate: The peak of Adam's rate for the atoms. None suits it to the width of the
             signals and the number of steps.
