@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.autoencoder.codes import Explanation
-from torch_iista.layers.budget import _refitted
+from torch_iista.layers.budget import refitted
 from torch_iista.operators import Operator
 from torch_iista.operators.listed import ListedAtoms
 from torch_iista.problems import LeastSquares
@@ -37,5 +37,5 @@ def standing_out(matrix: Operator, y: Tensor, found: Explanation, prox: Prox) ->
         problem, x = LeastSquares(matrix, y), found.x.where(support, 0)
         prediction = matrix(x)
         for _ in range(_REFITS):
-            x, prediction = _refitted(problem, x, prediction, support, prox)
+            x, prediction = refitted(problem, x, prediction, support, prox)
     return replace(found, x=x, prediction=prediction)

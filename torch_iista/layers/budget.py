@@ -192,7 +192,7 @@ class BudgetIISTALayer(Layer):
         problem = copy_with(problem, operator=operator.within(support))
         x, prediction = _rescaled(problem, x, self.prox)
         if self.refit:
-            x, prediction = _refitted(problem, x, prediction, support, self.prox)
+            x, prediction = refitted(problem, x, prediction, support, self.prox)
         return replace(state, x=x, lam=theta, previous=state.x, u=u, prediction=prediction)
 
     def _may_join(self, problem: Problem, state: BudgetState, slope: Tensor) -> Tensor:
@@ -305,7 +305,7 @@ def _rescaled(problem: Problem, x: Tensor, prox: Prox) -> tuple[Tensor, Tensor]:
     return x, problem.operator(x)
 
 
-def _refitted(
+def refitted(
     problem: Problem, x: Tensor, prediction: Tensor, support: Tensor, prox: Prox
 ) -> tuple[Tensor, Tensor]:
     """x and Ax after the best gradient step of at most 2 on the support."""
