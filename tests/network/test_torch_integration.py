@@ -19,6 +19,7 @@ from torch_iista import (
     LISTALayer,
     SmoothLoss,
     UnrolledNet,
+    VAMPLayer,
 )
 
 KINDS = {
@@ -36,6 +37,7 @@ KINDS = {
         {"learn_dictionary": True},
     ),
     "lista": lambda: (torch.randn(6, 10), LISTALayer(theta=0.01), {}),
+    "vamp": lambda: (torch.randn(6, 10), VAMPLayer(), {}),
 }
 each_kind = pytest.mark.parametrize(
     "kind", ["iista", "integral", "adaptive", "learned", "convolution"]
@@ -232,6 +234,16 @@ def test_onnx_runs_a_trained_network(y, tmp_path):
     more = torch.randn(7, 2, 6)
     (x,) = onnxruntime.InferenceSession(path).run(None, {"y": more.numpy()})
     assert_same(torch.from_numpy(x), net(more))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_optimised_onnx_gives_a_zero_signal_a_zero_code(y, tmp_path):
+    net, path = SideBySide("adaptive", "vamp").eval(), tmp_path / "net.onnx"
+    torch.onnx.export(net, (y,), path, dynamo=True, optimize=True, verbose=False)
+    y[0] = 0
+    (x,) = onnxruntime.InferenceSession(path).run(None, {"y": y.numpy()})
+    assert not x[0].any()
+    assert_same(torch.from_numpy(x), net(y))
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainVal
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import norm, safe_divisor
+from torch_iista.support.tensors import norm, plus_floor, safe_divisor
 
 #: Groups are fewer than entries, so a slightly lower threshold keeps noise out as well.
 _GROUP_MARGIN = 0.85
@@ -203,7 +203,7 @@ class AdaptiveIISTALayer(Layer):
 
     def noise_level(self, problem: Problem, g: Tensor) -> Tensor:
         """rms(g), for each signal, or for each set of them that groups couple."""
-        power = _energy(problem, g) / problem.standardized.atoms + power_floor(g.dtype)
+        power = plus_floor(_energy(problem, g) / problem.standardized.atoms, power_floor(g.dtype))
         return (self.prox.pool(power) if self._couples(problem) else power).sqrt()
 
     def gains(self, problem: Problem) -> Gains:

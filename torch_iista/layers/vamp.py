@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, In
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
-from torch_iista.support.tensors import norm, safe_divisor
+from torch_iista.support.tensors import norm, plus_floor, safe_divisor
 
 #: The denoiser's mean slope is kept this far inside (0, 1), where the next guess is defined.
 _SLOPE_MARGIN = 1e-6
@@ -125,7 +125,7 @@ class VAMPLayer(Layer):
     ) -> tuple[Tensor, Tensor]:
         """z, and the variance σ² of its error."""
         whitening, eps = self._matrix(problem).whitening, torch.finfo(variance.dtype).eps
-        powers, variance = whitening.powers, variance + eps**2
+        powers, variance = whitening.powers, plus_floor(variance, eps**2)
         # The floor keeps a singular value that is only rounding from being inverted.
         floor = eps * safe_divisor(powers[..., -1:])
         gamma = (gains["noise"] / gains["scale"]).square() / variance + floor
@@ -137,7 +137,7 @@ class VAMPLayer(Layer):
         # This is 1 − seen, without the cancellation that a tall matrix would suffer.
         missed = (gamma / (powers + gamma)).sum(-1, keepdim=True)
         missed = (whitening.atoms - powers.shape[-1] + missed).relu() / whitening.atoms
-        return guess - g, variance * missed / seen + eps**2
+        return guess - g, plus_floor(variance * missed / seen, eps**2)
 
     def _denoise(self, z: Tensor, variance: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each entry of x, given z = x + noise of this variance."""

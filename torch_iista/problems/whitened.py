@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_iista.operators.whitening import Whitening
 from torch_iista.problems.base import Problem
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.tensors import plus_floor, safe_divisor
 
 
 class Whitened:
@@ -15,7 +15,7 @@ class Whitened:
     """
 
     def __init__(self, problem: Problem, gamma: Tensor) -> None:
-        self.problem, self.gamma = problem, gamma + least_damping(gamma.dtype)
+        self.problem, self.gamma = problem, plus_floor(gamma, least_damping(gamma.dtype))
         #: Before it is scaled, the loss curves by 1 along an average atom.
         self.evenness = 1 / safe_divisor(whitening_of(problem).norm(self.gamma))
         self.smoothness = torch.ones_like(gamma)

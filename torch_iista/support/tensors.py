@@ -129,6 +129,11 @@ def safe_divisor(size: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
+def plus_floor(size: Tensor, floor: float) -> Tensor:
+    """size + floor. ONNX's optimiser drops a term under 1e-8, but leaves the clamp."""
+    return (size + floor).clamp(min=floor)
+
+
 def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The Euclidean norm over `dims`, which are kept, without overflow or underflow."""
     largest = safe_divisor(tensor.detach().abs().amax(dims, keepdim=True))
