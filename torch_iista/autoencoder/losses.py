@@ -17,6 +17,8 @@ from torch_iista.support.tensors import full_precision, safe_divisor
 _NESTS = {1 / 64: 0.5, 1 / 16: 0.5, 1 / 4: 0.5, 1: 1.0}
 #: The most atoms that one signal trains, as a multiple of `nonzeros`.
 _CAP = 2.5
+#: The budget of training is at most this many times what the coder keeps, so that it can grow.
+_SLACK = 1.15
 #: A greedy pass errs among alike atoms, but beyond this many a search takes ten times as long.
 _MOST_SEARCHED = 16
 #: `pull` falls from the first to the last over this share of a run.
@@ -60,16 +62,20 @@ def pull(y: Tensor, x: Tensor, progress: float) -> Tensor:
     return strength * normalize(y).mean(0).norm() ** _FALLOFF * y.T @ x
 
 
-def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
+def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor, kept: float = math.inf) -> Trial:
     """The error of one layer's codes, plus those of only the atoms with the most `uses`.
 
     Further layers would cancel the interference of features that have no atom, and the atoms would
     drift to help them. The nests, as in Matryoshka autoencoders, stop a rare
     atom from absorbing a common one that fires with it.
+
+    `kept` is the mean number of atoms that have stood out of late. A budget far above it would be
+    spent on chance, and the atoms would learn that.
     """
     weight, levels = coder.net.dictionary.weight, len(_NESTS)  # training keeps it at unit norm
+    budget = min(coder.nonzeros, _SLACK * max(kept, 1))
     with full_precision(weight.device):
-        signals, atoms, x = _largest(coder, y.detach() @ weight.detach())
+        signals, atoms, x = _largest(coder, y.detach() @ weight.detach(), budget)
         ranks = uses.argsort(descending=True, stable=True).argsort()[atoms]
         level = sum(ranks >= share * len(uses) for share in _NESTS)
         # One bag for what each nest adds to each signal.
@@ -87,11 +93,11 @@ def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor) -> Trial:
     return Trial(loss, errors[:, -1].detach(), counts)
 
 
-def _largest(coder: SparseAutoencoder, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _largest(coder: SparseAutoencoder, z: Tensor, budget: float) -> tuple[Tensor, Tensor, Tensor]:
     """The rows, columns and values of the entries that the whole batch's budget pays for."""
     most = min(math.ceil(coder.nonzeros * (1 if coder.per_signal else _CAP)), z.shape[1])
     sizes, atoms = (z.relu_() if coder.nonnegative else z.abs()).topk(most, sorted=False)
-    places = sizes.flatten().topk(round(coder.nonzeros * len(z)), sorted=False).indices
+    places = sizes.flatten().topk(round(budget * len(z)), sorted=False).indices
     signals, atoms = places // most, atoms.flatten()[places]
     return signals, atoms, z[signals, atoms]
 

@@ -31,6 +31,8 @@ _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
 _REVIVAL_STEPS, _REVIVAL_USES = 50, 100
 #: The share of training in which those searches are made.
 _REVIVAL_SHARE = 0.7
+#: For features, the steps between counts of the atoms that the coder keeps.
+_COUNTING_STEPS = 25
 #: The share of the steps over which the learning rates rise.
 _WARMUP = 0.03
 #: The atoms' peak rate times √features, and the steps beyond which a lower one fits better.
@@ -69,6 +71,8 @@ class DictionaryModule(SteppedModule):
     coder: SparseAutoencoder
     #: Each atom's `Trial.energy`, summed since the last search for wasted atoms, and before.
     energy: Tensor
+    #: For features, the mean number of atoms that the coder kept when they were last counted.
+    kept = math.inf
     nonnegative_atoms = False
 
     def __init__(
@@ -142,7 +146,9 @@ class DictionaryModule(SteppedModule):
             y = levelled(y)
             trial = with_exact_codes(self.coder, y, self.global_step / self.total_steps)
         elif self.coder.aim == "features":
-            trial = nested(self.coder, y, self.energy.sum(0))
+            if batch_idx % _COUNTING_STEPS == 0 and self.global_step:
+                self._count_kept(y)
+            trial = nested(self.coder, y, self.energy.sum(0), self.kept)
         else:
             trial = through_layers(self.coder, y)
         self._last = y.detach(), trial.residual
@@ -187,7 +193,8 @@ class DictionaryModule(SteppedModule):
             warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_KEY] = {"coder": json.dumps(describe(self.coder)), "history": self.history}
+        coder = json.dumps(describe(self.coder))
+        checkpoint[_KEY] = {"coder": coder, "history": self.history, "kept": self.kept}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name, earlier in (_UNNAMED | checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]).items():
@@ -196,7 +203,10 @@ class DictionaryModule(SteppedModule):
                     f"the checkpoint was trained with {name}={earlier}, not {self.hparams[name]}, "
                     "so the run cannot resume: give a new run a checkpoint file of its own"
                 )
-        self.history = checkpoint[_KEY]["history"]
+        self.history, self.kept = (
+            checkpoint[_KEY]["history"],
+            checkpoint[_KEY].get("kept", math.inf),
+        )
         if not hasattr(self, "coder"):
             state = checkpoint["state_dict"].items()
             tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
@@ -204,6 +214,12 @@ class DictionaryModule(SteppedModule):
 
     def _prepared(self, batch: Tensor) -> Tensor:
         return tamed(self.coder.standardise(batch))
+
+    @torch.no_grad()
+    def _count_kept(self, y: Tensor) -> None:
+        x, _ = self.coder.eval().explain(y)
+        self.coder.train()
+        self.kept = float(self.trainer.strategy.reduce(x.count_nonzero() / len(y)))
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:

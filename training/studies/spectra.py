@@ -21,7 +21,7 @@ NONZEROS, SEEDS = 2, range(5)
 
 
 def with_lightning(pixels: np.ndarray, count: int, seed: int) -> np.ndarray:
-    coder = learn_dictionary(pixels, count, NONZEROS, bias=False, nonnegative_atoms=True, seed=seed)
+    coder = learn_dictionary(pixels, count, NONZEROS, nonnegative_atoms=True, seed=seed)
     return coder.atoms.detach().numpy().T
 
 
