@@ -11,7 +11,8 @@ from torch.nn.functional import normalize
 from torch_iista import SparseAutoencoder, load, save
 from torch_iista.autoencoder.losses import nested
 from torch_iista.evaluation.refit import refit
-from torch_iista.lightning import learn_dictionary
+from torch_iista.lightning import DictionaryModule, learn_dictionary, signal_data
+from torch_iista.lightning.trainer import fit_quietly
 
 _random = torch.Generator().manual_seed(0)
 #: Sixteen common features, among more rare ones than the dictionary has room for.
@@ -47,10 +48,12 @@ def test_atoms_fire_with_their_features_among_many_that_have_no_atom(unbroken):
     assert fired.sum() / len(Y) <= 2
 
 
-def test_a_generous_limit_still_finds_the_features():
-    coder = learn_dictionary(Y, 16, 8, aim="features", batch_size=128, depth=2, steps=300)
-    assert (FEATURES @ coder.atoms).amax(1).min() > 0.9
-    assert coder.encode(Y).count_nonzero() / len(Y) < 3
+def test_training_spends_little_more_of_a_generous_limit_than_the_cut_keeps():
+    module = DictionaryModule(16, 8, depth=2, nonnegative=False, aim="features")
+    fit_quietly(module, signal_data(Y, batch_size=128), 140)
+    kept = module.coder.encode(Y).count_nonzero() / len(Y)
+    spent = module.energy[0].sum() / (40 * 128)  # it counts from step 100
+    assert kept < spent < 1.3 * kept < 8
 
 
 def test_it_resumes_exactly_but_not_with_another_aim(unbroken, tmp_path):
@@ -75,16 +78,13 @@ def test_the_cut_leaves_least_squares_on_what_stands_out(spare, nonnegative):
     spares = normalize(torch.randn(spare, 64, generator=torch.Generator().manual_seed(1)))
     coder, y = known_coder(torch.cat([FEATURES, spares]), nonnegative=nonnegative), Y[:100]
     coder.aim = "fit"
-    x = uncut = coder.encode(y)
-    for _ in range(3):
-        residual = (y - coder.decode(x)).norm(dim=1, keepdim=True)
-        support = x.abs() > 1.2 * math.sqrt(2 * math.log(16 + spare) / 64) * residual
-        x = refit(coder.atoms.detach(), y, support)
+    uncut, residual = coder.encode(y), (y - coder(y)).norm(dim=1, keepdim=True)
+    support = uncut.abs() > 1.2 * math.sqrt(2 * math.log(16 + spare) / 64) * residual
     assert 0 < support.sum() < uncut.count_nonzero() / 2
     coder.aim = "features"
     codes = coder.encode(y)
     assert torch.equal(codes != 0, support)
-    assert (codes - x).norm() < 0.01 * codes.norm()
+    assert (codes - refit(coder.atoms.detach(), y, support)).norm() < 0.01 * codes.norm()
     torch.testing.assert_close(coder(y), coder.decode(codes))
     torch.testing.assert_close(coder.encode(y, sparse=True).to_dense(), codes)
 

@@ -16,8 +16,7 @@ from torch_iista.support.tensors import full_precision, norm
 
 #: Of n random atoms, the best meets a residual at about √(2·ln n)·‖r‖/√m. The cut is this times it.
 _MARGIN = 1.2
-#: Chance atoms shrink the residual, and so hide each other. Each cut uncovers more of them.
-_CUTS = 3
+_REFITS = 2
 
 
 def standing_out(matrix: Operator, y: Tensor, found: Explanation, prox: Prox) -> Explanation:
@@ -31,13 +30,12 @@ def standing_out(matrix: Operator, y: Tensor, found: Explanation, prox: Prox) ->
     """
     with full_precision(y.device):
         chance = math.sqrt(2 * math.log(matrix.code_shape[0]) / y.shape[-1])
-        listed = None if found.atoms is None else ListedAtoms(matrix, found.atoms)  # type: ignore[arg-type]
-        x, prediction = found.x, found.prediction
-        for _ in range(_CUTS):
-            with torch.no_grad():
-                support = x.abs() > _MARGIN * chance * norm(y - prediction, (-1,))
-            problem = LeastSquares(matrix if listed is None else listed.within(support), y)
-            x = x.where(support, 0)
-            x, prediction = refitted(problem, x, problem.operator(x), support, prox)
-        x, prediction = refitted(problem, x, prediction, support, prox)
+        with torch.no_grad():
+            support = found.x.abs() > _MARGIN * chance * norm(y - found.prediction, (-1,))
+        if found.atoms is not None:
+            matrix = ListedAtoms(matrix, found.atoms).within(support)  # type: ignore[arg-type]
+        problem, x = LeastSquares(matrix, y), found.x.where(support, 0)
+        prediction = matrix(x)
+        for _ in range(_REFITS):
+            x, prediction = refitted(problem, x, prediction, support, prox)
     return replace(found, x=x, prediction=prediction)
