@@ -68,7 +68,8 @@ class Baselines:
 
     def classical(self, depth: int) -> Method:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
-        layer = IISTALayer(learn=False, **self._sparsity | PAPER_GAINS)
+        options: dict[str, Any] = self._sparsity | PAPER_GAINS
+        layer = IISTALayer(learn=False, **options)
         net = UnrolledNet(self.A, layer, depth, tied=True)
         return Method.of_network("classical I-ISTA", "the paper's gains", net)
 
