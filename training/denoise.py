@@ -52,15 +52,12 @@ def crops(sampler: photographs.PatchSampler, random: np.random.Generator) -> Ten
     return drawn[torch.multinomial(drawn.diff().abs().mean((1, 2, 3)) + 0.003, BATCH)]
 
 
-def train(
-    model: Network, photos: list[Tensor], steps: int, level: int | None, progress: Path | None
-) -> None:
+def train(model: Network, photos: list[Tensor], steps: int, progress: Path | None) -> None:
     """Keeps its state in the file `progress`, and goes on from there if it was stopped."""
     resize = partial(nn.functional.interpolate, mode="bicubic", antialias=True)
     smaller = [resize(each[None, None], None, scale)[0, 0] for scale in SCALES for each in photos]
     pictures = [each for each in photos + smaller if min(each.shape) >= model.crop]
     sampler, optimiser = photographs.PatchSampler(pictures, model.crop), model.optimiser()
-    levels = np.log((level, level) if level else TRAINING_LEVELS)
     peaks = [group["lr"] for group in optimiser.param_groups]
     state: dict = {"step": 0, "seconds": 0.0}
     if progress and progress.exists():
@@ -73,7 +70,7 @@ def train(
             group["lr"] = peak * min(step / (0.02 * steps), 1, (1 - (step - 1) / steps) / 0.7)
         torch.manual_seed(step)
         clean = crops(sampler, np.random.default_rng(step))
-        sigma = torch.empty(BATCH, 1, 1, 1).uniform_(*levels).exp() / 255
+        sigma = torch.empty(BATCH, 1, 1, 1).uniform_(*np.log(TRAINING_LEVELS)).exp() / 255
         error = model(clean + sigma * torch.randn_like(clean), sigma) - clean
         # The squared error grows about as σ does, so this gives every level the same weight.
         loss = 10 * (error[..., RIM:-RIM, RIM:-RIM].square() / sigma).mean()
@@ -91,20 +88,17 @@ def train(
                 Path(f"{progress}.new").replace(progress)
 
 
-def trained(
-    kind: type[Network], photos: list[Tensor], steps: int, level: int | None, folder: Path | None
-) -> Network:
+def trained(kind: type[Network], photos: list[Tensor], steps: int, folder: Path | None) -> Network:
     """A network from its file in the folder. If there is none, it is trained and saved there."""
     torch.manual_seed(0)
     model = kind()
-    name = f"{kind.__name__}-{steps}" + (f"-level{level}" if level else "")
-    path = folder and folder / f"{name}.safetensors"
+    path = folder and folder / f"{kind.__name__}-{steps}.safetensors"
     if path and path.exists():
         print(f"Loading {path}")
         model.load_state_dict(safetensors.torch.load_file(path))
         return model.eval()
     print(f"Training {kind.__name__}")
-    train(model, photos, steps, level, path and path.with_suffix(".progress"))
+    train(model, photos, steps, path and path.with_suffix(".progress"))
     if path:
         weights = {name: each.contiguous() for name, each in model.state_dict().items()}
         safetensors.torch.save_file(weights, path)
@@ -163,12 +157,12 @@ def middle(photo: Tensor, side: int = 256) -> Tensor:
     return photo[top : top + side, left : left + side]
 
 
-def draw(denoisers: dict[str, Denoiser], filters: Tensor, level: int) -> None:
+def draw(denoisers: dict[str, Denoiser], filters: Tensor) -> None:
     photo = torch.tensor(data.camera()[70:230, 160:320] / 255).float()
-    (noisy,) = with_noise([photo], level)
+    (noisy,) = with_noise([photo], 25)
     panels = {"clean": photo, "noisy": noisy}
     for name, denoiser in denoisers.items():
-        restored = denoiser(noisy, level / 255).clamp(0, 1)
+        restored = denoiser(noisy, 25 / 255).clamp(0, 1)
         panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
     tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2, 3), keepdim=True)
     tiles = nn.functional.pad(tiles, (1, 1, 1, 1), value=1.0)
@@ -193,7 +187,6 @@ def main() -> None:
     parser.add_argument("--gated", action="store_true", help="trains the larger, better coder")
     parser.add_argument("--no-cnn", action="store_true", help="halves the time of training")
     parser.add_argument("--only-25", action="store_true", help="scores σ = 25 and no other level")
-    parser.add_argument("--level", type=int, choices=LEVELS, help="trains and scores this σ alone")
     parser.add_argument("--average", action="store_true", help="adds the mean of 4 turned views")
     args = parser.parse_args()
     try:
@@ -204,17 +197,15 @@ def main() -> None:
             args.weights.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    shown_level = args.level or 25
-    levels = [shown_level] if args.level or args.only_25 else list(LEVELS)
+    levels = [25] if args.only_25 else list(LEVELS)
     validation = [middle(photo) for photo in validation]
 
     torch.set_flush_denormal(True)
     kind = GatedDenoiser if args.gated else SparseDenoiser
-    coder = trained(kind, training, args.steps, args.level, args.weights)
+    coder = trained(kind, training, args.steps, args.weights)
     networks = {"gated sparse coding" if args.gated else "sparse coding": coder}
     if not args.no_cnn:
-        cnn = trained(CNN, training, CNN_STEPS * args.steps, args.level, args.weights)
-        networks = {"CNN": cnn} | networks
+        networks = {"CNN": trained(CNN, training, CNN_STEPS * args.steps, args.weights)} | networks
     methods = tuned_filters(validation, levels)
     sizes = dict.fromkeys(methods, "")
     for (title, model), views in product(networks.items(), (1, 4) if args.average else (1,)):
@@ -222,8 +213,7 @@ def main() -> None:
         denoiser = partial(model.denoise, views=views)
         methods[name] = dict.fromkeys(levels, denoiser)
         sizes[name] = f"{sum(weight.numel() for weight in model.parameters()):,}"
-        score = psnr(denoiser, validation, shown_level)
-        print(f"{name} at σ = {shown_level}: {score:.2f} dB on validation")
+        print(f"{name} at σ = 25: {psnr(denoiser, validation, 25):.2f} dB on validation")
 
     header = ["PSNR, dB", "parameters", *[f"σ = {level}" for level in levels]]
     rows = [
@@ -234,9 +224,9 @@ def main() -> None:
         "real_data.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
     )
     if args.train:
-        shown = {name: each[shown_level] for name, each in methods.items() if "views" not in name}
+        shown = {name: by_level[25] for name, by_level in methods.items() if "views" not in name}
         assert isinstance(coder, Coder)
-        draw(shown, coder.filters.detach(), shown_level)
+        draw(shown, coder.filters.detach())
 
 
 if __name__ == "__main__":
