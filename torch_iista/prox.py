@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_iista.support.counts import require_counts
 from torch_iista.support.declarations import Declares
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.tensors import safe_divisor, squares
 
 
 class Prox(Declares, ABC):
@@ -185,12 +185,12 @@ class GroupSparsity(Prox):
         rows = x.flatten(-inner).movedim(self.dim + inner - 1, -2)
         if isinstance(self.groups, int):
             rows = rows.unflatten(-2, (-1, self.groups))
-            overlaps = _squares(rows @ rows.mH).sum(-1).flatten(-2)
+            overlaps = squares(rows @ rows.mH).sum(-1).flatten(-2)
         else:
             labels = torch.tensor(self.groups, device=x.device)
-            overlaps = (_squares(rows @ rows.mH) * (labels == labels[:, None])).sum(-1)
+            overlaps = (squares(rows @ rows.mH) * (labels == labels[:, None])).sum(-1)
         overlaps = overlaps[(..., *[None] * inner)].movedim(-inner - 1, self.dim)
-        energy = self.pool(_squares(x).sum(tuple(range(-inner, 0)), keepdim=True))
+        energy = self.pool(squares(x).sum(tuple(range(-inner, 0)), keepdim=True))
         return self.pool(overlaps) / safe_divisor(self.group_size(energy) * energy**2)
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
@@ -239,10 +239,6 @@ class InUnitAtoms(Prox):
 
     def pool(self, values: Tensor) -> Tensor:
         return self.prox.pool(values * self.norms) / self.norms
-
-
-def _squares(x: Tensor) -> Tensor:
-    return (x * x.conj()).real
 
 
 def _require_from_the_end(dim: int) -> None:

@@ -134,6 +134,8 @@ def revive(
     weight = coder.net.dictionary.weight
     if nonnegative_atoms:  # these are alike by nature, and no residual is non-negative
         wasted = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0]
+        if not len(wasted):  # as is usual, and it spares a factorisation
+            return wasted
         targets = _lacking_parts(y, residual, len(wasted))
     else:
         wasted = redundant(weight, energy, coder.nonnegative, coder.aim)

@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainVal
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import norm, plus_floor, safe_divisor
+from torch_iista.support.tensors import norm, plus_floor, safe_divisor, squares
 
 #: Groups are fewer than entries, so a slightly lower threshold keeps noise out as well.
 _GROUP_MARGIN = 0.85
@@ -266,7 +266,7 @@ def _beyond_noise(problem: Problem, rank: Tensor) -> Tensor:
 
 
 def _energy(problem: Problem, x: Tensor) -> Tensor:
-    return (x * x.conj()).real.sum(problem.code_dims, keepdim=True)
+    return squares(x).sum(problem.code_dims, keepdim=True)
 
 
 def _log_snr(problem: Problem, x: Tensor, noise: Tensor) -> Tensor:

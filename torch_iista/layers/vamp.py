@@ -11,7 +11,7 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, In
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
-from torch_iista.support.tensors import norm, plus_floor, safe_divisor
+from torch_iista.support.tensors import norm, plus_floor, safe_divisor, squares
 
 #: The denoiser's mean slope is kept this far inside (0, 1), where the next guess is defined.
 _SLOPE_MARGIN = 1e-6
@@ -133,7 +133,7 @@ class VAMPLayer(Layer):
 
         seen = safe_divisor((powers / (powers + gamma)).sum(-1, keepdim=True)) / whitening.atoms
         if self.measure_error:
-            variance = seen * (g * g.conj()).real.sum(-1, keepdim=True) / whitening.atoms
+            variance = seen * squares(g).sum(-1, keepdim=True) / whitening.atoms
         # This is 1 − seen, without the cancellation that a tall matrix would suffer.
         missed = (gamma / (powers + gamma)).sum(-1, keepdim=True)
         missed = (whitening.atoms - powers.shape[-1] + missed).relu() / whitening.atoms
@@ -144,12 +144,12 @@ class VAMPLayer(Layer):
         # First for an entry that is known not to be zero.
         mean, spread = z / (1 + variance), variance / (1 + variance)
         parts = 2 if z.is_complex() else 1
-        evidence = parts / 2 * ((mean * mean.conj()).real / spread + spread.log())
+        evidence = parts / 2 * (squares(mean) / spread + spread.log())
         if self.prox == NonNegative():
             log_share, mean, spread = _positive_part(mean, spread)
             evidence = evidence + math.log(2) + log_share
         active = (evidence + density.logit()).sigmoid()
-        return active * mean, active * (spread + (1 - active) * (mean * mean.conj()).real)
+        return active * mean, active * (spread + (1 - active) * squares(mean))
 
     def _matrix(self, problem: Problem) -> Matrix:
         if (matrix := problem.least_squares_matrix()) is None:

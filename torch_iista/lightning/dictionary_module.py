@@ -203,10 +203,8 @@ class DictionaryModule(SteppedModule):
                     f"the checkpoint was trained with {name}={earlier}, not {self.hparams[name]}, "
                     "so the run cannot resume: give a new run a checkpoint file of its own"
                 )
-        self.history, self.kept = (
-            checkpoint[_KEY]["history"],
-            checkpoint[_KEY].get("kept", math.inf),
-        )
+        self.history = checkpoint[_KEY]["history"]
+        self.kept = checkpoint[_KEY].get("kept", math.inf)
         if not hasattr(self, "coder"):
             state = checkpoint["state_dict"].items()
             tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
@@ -216,9 +214,15 @@ class DictionaryModule(SteppedModule):
         return tamed(self.coder.standardise(batch))
 
     @torch.no_grad()
+    def _explained(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes and their prediction in evaluation mode, so that no threshold moves."""
+        was_training = self.coder.training
+        explained = self.coder.eval().explain(y)
+        self.coder.train(was_training)
+        return explained
+
     def _count_kept(self, y: Tensor) -> None:
-        x, _ = self.coder.eval().explain(y)
-        self.coder.train()
+        x, _ = self._explained(y)
         self.kept = float(self.trainer.strategy.reduce(x.count_nonzero() / len(y)))
 
     @torch.no_grad()
@@ -228,10 +232,8 @@ class DictionaryModule(SteppedModule):
                 f"Training stopped at step {self.global_step}: the weights are not finite. "
                 "Try a lower learning rate."
             )
-        was_training = self.coder.training
         y = self._prepared(self.data.validation.to(self.device))
-        x, prediction = self.coder.eval().explain(y)
-        self.coder.train(was_training)
+        x, prediction = self._explained(y)
         uses = x.count_nonzero(dim=0)
         scores = {
             "nonzeros": float(uses.sum() / len(y)),

@@ -56,7 +56,8 @@ def may_mislead(problem: Problem, layer: Layer, x: Tensor) -> bool:
 def is_unexplained(problem: Problem, layer: Layer, x: Tensor) -> Tensor:
     """Whether each code is 0, or lacks many groups, only because its threshold kept atoms out."""
     is_short = x.count_nonzero(problem.code_dims) == 0
-    if layer.fixed_point is FixedPoint.STEP:  # a Lasso's code is its optimum
+    is_lasso = layer.fixed_point is FixedPoint.STEP  # whose code is its optimum
+    if is_lasso or not (layer.prox.has_groups or is_short.any()):
         return torch.zeros_like(is_short)
     residual = problem.loss_gradient(problem.operator(x))
     dims = tuple(range(is_short.ndim, residual.ndim))

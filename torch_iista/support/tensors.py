@@ -134,6 +134,11 @@ def plus_floor(size: Tensor, floor: float) -> Tensor:
     return (size + floor).clamp(min=floor)
 
 
+def squares(tensor: Tensor) -> Tensor:
+    """|tensor|², for real or complex entries."""
+    return (tensor * tensor.conj()).real
+
+
 def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The Euclidean norm over `dims`, which are kept, without overflow or underflow."""
     largest = safe_divisor(tensor.detach().abs().amax(dims, keepdim=True))
