@@ -45,7 +45,10 @@ def test_default_gains_recover_the_codes(layer, kind, dtype):
     assert nmse_db(solve(LeastSquares(A, x @ A.T), layer(prox=prox), max_iter=300).x, x) < -80
 
 
-@pytest.mark.parametrize(("kind", "dtype"), [("blocks", torch.float32), ("joint", torch.complex64)])
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("blocks", torch.float32), ("joint", torch.float32), ("joint", torch.complex64)],
+)
 def test_the_papers_form_recovers_them_too_and_with_the_papers_leak_says_if_not(kind, dtype):
     A, x, prox = planted(kind, dtype)
     problem = LeastSquares(A, x @ A.T)
