@@ -4,6 +4,7 @@ import json
 import pickle
 import runpy
 import shutil
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from zipfile import ZipFile
@@ -17,7 +18,7 @@ from torch_iista.lightning import UnrolledModule, fit, learn_dictionary
 from torch_iista.support.old_paths import MOVED
 
 HERE = Path(__file__).parent
-RELEASES = ["fb691bd", "ae68773"]
+RELEASES = ["fb691bd", "ae68773", "6bb809f"]
 writer = runpy.run_path(str(HERE / "write.py"))
 #: The paths that the releases' manuals gave, beyond those of an `__all__`.
 IN_THE_MANUAL = {
@@ -88,14 +89,21 @@ def test_a_pickled_module_trains_on_pickled_data(release):
     assert fit(module, data, steps=2)["iista"](data.test.y).shape == (4, 8)
 
 
-def test_a_pickled_encoding():
-    encoding = unpickled("ae68773", "encoding")
+def test_a_two_sided_solve_goes_on_from_its_pickled_state():
+    problem, stopped = (unpickled("6bb809f", name) for name in ("problem", "two_sided_solution"))
+    go = partial(ti.solve, problem, ti.IISTALayer(two_sided=True, whiten=True), warn=False)
+    torch.testing.assert_close(go(max_iter=2, start=stopped.state).x, go(max_iter=5).x)
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_pickled_encoding(release):
+    encoding = unpickled(release, "encoding")
     assert encoding.reason.tolist() == [ti.Outcome.NONZEROS] * 4
 
 
-@pytest.mark.parametrize("name", ["coder", "adaptive_groups"])
-def test_a_saved_model_gives_what_it_gave_and_so_when_saved_again(name, tmp_path):
-    results, path = results_of("ae68773"), HERE / "ae68773" / f"{name}.safetensors"
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/*.safetensors")), ids=lambda path: path.stem)
+def test_a_saved_model_gives_what_it_gave_and_so_when_saved_again(path, tmp_path):
+    results, name = results_of(path.parent.name), path.stem
     ti.save(ti.load(path), tmp_path / "again")
     for model in map(ti.load, (path, tmp_path / "again")):
         torch.testing.assert_close(model(results["y"]), results[name], rtol=1e-4, atol=1e-5)
@@ -109,11 +117,12 @@ def test_a_state_dict_with_groups_keeps_the_meaning_of_its_gains():
 
 
 @pytest.mark.filterwarnings("ignore::torch_iista.ConvergenceWarning")
-def test_learning_goes_on_from_a_stored_checkpoint(tmp_path):
-    checkpoint = shutil.copy(HERE / "ae68773" / "dictionary.ckpt", tmp_path)
-    signals = results_of("ae68773")["signals"]
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_learning_goes_on_from_a_stored_checkpoint(release, tmp_path):
+    checkpoint = shutil.copy(HERE / release / "dictionary.ckpt", tmp_path)
+    signals = results_of(release)["signals"]
     coder = learn_dictionary(signals, **writer["LEARNING"], checkpoint=checkpoint)
-    finished = unpickled("ae68773", "coder")
+    finished = unpickled(release, "coder")
     torch.testing.assert_close(coder.atoms, finished.atoms, rtol=0, atol=1e-2)
 
 

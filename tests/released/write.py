@@ -21,6 +21,14 @@ from torch_iista import lightning, sklearn
 
 #: The arguments of `learn_dictionary` that the stored checkpoint belongs to.
 LEARNING = {"atoms": 8, "nonzeros": 2, "steps": 110, "batch_size": 8, "depth": 2}
+#: The forms of `IISTALayer` beside the paper's.
+FORMS = {
+    "whitened": {"whiten": True},
+    "two_sided": {"two_sided": True, "leak": 0.2, "mu": 0.1},
+    "two_sided_whitened": {"two_sided": True, "whiten": True, "gamma": ti.Relative(0.05)},
+    "two_sided_groups": {"two_sided": True, "whiten": True, "prox": ti.GroupSparsity(2)},
+    "paper_groups": {"prox": ti.GroupSparsity(2)},
+}
 
 
 def networks(A):
@@ -41,6 +49,9 @@ def networks(A):
     yield "nonnegative", net(A, layer=ti.AdaptiveIISTALayer(nonnegative=True))
     yield "filters", net(ti.Convolution(torch.randn(2, 4, 3)), learn_dictionary=True)
     yield "functions", net(ti.MatrixFree(torch.neg, torch.neg, 6))
+    if hasattr(ti.IISTALayer, "two_sided"):
+        for name, options in FORMS.items():
+            yield name, net(A, layer=ti.IISTALayer(**options), depth=4)
 
 
 def call(model, y):
@@ -82,6 +93,11 @@ def write(folder):
         ti.save(models["adaptive_groups"], folder / "adaptive_groups.safetensors")
         others["encoding"] = ti.sparse_encode(A, y, nonzeros=2, details=True)
         others["dictionary_module"] = lightning.DictionaryModule(8, 2)
+    if "two_sided" in models:
+        ti.save(models["two_sided_whitened"], folder / "two_sided_whitened.safetensors")
+        others["two_sided_solution"] = ti.solve(
+            problem, ti.IISTALayer(two_sided=True, whiten=True), max_iter=3, warn=False
+        )
     # After a call, so that whatever a model caches is stored with it.
     results |= {name: call(model, y) for name, model in models.items()}
     np.savez_compressed(folder / "results.npz", **results)
