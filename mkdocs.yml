@@ -41,6 +41,7 @@ nav:
       - dictionary.md
       - training.md
       - gains.md
+      - solving.md
       - encoding.md
   - Examples:
       - examples.md
