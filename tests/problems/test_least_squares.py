@@ -46,3 +46,36 @@ def test_dtypes_are_promoted_and_never_narrowed():
 def test_bad_input_is_named(A, y, message):
     with pytest.raises(ValueError, match=message):
         LeastSquares(A, y)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (2, 3, 1)])
+def test_each_signal_keeps_its_noise(shape):
+    sigma = torch.arange(6.0, dtype=torch.float64, requires_grad=True)
+    problem = LeastSquares(torch.eye(4), torch.ones(2, 3, 4) * 1j, noise=sigma.view(shape))
+    assert (problem.noise.shape, problem.noise.dtype) == ((2, 3), torch.float32)
+    assert problem.select(torch.tensor([4, 1])).noise.tolist() == [4, 1]
+    assert problem.noise.requires_grad and not problem.detach().noise.requires_grad
+
+
+def test_one_noise_serves_all_signals():
+    assert LeastSquares(torch.eye(4), torch.ones(2, 4), noise=0).noise.tolist() == [0, 0]
+    assert LeastSquares(torch.eye(4), torch.ones(4), noise=np.float32(0.5)).noise.tolist() == 0.5
+    assert LeastSquares(torch.eye(4), torch.ones(4)).noise is None
+
+
+@pytest.mark.parametrize(
+    ("noise", "error", "message"),
+    [
+        (-0.1, ValueError, "noise must be finite and at least 0, not -0.1"),
+        ([1, torch.nan], ValueError, "noise must be finite"),
+        (torch.inf, ValueError, "noise must be finite"),
+        (torch.ones(4), ValueError, r"shape \(2, 1\) with one for each signal, not \(4,\)"),
+        (torch.ones(2, 4), ValueError, "one for each signal"),
+        (1j, TypeError, "noise must be a real number"),
+        (True, TypeError, "noise must be a real number"),
+        ("low", TypeError, "noise must hold numbers"),
+    ],
+)
+def test_bad_noise_is_named(noise, error, message):
+    with pytest.raises(error, match=message):
+        LeastSquares(torch.eye(4), torch.ones(2, 4), noise=noise)

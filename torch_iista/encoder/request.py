@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import MatrixFree, Operator, as_operator
-from torch_iista.support.tensors import as_tensor, require_finite, widened
+from torch_iista.support.tensors import as_tensor, for_each_signal, require_finite, widened
 
 
 @dataclass(frozen=True)
@@ -135,22 +135,7 @@ def _mask(mask: Any, y: Tensor, signal_ndim: int) -> Tensor:
 
 
 def _for_each_signal(value: Any, name: str, batch: tuple[int, ...], y: Tensor) -> Tensor | None:
-    """One number, or (..., 1), as a flat tensor. The last 1 keeps it from being read as a code."""
+    """One number, or (..., 1), as a flat tensor in double precision."""
     if value is None:
         return None
-    values = as_tensor(value, name)
-    if values.is_complex() or values.dtype == torch.bool:
-        raise TypeError(f"{name} must be a real number, not {values.dtype}")
-    leading, trailing = values.shape[: len(batch)], values.shape[len(batch) :]
-    is_column = math.prod(trailing) == 1 and len(trailing) > 0
-    if values.numel() != 1 and not (
-        is_column and all(own in (1, size) for own, size in zip(leading, batch, strict=True))
-    ):
-        raise ValueError(
-            f"{name} must be one number, or have shape {(*batch, 1)} with one for each signal, "
-            f"not {tuple(values.shape)}"
-        )
-    values = widened(values).to(widened(y.new_empty(0)).device)
-    if (is_bad := ~(values.isfinite() & (values >= 0))).any():
-        raise ValueError(f"{name} must be finite and at least 0, not {values[is_bad][0].item():g}")
-    return values.reshape(() if values.numel() == 1 else leading).expand(batch).reshape(-1)
+    return widened(for_each_signal(value, name, batch)).to(widened(y.new_empty(0)).device).flatten()

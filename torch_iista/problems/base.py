@@ -34,6 +34,8 @@ class Problem(Declares, ABC):
     per_signal: ClassVar[tuple[str, ...]] = ()
     #: Whether f(x) = ½‖Ax − y‖², which the preconditioner, LISTA and the fused kernels need.
     is_least_squares = False
+    #: The standard deviation of each signal's noise, in the batch's shape, if it is known.
+    noise: Tensor | None = None
     _selects = False
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
         "is_least_squares": (
@@ -102,6 +104,14 @@ class Problem(Declares, ABC):
         return math.prod(self.y.shape[len(self.batch_shape) :])
 
     @property
+    def knows_noise(self) -> bool:
+        """Whether `noise` holds each signal's σ. A subclass may have its own use for the name."""
+        noise = self.noise
+        return (
+            self.is_least_squares and isinstance(noise, Tensor) and noise.shape == self.batch_shape
+        )
+
+    @property
     def can_select(self) -> bool:
         """Whether the loss and the operator have both said which of their data differ by signal."""
         return self._selects and self.operator.can_select
@@ -116,7 +126,7 @@ class Problem(Declares, ABC):
     def select(self, rows: Tensor) -> Self:
         """The problem of these signals of the flattened batch."""
         batch, picked = self.batch_shape, {}
-        for name in ("y", *self.per_signal):
+        for name in ("y", *self.per_signal, *["noise"] * self.knows_noise):
             tensor = getattr(self, name)
             if tensor.shape[: len(batch)] != batch:
                 raise ValueError(
@@ -129,7 +139,8 @@ class Problem(Declares, ABC):
     def detach(self) -> Self:
         if not self.requires_grad:
             return self
-        return copy_with(self, operator=self.operator.detach(), y=self.y.detach())
+        held = {name: getattr(self, name).detach() for name in ("y", *["noise"] * self.knows_noise)}
+        return copy_with(self, operator=self.operator.detach(), **held)
 
     def least_squares_matrix(self) -> Matrix | None:
         """A, if this is plain least squares with a dense matrix."""

@@ -1,6 +1,7 @@
 """Turning a caller's arrays into tensors that are safe to compute with."""
 
 import copy
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -122,6 +123,25 @@ def require_finite(tensor: Tensor, name: str, *, on_any_device: bool = True) -> 
         place = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if tensor[place].isnan() else "an infinite value"
         raise ValueError(f"{name} must be finite, but has {kind} at index {place}")
+
+
+def for_each_signal(value: Any, name: str, batch: tuple[int, ...]) -> Tensor:
+    """Sizes of at least 0, in the batch's shape, from one number or from shape (..., 1)."""
+    values = as_tensor(value, name)
+    if values.is_complex() or values.dtype == torch.bool:
+        raise TypeError(f"{name} must be a real number, not {values.dtype}")
+    leading, trailing = values.shape[: len(batch)], values.shape[len(batch) :]
+    is_column = math.prod(trailing) == 1 and len(trailing) > 0
+    if values.numel() != 1 and not (
+        is_column and all(own in (1, size) for own, size in zip(leading, batch, strict=True))
+    ):
+        raise ValueError(
+            f"{name} must be one number, or have shape {(*batch, 1)} with one for each signal, "
+            f"not {tuple(values.shape)}"
+        )
+    if is_concrete(values) and (is_bad := ~(values.isfinite() & (values >= 0))).any():
+        raise ValueError(f"{name} must be finite and at least 0, not {values[is_bad][0].item():g}")
+    return values.reshape(() if values.numel() == 1 else leading).expand(batch)
 
 
 def safe_divisor(size: Tensor) -> Tensor:
