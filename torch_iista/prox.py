@@ -41,6 +41,11 @@ class Prox(Declares, ABC):
         """Raises if it does not suit codes of this shape."""
 
     @property
+    def needs_real_codes(self) -> bool:
+        """Whether it reads signs. Drivers then keep the codes of a complex problem real."""
+        return False
+
+    @property
     def has_groups(self) -> bool:
         """Whether any entries share a threshold. Default gains then suit `group_size`."""
         return False
@@ -79,6 +84,10 @@ class NonNegative(Prox):
 
     fused_as = "nonnegative"
 
+    @property
+    def needs_real_codes(self) -> bool:
+        return True
+
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
             raise ValueError("nonnegative=True needs real data: complex numbers have no sign")
@@ -114,6 +123,10 @@ class AtMost(Prox):
         for name, kind in (("nonzeros", int), ("nonnegative", bool), ("dim", int)):
             if getattr(self, name) is not None:  # NumPy's numbers cannot be saved
                 object.__setattr__(self, name, kind(getattr(self, name)))
+
+    @property
+    def needs_real_codes(self) -> bool:
+        return self.nonnegative
 
     def require_suitable(self, code_shape: tuple[int, ...]) -> None:
         code_ndim = len(code_shape)

@@ -215,8 +215,6 @@ def test_bad_arguments_are_named(data, told, message):
 
 def test_bad_data_is_named(data):
     A, _, y = data
-    with pytest.raises(ValueError, match="nonnegative needs real"):
-        sparse_encode(A * 1j, y, nonnegative=True)
     with pytest.raises(OverflowError, match="rescale"):
         sparse_encode(np.float32(A * 1e-30), np.float32(y * 1e30))
     y[1, 3] = np.nan

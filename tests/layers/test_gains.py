@@ -5,7 +5,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_iista import AdaptiveIISTALayer, IISTALayer, LeastSquares, Relative, UnrolledNet
+from torch_iista import (
+    AdaptiveIISTALayer,
+    FISTALayer,
+    IISTALayer,
+    LeastSquares,
+    Logistic,
+    Relative,
+    UnrolledNet,
+    solve,
+)
 from torch_iista.layers.gains import Interval
 
 NAMES = ["k_i", "alpha", "tau", "lambda0"]
@@ -94,3 +103,19 @@ def test_a_learned_gain_stays_inside_open_ends(ends, dtype):
     assert (values.diff() >= 0).all()
     raw = torch.tensor([-2.0, 0.5], dtype=torch.float64)
     torch.testing.assert_close(interval.unconstrain(interval.constrain(raw)), raw)
+
+
+@pytest.mark.parametrize("wrap", [lambda lam: lam, Relative, lambda lam: [lam, lam]])
+def test_a_gain_that_would_lose_its_gradient_says_so(wrap):
+    with pytest.warns(UserWarning, match=r"lam requires a gradient.*parameters\(\)"):
+        FISTALayer(wrap(torch.tensor(0.5, requires_grad=True)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_advice_for_such_a_gain_gives_its_gradient():
+    X, lam = torch.randn(30, 5).double(), torch.tensor(1.5, requires_grad=True)
+    problem, layer = Logistic(X, X[:, 0] > 0), FISTALayer(lam.detach())
+    solve(problem, layer, rtol=1e-9, differentiable=True).x.sum().backward()
+    high, low = (solve(problem, FISTALayer(1.5 + d), rtol=1e-9).x.sum() for d in (1e-3, -1e-3))
+    by_logarithm = 1.5 * (high - low) / 2e-3
+    torch.testing.assert_close(layer.raw_lam.grad, by_logarithm, rtol=1e-3, atol=0)

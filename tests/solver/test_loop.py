@@ -149,3 +149,21 @@ def test_each_signal_says_why_it_stopped(backend):
     assert hurried.reason.tolist() == [Reason.OUT_OF_STEPS] * 2 + [Reason.CONVERGED]
     wild = solve(problem, IISTALayer(tau=50.0, constrained=False), **options)
     assert wild.reason.tolist() == [Reason.DIVERGED] * 2 + [Reason.CONVERGED]
+
+
+@each_layer
+def test_a_state_of_the_wrong_kind_is_named(layer, data):
+    problem = LeastSquares(*data[:2])
+    other = ISTALayer()(problem)
+    with pytest.raises(TypeError, match="cannot go on from a State"):
+        solve(problem, layer, start=other)
+    with pytest.raises(TypeError, match="cannot go on from a Tensor"):
+        layer(problem, other.x)
+    assert layer(problem, layer.start(problem, other.x)).x.shape == other.x.shape
+
+
+@pytest.mark.parametrize("layer", [IISTALayer(two_sided=True), AdaptiveIISTALayer()], ids=type)
+def test_one_step_from_a_state_that_lacks_a_part_is_refused(layer, data):
+    problem = LeastSquares(*data[:2])
+    with pytest.raises(TypeError, match=r"cannot go on from a State.*layer.start\(problem, x\)"):
+        layer(problem, ISTALayer()(problem))

@@ -97,7 +97,7 @@ def sparse_encode(  # type: ignore[misc]
     each support held fixed.
 
     Args:
-        A: a matrix (m, n), one matrix for each signal (..., m, n), or an operator such as
+        A: a matrix (m, n), a batch of them that broadcasts against y, or an operator such as
             `Convolution` or `MatrixFree`. Real or complex.
         y: measurements (..., m), with signals as rows. The masked entries of a NumPy masked array
             count as not measured.
@@ -108,7 +108,7 @@ def sparse_encode(  # type: ignore[misc]
             0 gives least squares. It excludes `nonzeros` and `noise`.
         mask: True where y was measured, in the shape of y or of one signal. Elsewhere, y may hold
             anything, NaN included.
-        nonnegative: whether to keep x ≥ 0.
+        nonnegative: whether to keep x ≥ 0, and so real.
         start: codes (..., n) whose supports the search tries, beside its own starts.
         thorough: False makes one greedy pass in the data's precision, in place of the search. It
             is far quicker, but is misled by atoms that are alike. It needs `nonzeros` or `noise`.
@@ -165,7 +165,7 @@ def _encode(request: Request, max_iter: int, backend: Backend, details: bool) ->
             x = narrowed(result.codes.x, y)
         reason[span] = _outcomes(result, request.lam is not None)
         residual[span], noise[span] = result.residual, result.noise
-    return x, residual, noise, reason
+    return x, residual, noise * 2**0.5 if request.is_in_parts else noise, reason
 
 
 def _outcomes(result: Result, is_lasso: bool) -> Tensor:

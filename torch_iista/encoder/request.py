@@ -10,8 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_iista.operators import MatrixFree, Operator, as_operator
-from torch_iista.support.tensors import as_tensor, for_each_signal, require_finite, widened
+from torch_iista.operators import Matrix, MatrixFree, Operator, as_operator
+from torch_iista.operators.real import InRealParts
+from torch_iista.support.tensors import (
+    as_tensor,
+    for_each_signal,
+    real_parts,
+    require_finite,
+    widened,
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Request:
         y: in the operator's dtype, and 0 where it is not measured.
         given: the dtype that y came in, whose rounding a fit cannot undo.
         given_atoms: the dtype that A came in, whose rounding blurs how its rows depend.
+        is_in_parts: whether y holds the `real_parts` of complex signals, whose codes are real.
     """
 
     operator: Operator
@@ -36,6 +44,7 @@ class Request:
     start: Tensor | None
     nonnegative: bool
     thorough: bool
+    is_in_parts: bool = False
 
     @classmethod
     def of(
@@ -66,18 +75,23 @@ class Request:
         y = as_tensor(y if present is None else y.filled(0), "y")
         unbound = as_operator(A)
         operator = unbound.bind(y)
-        if nonnegative and operator.dtype.is_complex:
-            raise ValueError("nonnegative needs real codes, but A or y is complex")
+        y = operator.broadcast(y)
         batch, signal = y.shape[: -operator.signal_ndim], y.shape[-operator.signal_ndim :]
         count, given = math.prod(batch), y.dtype if y.dtype.to_real() == torch.float32 else None
 
         masks = [_mask(each, y, len(signal)) for each in (mask, present) if each is not None]
         seen = masks[0] & masks[-1] if masks else None
-        y = (y if seen is None else y.where(seen, 0)).to(operator.dtype)
+        y = (y if seen is None else y.where(seen, 0)).to(operator.signal_dtype)
         try:
             require_finite(y, "y")
         except ValueError as error:
             raise ValueError(f"{error}. If it was not measured, say so with mask") from None
+        if is_in_parts := y.is_complex() and (nonnegative or not operator.dtype.is_complex):
+            seen = None if seen is None else torch.cat([seen.expand(y.shape)] * 2, -1)
+            operator, y = _in_real_parts(operator), real_parts(y)
+            signal = y.shape[len(batch) :]
+        if isinstance(operator, Matrix) and operator.A.shape[:-2] not in ((), batch):
+            operator = Matrix(operator.A.expand(*batch, -1, -1))  # the search keeps one for each
         if seen is not None:
             seen = seen.expand(y.shape).reshape(count, math.prod(signal))
             seen = seen[:1] if (seen == seen[:1]).all() else seen
@@ -86,6 +100,8 @@ class Request:
         code = operator.code_shape
         values = {"nonzeros": nonzeros, "noise": noise, "lam": lam}
         told = {name: _for_each_signal(value, name, batch, y) for name, value in values.items()}
+        if is_in_parts and told["noise"] is not None:
+            told["noise"] = told["noise"] / math.sqrt(2)
         if (counts := told["nonzeros"]) is not None:
             if (counts != counts.round()).any():
                 raise ValueError("nonzeros must be a whole number, or one for each signal")
@@ -97,14 +113,20 @@ class Request:
                     f"start must have shape {(*batch, *code)}, not {tuple(start.shape)}"
                 )
             if start.is_complex() and not y.is_complex():
-                raise ValueError("start is complex, but A and y are real")
+                raise ValueError("start is complex, but the codes are real")
             require_finite(start, "start")
             start = widened(start.to(y)).reshape(count, math.prod(code))
         y = y.reshape(count, *signal)
         if count and not operator.can_select:
             operator = _selectable(operator, y, batch)
         rules: dict[str, Any] = {**told, "nonnegative": nonnegative, "thorough": bool(thorough)}
+        rules["is_in_parts"] = is_in_parts
         return cls(operator, y, batch, given or y.dtype, unbound.dtype, seen, start=start, **rules)
+
+
+def _in_real_parts(operator: Operator) -> Operator:
+    matrix = operator.as_matrix()
+    return matrix.in_real_parts if isinstance(matrix, Matrix) else InRealParts(operator)
 
 
 def _selectable(operator: Operator, y: Tensor, batch: tuple[int, ...]) -> MatrixFree:

@@ -1,5 +1,6 @@
 """What every update rule shares: its gains, its state and how drivers call it."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -13,6 +14,7 @@ from torch_iista.layers.gains import (
     GainValue,
     Interval,
     Names,
+    Relative,
     choose,
     describe,
     store,
@@ -22,7 +24,7 @@ from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
 from torch_iista.support.declarations import Declares
-from torch_iista.support.tensors import full_precision, norm
+from torch_iista.support.tensors import full_precision, needs_gradient, norm
 from torch_iista.support.torch_internals import own_tensors
 
 Gains = dict[str, Tensor]
@@ -107,6 +109,8 @@ class Layer(Declares, nn.Module, ABC):
         self.declared = self.declared | given
         self.learned = choose(learn, self.declared, "learn")
         parsed = {name: gain.parse(values[name]) for name, gain in self.declared.items()}
+        for name in parsed:
+            _warn_if_cut_off(values[name], name, type(self).__name__)
         self.relative = tuple(name for name in parsed if parsed[name][1])
         self.shapes = {name: tuple(parsed[name][0].shape) for name in parsed}
         # The key says how to read the number, so a state_dict cannot load with another meaning.
@@ -141,13 +145,31 @@ class Layer(Declares, nn.Module, ABC):
                 f"a layer takes a problem such as LeastSquares(A, y), not {type(problem).__name__}:"
                 " UnrolledNet is the module that takes y"
             )
+        problem = self.posed(problem)
         with full_precision(problem.y.device):
             gains = self.gains(problem)
             if state is None:
-                state = self.start(problem, problem.zeros())
-            elif state.x.shape != (shape := problem.batch_shape + problem.operator.code_shape):
-                raise ValueError(f"state.x must have shape {shape}, not {tuple(state.x.shape)}")
-            return self.step(problem, state, gains)
+                return self.step(problem, self.start(problem, problem.zeros()), gains)
+            try:
+                if state.x.shape != (shape := problem.batch_shape + problem.operator.code_shape):
+                    raise ValueError(f"state.x must have shape {shape}, not {tuple(state.x.shape)}")
+                return self.step(problem, state, gains)
+            except AttributeError as error:  # any state will do that has what the step reads
+                if error.obj is not state:
+                    raise
+                raise self.wrong_state(state) from None
+
+    def wrong_state(self, state: object) -> TypeError:
+        """The error for a state that this layer did not make, and cannot read."""
+        return TypeError(
+            f"{type(self).__name__} cannot go on from a {type(state).__name__}: give it a state "
+            "that the same kind of layer made. To go on from codes x, use "
+            "layer.start(problem, x) as the state"
+        )
+
+    def posed(self, problem: Problem) -> Problem:
+        """The problem as this layer takes it: x ≥ 0 makes the codes of a complex problem real."""
+        return problem.with_real_codes() if self.prox.needs_real_codes else problem
 
     def gains(self, problem: Problem) -> Gains:
         """The gains that `step` uses on this problem, as plain numbers."""
@@ -227,3 +249,15 @@ class Layer(Declares, nn.Module, ABC):
         if self.prox != SoftThreshold():
             parts.append(f"prox={self.prox}")
         return ", ".join([*parts, f"learn={self.learned or False}"])
+
+
+def _warn_if_cut_off(value: GainValue | None, name: str, layer: str) -> None:
+    number = value.factor if isinstance(value, Relative) else value
+    parts = number if isinstance(number, list | tuple) else [number]
+    if needs_gradient(*[each for each in parts if isinstance(each, Tensor)]):
+        warnings.warn(
+            f"{name} requires a gradient, but {layer} keeps a copy of its value, so none will "
+            f"reach it. Pass {name}.detach(), and optimise the parameters() of the layer, with "
+            "solve(..., differentiable=True), or those of its UnrolledNet",
+            stacklevel=4,
+        )

@@ -91,6 +91,8 @@ class UnrolledNet(nn.Module):
     def _copies(self, layer: Layer) -> list[Layer]:
         with torch.no_grad():
             operator = self.dictionary.operator()
+            if layer.prox.needs_real_codes and operator.dtype.is_complex:
+                operator = operator.in_real_parts if isinstance(operator, Matrix) else operator
         layer = copy.deepcopy(layer).to(self.dictionary.weight.device, operator.dtype.to_real())
         copies = [copy.deepcopy(layer) for _ in range(1 if self.tied is True else self.depth)]
         for position, each in enumerate(copies):
@@ -159,7 +161,8 @@ class UnrolledNet(nn.Module):
                 raise ValueError(f"depth must be from 1 to {len(steps)}, not {depth}")
             steps = steps[:depth]
         with full_precision(source.weight.device):
-            x = self._unroll(self.problem(source.operator(dictionary), y), steps, all_layers)
+            problem = steps[0].posed(self.problem(source.operator(dictionary), y))
+            x = self._unroll(problem, steps, all_layers)
         if self.keep_dtype:
             x = in_dtype_of(x, as_tensor(y, "y"))
         if is_on_host(x) and not is_finite(x):
@@ -213,7 +216,7 @@ class UnrolledNet(nn.Module):
         if y is None:
             x = self.dictionary.weight.new_ones(operator.code_shape, dtype=operator.dtype)
             y = torch.ones_like(operator(x))
-        return self.problem(operator, y)
+        return self.steps[0].posed(self.problem(operator, y))
 
     def frozen(self) -> FrozenNet:
         """A copy for deployment, which is quicker on a few signals since it cannot be changed.

@@ -59,6 +59,11 @@ class Operator(Declares, ABC):
     def dtype(self) -> torch.dtype: ...
 
     @property
+    def signal_dtype(self) -> torch.dtype:
+        """That of y. It differs from `dtype`, that of x, if real codes give complex signals."""
+        return self.dtype
+
+    @property
     @abstractmethod
     def code_shape(self) -> tuple[int, ...]:
         """The shape of one code. Like the properties below, it may need a bound operator."""
@@ -85,6 +90,10 @@ class Operator(Declares, ABC):
     def as_matrix(self) -> "Matrix | None":
         """The same map as a dense matrix, for the preconditioner, LISTA and the fused kernels."""
         return None
+
+    def broadcast(self, y: Tensor) -> Tensor:
+        """y with every signal that this operator gives: a batch of matrices may repeat it."""
+        return y
 
     def select(self, rows: Tensor) -> "Operator":
         """The operator of these signals of the flattened batch. No signal is named twice."""

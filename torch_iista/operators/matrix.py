@@ -23,6 +23,7 @@ from torch_iista.support.tensors import (
     is_traced,
     matvec,
     norm,
+    real_parts,
     require_finite,
     safe_divisor,
     widened,
@@ -31,7 +32,7 @@ from torch_iista.support.tensors import (
 
 
 class Matrix(Operator):
-    """A of shape (m, n), or (B, m, n) for one dictionary for each signal. A must not change."""
+    """A of shape (m, n), or a batch (..., m, n) that broadcasts against y. A must not change."""
 
     def __init__(self, A: Tensor) -> None:
         if A.ndim < 2 or 0 in A.shape[-2:]:
@@ -49,11 +50,12 @@ class Matrix(Operator):
 
     def bind(self, y: Tensor) -> "Matrix":
         A = self.A
-        if y.shape[-1:] != A.shape[-2:-1] or (A.ndim > 2 and y.shape != A.shape[:-1]):
+        if y.shape[-1:] != A.shape[-2:-1] or (A.ndim > 2 and not self._broadcasts_with(y)):
             wanted = f"(..., {A.shape[0]})" if A.ndim == 2 else tuple(A.shape[:-1])
+            hint = ". The batches broadcast, so A[..., None, :, :] serves several signals each"
             raise ValueError(
                 f"A has shape {tuple(A.shape)}, so y must have shape {wanted} with signals as "
-                f"rows, not {tuple(y.shape)}"
+                f"rows, not {tuple(y.shape)}" + hint * (A.ndim > 2)
             )
         if y.device != A.device:
             raise ValueError(f"A is on {A.device}, but y is on {y.device}")
@@ -61,6 +63,15 @@ class Matrix(Operator):
         if dtype == A.dtype:
             return self
         return self.derive(dtype, lambda: self._promoted(dtype))
+
+    def _broadcasts_with(self, y: Tensor) -> bool:
+        pairs = zip(self.A.shape[-3::-1], y.shape[-2::-1], strict=False)
+        return all(own == size or 1 in (own, size) for own, size in pairs)
+
+    def broadcast(self, y: Tensor) -> Tensor:
+        if self.A.ndim == 2:
+            return y
+        return y.expand(torch.broadcast_shapes(self.A.shape[:-1], y.shape)).contiguous()
 
     def _promoted(self, dtype: torch.dtype) -> "Matrix":
         with nullcontext() if is_traced() else torch.inference_mode(False):
@@ -134,6 +145,11 @@ class Matrix(Operator):
     @derived
     def normalized(self) -> "Matrix":
         return Matrix(self.A / self.atom_norms[..., None, :])
+
+    @derived
+    def in_real_parts(self) -> "Matrix":
+        """For a complex A, the real matrix that maps real codes to the `real_parts` of Ax."""
+        return Matrix(real_parts(self.A, -2))
 
     @derived
     def whitening(self) -> Whitening:

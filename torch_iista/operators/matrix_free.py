@@ -24,7 +24,8 @@ class MatrixFree(Operator):
         forward: x ↦ Ax.
         adjoint: y ↦ Aᴴy.
         code_shape: the shape of one x.
-        dtype: that of x and y.
+        dtype: that of x. For a real x, `forward` may still give a complex y, and `adjoint` then
+            returns the real part of Aᴴy.
         device: where x and y are.
         squared_norm: ‖A‖₂² or more, if known. Otherwise a bound 2% over it is found.
         signals: the size of the batch, if the functions differ by signal and cannot broadcast a
@@ -60,15 +61,19 @@ class MatrixFree(Operator):
         self._refresh()
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._product(self._forward, x, self.code_shape, self._probe.signal_shape)
+        shapes = self.code_shape, self._probe.signal_shape
+        return self._product(self._forward, x, *shapes, self.signal_dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(self._adjoint, y, self._probe.signal_shape, self.code_shape)
+        return self._product(
+            self._adjoint, y, self._probe.signal_shape, self.code_shape, self.dtype
+        )
 
     def bind(self, y: Tensor) -> "MatrixFree":
-        if working_dtype(self.dtype, y.dtype) != self.dtype or y.device != self.device:
+        dtype = self.signal_dtype
+        if working_dtype(dtype, y.dtype) != dtype or y.device != self.device:
             raise ValueError(
-                f"this MatrixFree is for {self.dtype} on {self.device}, but y is {y.dtype} on "
+                f"this MatrixFree is for {dtype} on {self.device}, but y is {y.dtype} on "
                 f"{y.device}: give it the dtype and device of the data, or call `to`"
             )
         # Looking for a change stalls a GPU, and is needless there once a known bound is checked.
@@ -112,6 +117,10 @@ class MatrixFree(Operator):
         return self._probe.code.dtype
 
     @property
+    def signal_dtype(self) -> torch.dtype:
+        return self.dtype.to_complex() if self._probe.gives_complex else self.dtype
+
+    @property
     def device(self) -> torch.device:
         return self._probe.code.device
 
@@ -136,11 +145,16 @@ class MatrixFree(Operator):
         return values if self._rows is None else values[self._rows]
 
     def _product(
-        self, function: Callable, tensor: Tensor, takes: tuple[int, ...], gives: tuple[int, ...]
+        self,
+        function: Callable,
+        tensor: Tensor,
+        takes: tuple[int, ...],
+        gives: tuple[int, ...],
+        dtype: torch.dtype,
     ) -> Tensor:
         batch = tensor.shape[: -len(takes)]
         if 0 in batch:  # which FFTs refuse
-            return tensor.new_zeros(batch + gives)
+            return tensor.new_zeros(batch + gives, dtype=dtype)
         tensor = tensor.reshape(math.prod(batch), *takes)
         if self._rows is not None:  # the functions still expect each signal in its first place
             tensor = tensor.new_zeros(self._probe.signals, *takes).index_put((self._rows,), tensor)

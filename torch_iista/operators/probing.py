@@ -32,6 +32,9 @@ class Probe:
     Functions that answer one code with several rows differ by signal, and get norms for each.
     """
 
+    #: Whether `forward` gives complex numbers, as it may for real codes too.
+    gives_complex = False
+
     def __init__(
         self,
         code_shape: Sequence[int],
@@ -47,7 +50,7 @@ class Probe:
         """Checks and measures the functions, unless they answer the probe as they last did."""
         with torch.inference_mode(False), full_precision(self.code.device):
             response = forward(self.code)
-            self.requires_grad = response.requires_grad
+            self.requires_grad, self.gives_complex = response.requires_grad, response.is_complex()
             if not is_concrete(response):  # where only shapes count
                 self.squared_norm = self.typical_norm = response.real.new_ones(())
                 self.signals, self.signal_shape = len(response), tuple(response.shape[1:])
@@ -68,10 +71,11 @@ class Probe:
 
     def _measure(self, forward: Product, adjoint: Product, response: Tensor) -> None:
         x, signals = self.code, len(response) if response.ndim > 1 else 0
-        if signals and response.dtype == x.dtype:
+        dtypes = x.dtype, x.dtype.to_complex()
+        if signals and response.dtype in dtypes:
             x = _noise((signals if signals > 1 else _PROBES, *x.shape[1:]), x.dtype, 0).to(x.device)
             response = forward(x)
-        if response.ndim < 2 or len(response) != len(x) or response.dtype != x.dtype:
+        if response.ndim < 2 or len(response) != len(x) or response.dtype not in dtypes:
             raise ValueError(
                 f"forward must keep the batch dimension and the dtype, but made {response.dtype} "
                 f"{tuple(response.shape)} of {x.dtype} {tuple(x.shape)}"
@@ -105,16 +109,18 @@ def rounded_norm(squared_norm: Tensor, like: Tensor) -> Tensor:
 
 def _check_adjoint(adjoint: Product, x: Tensor, response: Tensor) -> None:
     size = safe_divisor(norm(response.flatten(), (0,)))
-    noise = _noise(response.shape, x.dtype, seed=1).to(x.device)
+    noise = _noise(response.shape, response.dtype, seed=1).to(x.device)
     # Half of y lies along Ax: with noise alone, both sides would be near 0 in any case.
     y = response / size + noise / noise.norm()
     back = adjoint(y)
     if (back.shape, back.dtype) != (x.shape, x.dtype):
+        hint = ": return its real part for real codes, or give a complex dtype for complex ones"
         raise ValueError(
-            f"adjoint must return {x.dtype} of shape {tuple(x.shape)}, "
-            f"not {back.dtype} of shape {tuple(back.shape)}"
+            f"adjoint must return {x.dtype} of shape {tuple(x.shape)}, not {back.dtype} of shape "
+            f"{tuple(back.shape)}" + hint * (back.is_complex() and not x.is_complex())
         )
     left, right = ((widened(a).conj() * widened(b)).sum() for a, b in ((y, response), (back, x)))
+    left = left if x.is_complex() else left.real
     if not (left - right).abs() <= torch.finfo(x.dtype).eps ** 0.5 * size.item():
         raise ValueError(
             f"adjoint is not the adjoint of a linear forward: ⟨Ax, y⟩ = {left.item():.6g}, "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix, Operator, as_operator
+from torch_iista.operators.real import OnRealCodes
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import (
     Array,
@@ -16,6 +17,7 @@ from torch_iista.support.tensors import (
     copy_with,
     derived,
     is_traced,
+    real_parts,
     require_finite,
     safe_divisor,
 )
@@ -57,7 +59,7 @@ class Problem(Declares, ABC):
     def __init__(self, A: Array | Operator, y: Array) -> None:
         y = as_tensor(y, "y")
         self.operator = as_operator(A).bind(y)
-        self.y = copy_as(y, self.operator.dtype)
+        self.y = copy_as(self.operator.broadcast(y), self.operator.signal_dtype)
         require_finite(self.y, "y", on_any_device=False)
 
     @abstractmethod
@@ -100,8 +102,9 @@ class Problem(Declares, ABC):
 
     @property
     def signal_numel(self) -> int:
-        """How many numbers one signal has."""
-        return math.prod(self.y.shape[len(self.batch_shape) :])
+        """How many numbers one signal has. For real codes, a complex number counts as two."""
+        parts = 2 if self.y.is_complex() and not self.operator.dtype.is_complex else 1
+        return parts * math.prod(self.y.shape[len(self.batch_shape) :])
 
     @property
     def knows_noise(self) -> bool:
@@ -116,8 +119,25 @@ class Problem(Declares, ABC):
         """Whether the loss and the operator have both said which of their data differ by signal."""
         return self._selects and self.operator.can_select
 
+    @property
+    def shares_matrices(self) -> bool:
+        """Whether a batch of matrices is broadcast, so that `select` would have to copy them."""
+        A = self.operator.as_matrix()
+        return isinstance(A, Matrix) and A.A.shape[:-2] not in ((), self.batch_shape)
+
     def zeros(self) -> Tensor:
-        return self.y.new_zeros(self.batch_shape + self.operator.code_shape)
+        shape = self.batch_shape + self.operator.code_shape
+        return self.y.new_zeros(shape, dtype=self.operator.dtype)
+
+    def with_real_codes(self) -> Self:
+        """This problem, over real x alone."""
+        if not self.operator.dtype.is_complex:
+            return self
+        if (matrix := self.least_squares_matrix()) is None:
+            return copy_with(self, operator=OnRealCodes(self.operator))
+        # A real problem with twice the rows, which whitening and the kernels take as any other.
+        noise = {"noise": self.noise / math.sqrt(2)} if self.knows_noise else {}  # type: ignore[operator]
+        return copy_with(self, operator=matrix.in_real_parts, y=real_parts(self.y), **noise)
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for each signal. At x = 0, it is the smallest λ whose solution is 0."""
@@ -134,6 +154,9 @@ class Problem(Declares, ABC):
                     f"with the batch's {batch}, but is {tuple(tensor.shape)}"
                 )
             picked[name] = tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])[rows]
+        if self.shares_matrices:
+            own = self.operator.as_matrix().A.shape[:-2]  # type: ignore[union-attr]
+            rows = torch.arange(own.numel(), device=rows.device).view(own).expand(batch).take(rows)
         return copy_with(self, operator=self.operator.select(rows), **picked)
 
     def detach(self) -> Self:

@@ -16,7 +16,7 @@ class SmoothLoss(Problem):
     """f(x) = loss(Ax, y), for any convex loss with a bounded second derivative.
 
     Args:
-        A: a matrix (m, n), one matrix for each signal (B, m, n), or an `Operator`.
+        A: a matrix (m, n), a batch of them that broadcasts against y, or an `Operator`.
         y: measurements (..., m), signals as rows.
         loss: a function of one signal's prediction and measurements, which `torch.func.vmap`
             runs over the batch. If it returns several values, they are summed.

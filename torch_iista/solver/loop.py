@@ -122,6 +122,7 @@ def solve(
             "solve stops when the data say so, which export, torch.func and forward-mode "
             "derivatives cannot follow: use UnrolledNet, or backward()"
         )
+    problem = layer.posed(problem)
     stopping = Stopping.of(tol, rtol, max_iter, problem.y.dtype)
     if backends.checked(backend) == "fused" and history:
         raise ValueError('the fused kernels keep no history: use backend="auto" or "torch"')
@@ -204,13 +205,13 @@ def _first_state(problem: Problem, layer: Layer, start: Array | State | None) ->
     if x.shape != zeros.shape:
         raise ValueError(f"start must have shape {tuple(zeros.shape)}, not {tuple(x.shape)}")
     if x.is_complex() and not zeros.is_complex():
-        raise ValueError("start is complex, but the problem is real")
+        raise ValueError("start is complex, but the codes of this problem are real")
     require_finite(x, "start")
     fresh = layer.start(problem, x.to(zeros))
     if not isinstance(start, State):
         return fresh
     if type(start) is not type(fresh):
-        raise TypeError(f"{type(layer).__name__} cannot go on from a {type(start).__name__}")
+        raise layer.wrong_state(start)
     parts = []
     for name, like in vars(fresh).items():
         given = getattr(start, name)
@@ -239,7 +240,7 @@ def _iterate(
     gains, is_cheap_to_read = layer.gains(problem), is_on_host(running)
 
     is_coupled = layer.prox.couples_signals(len(problem.code_dims))
-    may_drop = problem.can_select and not is_coupled
+    may_drop = problem.can_select and not (is_coupled or problem.shares_matrices)
 
     def for_each_signal(length: Tensor) -> Tensor:
         if is_coupled:

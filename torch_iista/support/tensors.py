@@ -166,10 +166,17 @@ def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 
 def matvec(matrix: Tensor, rows: Tensor) -> Tensor:
-    """The matrix times each row; a batch of matrices is paired with the batch of rows."""
+    """The matrix times each row; a batch of matrices broadcasts against the batch of rows."""
     if matrix.ndim == 2:
         return rows @ matrix.mT
-    return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+    if matrix.shape[:-2] == rows.shape[:-1]:
+        return (rows.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+    return torch.einsum("...n,...mn->...m", rows, matrix)  # `@` would copy a matrix for each row
+
+
+def real_parts(tensor: Tensor, dim: int = -1) -> Tensor:
+    """The real parts of a complex tensor, followed along `dim` by its imaginary parts."""
+    return torch.cat([tensor.real, tensor.imag], dim)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
