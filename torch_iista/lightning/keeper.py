@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from lightning.pytorch.utilities import move_data_to_device
@@ -18,6 +19,8 @@ class Keeper(nn.Module):
 
     #: The networks that an earlier fit has improved.
     trained: Sequence[str] = ()
+    #: Why the training of a network ended while that of the others went on.
+    failures: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self) -> None:
         super().__init__()
@@ -29,28 +32,36 @@ class Keeper(nn.Module):
         """Forgets the last fit, whose errors may have been measured on other data."""
         improved = [name for name in self.best if self.best_step(name) > self.steps[0]]
         self.trained = sorted({*self.trained, *improved})
-        self.steps, self.scores, self.best = [], {}, {}
+        self.steps, self.scores, self.best, self.failures = [], {}, {}, {}
 
     def record(self, step: int, scores: dict[str, float], nets: nn.ModuleDict) -> None:
         """Notes each network's validation error in dB, and its weights if they are its best."""
         self.steps.append(step)
         for name, score in scores.items():
             earlier = self.scores.setdefault(name, [])
+            score = math.inf if name in self.failures else score
             if score < math.inf and score <= min(earlier, default=score):
                 self.best[name] = _what_training_changes(nets[name])
             earlier.append(score)
 
     def collapse(self) -> str | None:
         """Why training should stop, if it should."""
+        return next(iter(self.collapses().values()), None)
+
+    def collapses(self) -> dict[str, str]:
+        """Why the training of a network should stop, for each whose training should."""
+        reasons = {}
         for name, history in self.scores.items():
+            if name in self.failures:
+                continue
             if history[-1] == math.inf:
-                return f"the {name} network diverged: its validation error is not finite"
-            if has_collapsed(history):
-                return (
+                reasons[name] = f"the {name} network diverged: its validation error is not finite"
+            elif has_collapsed(history):
+                reasons[name] = (
                     f"the {name} network collapsed: its validation NMSE went from "
                     f"{min(history):.1f} dB to {history[-1]:.1f} dB"
                 )
-        return None
+        return reasons
 
     def restore(self, nets: nn.ModuleDict) -> None:
         for name, weights in self.best.items():
@@ -67,11 +78,12 @@ class Keeper(nn.Module):
             "scores": self.scores,
             "best": self.best,
             "trained": list(self.trained),
+            "failures": dict(self.failures),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.steps, self.scores, self.best = state["steps"], state["scores"], state["best"]
-        self.trained = state.get("trained", [])
+        self.trained, self.failures = state.get("trained", []), state.get("failures", {})
 
 
 def _what_training_changes(net: nn.Module) -> dict[str, Tensor]:

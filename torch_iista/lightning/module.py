@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch_iista.layers.gains import Names
 from torch_iista.lightning import rebuilding
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.base import Batch, Experiment
+from torch_iista.lightning.data.sampling import Range
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
 from torch_iista.lightning.recipes import RECIPES
@@ -58,6 +59,7 @@ class UnrolledModule(SteppedModule):
         nets: Networks of your own, by name, to train beside the others.
         nonzeros: The most non-zeros in a code of each of the named networks, or their mean in the
             budget network. Without a limit, one that learns its dictionary drifts to dense codes.
+        keep_going: Whether the other networks go on training when one diverges or collapses.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class UnrolledModule(SteppedModule):
         clip: float = 1.0,
         nets: Mapping[str, UnrolledNet] | None = None,
         nonzeros: int | float | dict[str, int | float] | None = None,
+        keep_going: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="nets")
@@ -100,7 +103,7 @@ class UnrolledModule(SteppedModule):
         is_new, self.data = data is not getattr(self, "data", None), data
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = data.network(*self._design(name, data.nonnegative, data.groups))
+                net = data.network(*self._design(name, data.nonnegative, data.groups, data.density))
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:
@@ -166,11 +169,12 @@ class UnrolledModule(SteppedModule):
         return self.scheduled_adam(groups, (0.9, 0.95), factors)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        losses = {name: self._loss(name, net, batch) for name, net in self.named_nets().items()}
+        nets = {n: net for n, net in self.named_nets().items() if n not in self.keeper.failures}
+        losses = {name: self._loss(name, net, batch) for name, net in nets.items()}
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.trainer.loggers and every and (self.global_step + 1) % every == 0:
             self.log_dict({f"train/{name}_loss": loss for name, loss in losses.items()})
-        total = torch.stack(list(losses.values())).sum()
+        total = sum(losses.values(), torch.zeros((), device=self.device, requires_grad=True))
         if self.trainer.world_size > 1:  # DDP waits for a gradient from layers not yet grown
             total = total + _touching(self, 0.0)
         return total
@@ -181,7 +185,8 @@ class UnrolledModule(SteppedModule):
                 continue
             # A scaler expects to overflow now and then. It skips that step and lowers its scale.
             if self.scaler is None or self.scaler.get_scale() <= 1:
-                self._fail(f"the {name} network diverged: its codes or gradient are not finite")
+                reason = f"the {name} network diverged: its codes or gradient are not finite"
+                self._fail(name, reason)
 
     def on_train_start(self) -> None:
         self._record()
@@ -203,11 +208,16 @@ class UnrolledModule(SteppedModule):
                 calibrate(net, y.to(self.device), group=self.replicas)
 
     def _design(
-        self, name: str, nonnegative: bool = False, groups: GroupSparsity | None = None
+        self,
+        name: str,
+        nonnegative: bool = False,
+        groups: GroupSparsity | None = None,
+        density: Range | None = None,
     ) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""
         recipe = RECIPES[name]
-        arguments = {"nonnegative": nonnegative} | self._of(name, "layer_args", {})
+        arguments = {"nonnegative": nonnegative} | recipe.for_density(density)
+        arguments |= self._of(name, "layer_args", {})
         layer = recipe.layer(arguments, self._of(name, "nonzeros", None), groups)
         return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
 
@@ -227,8 +237,8 @@ class UnrolledModule(SteppedModule):
         """The validation errors at this step of a fit, which the keeper notes once."""
         if self.global_step not in self.keeper.steps:
             self.keeper.record(self.global_step, self._scores(), self.nets)
-            if reason := self.keeper.collapse():
-                self._fail(reason)
+            for name, reason in self.keeper.collapses().items():
+                self._fail(name, reason)
         return {name: history[-1] for name, history in self.keeper.scores.items()}
 
     @torch.no_grad()
@@ -248,10 +258,14 @@ class UnrolledModule(SteppedModule):
         self.keeper.restore(self.nets)
         self.eval()
 
-    def _fail(self, reason: str) -> NoReturn:
-        self._keep_best()
+    def _fail(self, name: str, reason: str) -> None:
         advice = "Try a lower learning rate" if self.global_step else "Check its layer_args"
-        raise TrainingFailed(f"Training stopped at step {self.global_step}: {reason}. {advice}.")
+        message = f"Training stopped at step {self.global_step}: {reason}. {advice}."
+        if not self.hparams.get("keep_going"):
+            self._keep_best()
+            raise TrainingFailed(message)
+        self.keeper.failures = {name: message, **self.keeper.failures}
+        self.nets[name].zero_grad()
 
     def _of(self, network: str, option: str, default: T) -> T:
         value = self.hparams.get(option)  # an older pickle lacks the newer options

@@ -4,6 +4,8 @@ import inspect
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from torch_iista.layers import (
     AdaptiveIISTALayer,
     ALISTALayer,
@@ -25,6 +27,15 @@ class Recipe:
     tied: bool | tuple[str, ...] = False
     #: The gains that are not learned, unless the arguments say what is.
     held: tuple[str, ...] = ()
+    #: Whether the layer selects a share of the entries, whose default suits a density of 0.1.
+    selects_support: bool = False
+
+    def for_density(self, density: float | tuple[float, float] | None) -> dict[str, Any]:
+        """The arguments that follow the density of the codes, where that is known."""
+        if density is None or not self.selects_support:
+            return {}
+        most = min(100.0, round(130 * float(np.max(density)), 6))
+        return {"percent": round(most * 1.2 / 13, 6), "max_percent": most}
 
     def layer(
         self, arguments: dict[str, Any], nonzeros: Any = None, groups: GroupSparsity | None = None
@@ -74,10 +85,12 @@ RECIPES = {
         {"tau": 0.8, "mu": 0.0, "rho": 1.5, "alpha": 0.5, "k_i": 0.2},
         tied=("gamma",),
     ),
-    "alista": Recipe(ALISTALayer, {"smoothing": 0.1}),
+    "alista": Recipe(ALISTALayer, {"smoothing": 0.1}, selects_support=True),
     "lista": Recipe(LISTALayer),
     "lista_cp": Recipe(LISTACPLayer),
-    "lista_cpss": Recipe(LISTACPLayer, {"support_selection": True, "smoothing": 0.1}),
+    "lista_cpss": Recipe(
+        LISTACPLayer, {"support_selection": True, "smoothing": 0.1}, selects_support=True
+    ),
     "vamp": Recipe(VAMPLayer),
     "budget": Recipe(BudgetIISTALayer, {"nonzeros": 16}),
 }

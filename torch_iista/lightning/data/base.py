@@ -1,7 +1,10 @@
 """What every experiment gives to training and to the report."""
 
+import copy
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -36,6 +39,8 @@ class Experiment(SteppedData[Batch]):
     nonnegative = False
     #: The groups in which the codes are sparse, if they are.
     groups: GroupSparsity | None = None
+    #: The share of a true code's entries that are not zero, or its range, if that is known.
+    density: Any = None
 
     @abstractmethod
     def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:
@@ -52,6 +57,20 @@ class Experiment(SteppedData[Batch]):
     @abstractmethod
     def compare(self, learned: Learned) -> Report:
         """The networks against this experiment's baselines, on the test signals."""
+
+    def compare_on(
+        self, learned: Learned, tests: Sequence[Batch], shared: Path | None = None
+    ) -> list[Report]:
+        """`compare` on each of these test sets, with all methods tuned for this experiment.
+
+        In the folder `shared`, runs may leave the baselines' results for each other.
+        """
+        reports = []
+        for test in tests:
+            other = copy.copy(self)
+            other.test = test
+            reports.append(other.compare(learned))
+        return reports
 
     @abstractmethod
     def facts(self) -> dict[str, str]:
