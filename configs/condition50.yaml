@@ -13,5 +13,5 @@ model:
       tau: 1.0
       k_i: 0.0  # the ramp does the integrator's work
       learn: [tau, mu, rho, nu, omega, ramp, kappa]
-data: {condition: 50, train_density: [0.11, 0.135], steps_per_epoch: 400}
+data: {condition: 50, train_density_ratio: [1.1, 1.35], steps_per_epoch: 400}
 trainer: {max_steps: 400}

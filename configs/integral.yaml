@@ -4,6 +4,6 @@ model:
   learning_rate: 0.06
 data:
   # The rare densest signals set the error, so training sees more of them than the test does.
-  train_density: 0.11
+  train_density_ratio: 1.1
 trainer:
   max_steps: 800

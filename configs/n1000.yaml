@@ -13,5 +13,5 @@ model:
       tau: 1.0
       k_i: 0.0  # the ramp does the integrator's work
       learn: [tau, mu, rho, nu, omega, ramp, kappa, gamma]
-data: {n: 1000, snr_db: 40, train_density: [0.05, 0.06], steps_per_epoch: 400}
+data: {n: 1000, snr_db: 40, train_density_ratio: [1.0, 1.2], steps_per_epoch: 400}
 trainer: {max_steps: 400}

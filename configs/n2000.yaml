@@ -13,5 +13,5 @@ model:
       tau: 1.0
       k_i: 0.0  # the ramp does the integrator's work
       learn: [tau, mu, rho, nu, omega, ramp, kappa, gamma]
-data: {n: 2000, snr_db: 40, train_density: [0.029, 0.036], steps_per_epoch: 400}
+data: {n: 2000, snr_db: 40, train_density_ratio: [1.16, 1.44], steps_per_epoch: 400}
 trainer: {max_steps: 400}

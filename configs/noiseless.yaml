@@ -13,5 +13,6 @@ model:
       tau: 1.0
       k_i: 0.0  # the ramp does the integrator's work
       learn: [tau, mu, rho, nu, omega, ramp, kappa]
-data: {train_density: [0.11, 0.125], batch_size: 192, validation_size: 4000, steps_per_epoch: 400}
+data: {train_density_ratio: [1.1, 1.25], batch_size: 192, validation_size: 4000,
+       steps_per_epoch: 400}
 trainer: {max_steps: 400}

@@ -7,7 +7,7 @@ model:
   learning_rate: {adaptive: 0.015}
 data:
   # The rare densest signals set the error, so training sees more of them than the test does.
-  train_density: [0.12, 0.145]
+  train_density_ratio: [1.2, 1.45]
   steps_per_epoch: 25
 trainer:
   max_steps: 100

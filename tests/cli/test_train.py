@@ -48,7 +48,7 @@ def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
         assert methods()[name]["nmse_db"] == pytest.approx(expected, abs=1e-3)
         assert methods()[name]["nmse_db_by_layer"][-1] == pytest.approx(expected, abs=1e-3)
     page = Path("run/report.html").read_text("utf-8")
-    assert len(methods()) == 13
+    assert len(methods()) == 15
     assert all(row["nonzeros"] > 0 for row in methods().values())
     assert all(name in out and name in page for name in methods())
     assert page.count('src="data:image/png') == page.count("src=") == 5
@@ -77,7 +77,8 @@ def test_own_matrix_and_test_codes_with_awkward_names(cli, plain_report):
     assert name in err
     assert "--data.matrix_read.variable" in err
 
-    assert cli(line, "--data.matrix_read.variable", "A")[0] == 0
+    with pytest.warns(UserWarning, match="pass --data.density 0.071"):  # 1 of 14 entries
+        assert cli(line, "--data.matrix_read.variable", "A")[0] == 0
     found = load("run/adaptive.safetensors")(codes.T @ A.T).detach().numpy()
     assert methods()["adaptive"]["nmse_db"] == pytest.approx(decibels(found, codes.T), abs=0.01)
     page = Path("run/report.html").read_text("utf-8")

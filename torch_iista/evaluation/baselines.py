@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 from torch import Tensor
 
-from torch_iista.encoder import sparse_encode
+from torch_iista.encoder import Outcome, sparse_encode
+from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.refit import refit
@@ -19,7 +20,7 @@ from torch_iista.network import UnrolledNet, loop
 from torch_iista.problems import LeastSquares
 from torch_iista.prox import GroupSparsity
 from torch_iista.solver import solve
-from torch_iista.support.stopping import ConvergenceWarning
+from torch_iista.support.stopping import ConvergenceWarning, Reason
 
 #: A number, or a multiple of each signal's ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
 Lambda = float | Relative
@@ -75,9 +76,36 @@ class Baselines:
 
     def analytic(self, depth: int) -> Method:
         """Two-sided, whitened I-ISTA with its analytic gains, stopped after `depth` steps."""
-        layer = IISTALayer(learn=False, two_sided=True, whiten=True, **self._sparsity)
-        net = UnrolledNet(self.A, layer, depth, tied=True)
-        return Method.of_network("analytic gains", "two-sided and whitened; no training", net)
+        return self.of_form(self.two_sided, depth, "analytic gains")
+
+    @property
+    def two_sided(self) -> Form:
+        return Form.of_layer(IISTALayer(two_sided=True, whiten=True, **self._sparsity))
+
+    def of_form(self, form: Form, depth: int, name: str) -> Method:
+        """A form with its analytic gains, and the best value of the one that they leave open.
+
+        A trained network learns that gain too. Were it left at its default here, learning would
+        get the credit for what any user would set by hand.
+        """
+        gain, values = form.open_gain
+
+        def network(index: int) -> UnrolledNet:
+            return UnrolledNet(self.A, form.layer(**{gain: values[index]}), depth, tied=True)
+
+        @cache
+        def error(index: int) -> float:
+            try:
+                return self._error(network(index)(self.y))
+            except FloatingPointError:
+                return math.inf
+
+        # The error need not have one valley, so the whole range is scanned.
+        rough = min(range(0, len(values), 2), key=error)
+        net = network(min(range(max(rough - 1, 0), min(rough + 2, len(values))), key=error))
+        tuned = f"{gain} = {net.steps[0].format_gain(gain)}"
+        setting = f"{form.rule}; no training; {tuned}, tuned on {len(self.y):,} validation signals"
+        return Method.of_network(name, setting, net)
 
     def converged(self, tuned: bool) -> Method:
         """I-ISTA run to convergence, with the paper's leak α or the best of several."""
@@ -192,7 +220,7 @@ class Baselines:
 
         def run(y: Tensor) -> Estimate:
             found = self._minimise(y, lam)
-            return Estimate(finish(y, found.x), remark=found.remark)
+            return replace(found, x=finish(y, found.x), iterations=None)
 
         lam, is_smallest = self._best_lam(_LASSO_SHARES, validate)
         return Method(self.named(name), _describe(lam) + (_EDGE if is_smallest else ""), run)
@@ -207,8 +235,9 @@ class Baselines:
         weight = lam.factor * self._largest_lam(y) if isinstance(lam, Relative) else lam
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            x = sparse_encode(self.A, y, lam=weight, nonnegative=self.nonnegative)
-        return Estimate(x, remark="; ".join(str(warning.message) for warning in caught))
+            found = sparse_encode(self.A, y, lam=weight, nonnegative=self.nonnegative, details=True)
+        remark = "; ".join(str(warning.message) for warning in caught)
+        return Estimate(found.x, None, remark, converged=1 - _share(found, Outcome.OUT_OF_STEPS))
 
     def _best_lam(
         self, shares: Sequence[float], validate: Callable[[Lambda], Tensor]
@@ -234,9 +263,14 @@ class Baselines:
 
 def _solved(problem: LeastSquares, layer: Layer, rtol: float | None = None) -> Estimate:
     found = solve(problem, layer, rtol=rtol, max_iter=_IISTA_MAX_ITER, warn=False)
-    left = int((~found.converged).sum())
-    remark = f"{left} of {len(found.x)} signals stopped at the iteration limit"
-    return Estimate(found.x, found.iterations.double().mean().item(), remark if left else "")
+    left = int(found.ended_as(Reason.OUT_OF_STEPS).sum())
+    remark = f"{left} of {len(found.x)} signals stopped at the iteration limit" if left else ""
+    converged = 1 - _share(found, Reason.OUT_OF_STEPS, Reason.DIVERGED)
+    return Estimate(found.x, found.iterations.double().mean().item(), remark, converged=converged)
+
+
+def _share(found: Any, *endings: Outcome | Reason) -> float:
+    return float(found.ended_as(*endings).double().mean())
 
 
 def _descend(lams: list[Lambda], error: Callable[[Lambda], float]) -> Lambda:

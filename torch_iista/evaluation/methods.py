@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ class Estimate:
     remark: str = ""
     #: If x has been decoded into signals, the mean number of atoms in one.
     nonzeros: float | None = None
+    #: If the method runs until it converges, the share of the signals for which it did.
+    converged: float | None = None
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,13 @@ class Method:
     setting: str
     run: Callable[[Tensor], Estimate]
     iterates: Callable[[Tensor], Tensor] | None = None
+    #: The network that it runs, if it is one.
+    net: UnrolledNet | None = None
 
     @classmethod
     def of_network(cls, name: str, setting: str, net: UnrolledNet) -> "Method":
-        return cls(
-            name, setting, lambda y: Estimate(net(y), net.depth), lambda y: net(y, all_layers=True)
-        )
+        iterates = partial(net, all_layers=True)
+        return cls(name, setting, lambda y: Estimate(net(y), net.depth), iterates, net)
 
     def then(self, decode: Callable[[Tensor], Tensor]) -> "Method":
         """This method, with its codes turned into signals."""

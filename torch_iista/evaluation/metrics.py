@@ -19,6 +19,16 @@ def nmse_db(estimate: Tensor, truth: Tensor) -> float:
     return 10 * (error / truth.abs().double().square().sum()).log10().item()
 
 
+def each_nmse_db(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The NMSE of each signal. A signal that is all zeros has none, and is left out.
+
+    >>> each_nmse_db(Tensor([[1.1], [0.5], [2.0]]), Tensor([[1.0], [0.0], [1.0]])).round().tolist()
+    [-20.0, 0.0]
+    """
+    errors, sizes = (x.abs().double().square().sum(-1) for x in (estimate.detach() - truth, truth))
+    return 10 * (errors / sizes)[sizes > 0].log10()
+
+
 def psnr_db(estimate: Tensor, truth: Tensor) -> float:
     """−10·log₁₀ of the mean squared error, for pixels in [0, 1].
 

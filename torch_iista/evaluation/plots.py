@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torch_iista.evaluation.forms import Form
+from torch_iista.evaluation.gains import GainValues, gains_of
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
 from torch_iista.evaluation.style import line, panels
@@ -23,7 +25,7 @@ def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
     figure, (axes,) = panels()
     for name, curve in curves.items():
         axes.plot(range(1, len(curve) + 1), curve, marker=".", **line(name))
-    lowest = min(min(curve) for curve in curves.values())
+    lowest = min((min(curve) for curve in curves.values()), default=0.0)
     for name, level in levels.items():
         if level > lowest - _LEVEL_REACH_DB:
             axes.axhline(level, linestyle=":", **line(name))
@@ -33,29 +35,41 @@ def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
     return figure
 
 
-def gains_by_layer(name: str, net: UnrolledNet) -> Figure:
-    """A network's gains, against those that its kind of layer has without training."""
-    learned, layer = net.gains(), net.steps[0]
-    options = {option: getattr(layer, option) for option in layer.options}
-    if layer.prox.has_groups:
-        options["prox"] = layer.prox
-    untrained = type(layer)(learn=False, **options)
-    analytic = UnrolledNet(
-        net.dictionary.atoms.detach(), untrained, 1, sensing=net.dictionary.sensing
-    ).gains()
-    columns = min(3, len(learned))
-    rows = -(-len(learned) // columns)
-    figure, grid = panels(rows, columns, (7.5, 0.4 + 1.9 * rows))
-    for axes, (gain, values) in zip(grid, learned.items(), strict=False):
-        means = values.reshape(net.depth, -1).mean(-1).tolist()
-        axes.plot(range(1, net.depth + 1), means, marker=".", **line(name, label="learned"))
+def gains_by_layer(
+    name: str, net: UnrolledNet, untrained: Mapping[str, GainValues] | None = None
+) -> Figure:
+    """A network's gains, beside its untrained form's. One that all layers share is a number."""
+    gains, form = gains_of(net), Form.of(net)
+    if untrained is None and form:
+        atoms, sensing = net.dictionary.atoms.detach(), net.dictionary.sensing
+        untrained = gains_of(UnrolledNet(atoms, form.layer(), 1, sensing=sensing))
+    analytic = {gain: each["values"][0] for gain, each in (untrained or {}).items()}
+    curves = {gain: each["values"] for gain, each in gains.items() if not each["tied"]}
+    numbers = [
+        f"{gain} = {each['values'][0]:.3g}"
+        + ("" if each["learned"] else ", fixed")
+        + (f" (untrained {analytic[gain]:.3g})" if gain in analytic else "")
+        for gain, each in gains.items()
+        if each["tied"]
+    ]
+    count = len(curves) + bool(numbers)
+    columns = max(1, min(3, count))
+    rows = max(1, -(-count // columns))
+    height = 0.4 + 1.9 * rows if curves else 0.4 + 0.18 * len(numbers)
+    figure, grid = panels(rows, columns, (7.5, height))
+    for axes, (gain, values) in zip(grid, curves.items(), strict=False):
+        axes.plot(range(1, net.depth + 1), values, marker=".", **line(name, label="learned"))
         if gain in analytic:
-            axes.axhline(analytic[gain].item(), color="black", linestyle="--", label="analytic")
+            axes.axhline(analytic[gain], color="black", linestyle="--", label="untrained")
         axes.set(title=gain, xlabel="layer")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    for spare in grid[len(learned) :]:
+    for spare in grid[len(curves) :]:
         spare.set_axis_off()
-    figure.legend(handles=grid[0].lines, loc="outside upper right", ncols=2, frameon=False)
+    if numbers:
+        axes, text = grid[len(curves)], "\n".join(["The same in all layers:", *numbers])
+        axes.text(0, 1, text, va="top", fontsize="small", linespacing=1.4, in_layout=False)
+    if curves:
+        figure.legend(handles=grid[0].lines, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 

@@ -1,14 +1,9 @@
 """The results of a run, as a table in the terminal, as JSON and as one self-contained page."""
 
-import base64
-import io
 import json
 import math
 from dataclasses import dataclass, field
-from html import escape
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -16,9 +11,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from torch_iista.evaluation import page
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.files.atomic import atomic_path
-from torch_iista.files.options import printable
 
 #: The heading and number format of each metric that a table can show, in the order shown.
 _COLUMNS = {
@@ -58,12 +53,7 @@ class Report:
     first_table: tuple[str, list[str]] | None = None
 
     def add(self, method: Method, estimate: Estimate, **metrics: Any) -> None:
-        setting = "; ".join(filter(None, (method.setting, estimate.remark)))
-        self.methods[method.name] = {
-            **metrics,
-            "iterations": estimate.iterations,
-            "setting": setting,
-        }
+        self.methods[method.name] = metrics | described(method, estimate)
 
     def table(self, names: list[str] | None = None, title: str = "") -> Table:
         """The metrics of these methods, or of all."""
@@ -96,57 +86,62 @@ class Report:
 
     def write_html(self, path: Path) -> None:
         parts = self.parts()
-        page = Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
-            title=_text(self.title),
-            facts="\n".join(_tag("dt", key) + _tag("dd", fact) for key, fact in self.facts.items()),
-            tables="\n".join(self._html_part(*part) for part in parts.items()),
-            notes="\n".join(_tag("li", note) for note in [*self.notes, _L0_NOTE]),
-            figures="\n".join(
-                f"<figure>{_tag('figcaption', caption)}{_image(figure)}</figure>"
+        body = [
+            page.facts(self.facts),
+            *(self._html_part(*part) for part in parts.items()),
+            page.notes([*self.notes, _L0_NOTE]),
+            *(
+                page.figure(caption, _image(figure))
                 for caption, figure in self.figures.items()
                 if caption not in parts
             ),
-        )
-        with atomic_path(path) as temporary:
-            temporary.write_text(page, "utf-8")
+        ]
+        page.write(path, self.title, body)
 
     def _html_part(self, heading: str, names: list[str]) -> str:
         headings, *rows = self._cells(names)
-        body = "\n".join(_row("td", [*row, self.methods[row[0]]["setting"]]) for row in rows)
-        table = f"<thead>{_row('th', [*headings, 'setting'])}</thead>\n<tbody>\n{body}\n</tbody>"
-        figure = (
-            f"<figure>{_image(self.figures[heading])}</figure>" if heading in self.figures else ""
-        )
-        title = _tag("h2", heading) if heading else ""
-        return f'{title}<div class="table"><table>{table}</table></div>{figure}'
+        for row, name in zip(rows, names, strict=True):
+            row.append(self.methods[name]["setting"])
+        title = page.tag("h2", heading) if heading else ""
+        figure = page.figure("", _image(self.figures[heading])) if heading in self.figures else ""
+        return title + page.table([*headings, "setting"], rows, ends_in_prose=True) + figure
 
     def _cells(self, names: list[str]) -> list[list[str]]:
         rows = [self.methods[name] for name in names]
         keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
         return [["method", *(_COLUMNS[key][0] for key in keys)]] + [
-            [name, *(_number(row.get(key), _COLUMNS[key][1]) for key in keys)]
+            [
+                truthful_name(name, row.get("converged")),
+                *(_number(row.get(key), _COLUMNS[key][1]) for key in keys),
+            ]
             for name, row in zip(names, rows, strict=True)
         ]
+
+
+def described(method: Method, estimate: Estimate) -> dict[str, Any]:
+    """The part of a row that says how a method was set, and how it ended."""
+    return {
+        "iterations": estimate.iterations,
+        **({} if estimate.converged is None else {"converged": estimate.converged}),
+        "setting": "; ".join(filter(None, (method.setting, estimate.remark))),
+    }
+
+
+def truthful_name(name: str, converged: float | None) -> str:
+    """A row's name, which claims convergence only for the share of the signals that reached it.
+
+    >>> truthful_name("Lasso, converged", 0.999), truthful_name("Lasso, converged", 0.0)
+    ('Lasso, 99% converged', 'Lasso, not converged')
+    """
+    if converged is None or converged == 1:
+        return name
+    share = f"{max(1, math.floor(100 * converged))}%" if converged else "not"
+    return f"{name.removesuffix(', converged')}, {share} converged"
 
 
 def _number(value: float | None, pattern: str) -> str:
     return "" if value is None else "diverged" if math.isnan(value) else format(value, pattern)
 
 
-def _text(text: str) -> str:
-    return escape(printable(text))
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{_text(text)}</{name}>"
-
-
-def _row(cell: str, texts: list[str]) -> str:
-    return f"<tr>{''.join(_tag(cell, text) for text in texts)}</tr>"
-
-
 def _image(figure: Figure) -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png")
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    return f'<img alt="" src="{source}">'
+    return page.image(figure, "png")

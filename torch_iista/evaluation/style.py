@@ -8,7 +8,13 @@ from matplotlib.figure import Figure
 _COLOURS = {
     "adaptive": "#d55e00",
     "coder": "#d55e00",
+    "adaptive, untrained": "#f0a070",
+    "self_tuning": "#d7191c",
+    "self_tuning_tied": "#5e3c99",
+    "self_tuning_no_ki": "#018571",
+    "self_tuning, untrained": "#e69500",
     "iista": "#0072b2",
+    "iista, untrained": "#6b8fb3",
     "integral": "#0b3c8c",
     "integral_tied": "#7b52ab",
     "integral_no_ki": "#c2185b",

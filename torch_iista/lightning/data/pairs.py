@@ -6,6 +6,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torch_iista.evaluation.lineup import Choice, chosen_baselines
 from torch_iista.files.arrays import ReadOptions
 from torch_iista.lightning.data.base import Batch, Stream
 from torch_iista.lightning.data.inputs import load_matrix, load_signals, split
@@ -26,6 +27,7 @@ class Pairs(Recovery):
         matrix: A file that holds the matrix. Without one, it is fitted to the training pairs.
         matrix_read: How to read that file.
         held_out: The share of the pairs for validation, and again for the test.
+        baselines: The classical methods to test, as in the synthetic experiment.
     """
 
     def __init__(
@@ -37,9 +39,11 @@ class Pairs(Recovery):
         matrix: str | None = None,
         matrix_read: ReadOptions | None = None,
         held_out: float = 0.1,
+        baselines: Choice = None,
         **common: Any,
     ) -> None:
         super().__init__(**common)
+        self.compared_with = chosen_baselines(baselines)
         if measurements is None or codes is None:
             raise ValueError("this experiment needs --data.measurements and --data.codes")
         A = None if matrix is None else load_matrix(matrix, matrix_read)
@@ -60,6 +64,7 @@ class Pairs(Recovery):
                 "check the matrix, and that both files have the same order"
             )
         self.nonnegative = bool((self.train.target >= 0).all())
+        self.density = self.train.target.count_nonzero().item() / self.train.target.numel()
         self.files, self.matrix = f"{measurements} and {codes}", matrix
 
     def draw(self, random: Generator) -> Batch:

@@ -1,20 +1,24 @@
 """Experiments in which the true codes are known."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from torch import Tensor
 
 from torch_iista.evaluation.baselines import Baselines
+from torch_iista.evaluation.lineup import Lineup, chosen_baselines
 from torch_iista.evaluation.methods import Method
-from torch_iista.evaluation.recovery import compare_recovery
 from torch_iista.evaluation.report import Report
-from torch_iista.layers import IISTALayer, Layer
+from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
-from torch_iista.lightning.data.base import Experiment, Learned
+from torch_iista.lightning.data.base import Batch, Experiment, Learned
 from torch_iista.network import UnrolledNet
 
 #: One λ needs few signals, and the solvers that run to convergence are slow.
 _TUNING_SIZE = 128
+#: An untrained network is quick, and should meet the rare hard signals that a trained one does.
+_FORM_TUNING_SIZE = 1000
 
 
 class Recovery(Experiment):
@@ -26,6 +30,7 @@ class Recovery(Experiment):
     """
 
     A: Tensor
+    compared_with = chosen_baselines(None)
 
     def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:
         return UnrolledNet(self.A, layer, depth, tied)
@@ -41,18 +46,18 @@ class Recovery(Experiment):
         return self.baselines().classical(depth)
 
     def compare(self, learned: Learned) -> Report:
+        return self._lineup(learned).report(*self.test)
+
+    def compare_on(
+        self, learned: Learned, tests: Sequence[Batch], shared: Path | None = None
+    ) -> list[Report]:
+        if type(self).compare is not Recovery.compare:  # a subclass has a report of its own
+            return super().compare_on(learned, tests)
+        lineup = self._lineup(learned)
+        return [lineup.report(*test, shared) for test in tests]
+
+    def _lineup(self, learned: Learned) -> Lineup:
         depth = max(net.depth for _, net in learned)
-        iista, others = [], []
-        for method, net in learned:
-            if isinstance(layer := net.steps[0], IISTALayer):
-                iista.append(replace(method, setting=f"{_form(net, layer)}; {method.setting}"))
-            else:
-                others.append(method)
-        return compare_recovery(others, self.baselines(), depth, *self.test, learned_iista=iista)
-
-
-def _form(net: UnrolledNet, layer: IISTALayer) -> str:
-    form = ("two-sided" if layer.two_sided else "the paper's rule") + " and whitened" * layer.whiten
-    gains = "one set of gains for all layers" if net.tied is True else "gains for each layer"
-    held = "" if "k_i" in layer.learned else f", with k_i = {layer.format_gain('k_i')}"
-    return f"{form}; {gains}{held}"
+        methods = [replace(method, net=net) for method, net in learned]
+        y, x = (tensor[:_FORM_TUNING_SIZE] for tensor in self.validation)
+        return Lineup(methods, self.baselines(), depth, self.compared_with, (y, x))

@@ -73,6 +73,23 @@ def check_density(name: str, density: Range | None) -> None:
     _check(name, density, "in (0, 1]", lambda end: 0 < end <= 1)
 
 
+def check_ratio(name: str, ratio: Range) -> None:
+    _check(name, ratio, "above 0", lambda end: 0 < end < math.inf)
+
+
+def denser(density: Range, ratio: Range) -> Range:
+    """The range from the product of the low ends to that of the high ends, and at most 1.
+
+    >>> denser(0.1, 1.1), denser(0.1, (1.1, 20))
+    (0.11, (0.11, 1.0))
+    """
+    if ratio == 1:
+        return density
+    ends = np.atleast_1d(density)[[0, -1]] * np.atleast_1d(ratio)[[0, -1]]
+    low, high = ends.clip(max=1).round(12).tolist()
+    return low if low == high else (low, high)
+
+
 def check_snr(name: str, snr_db: Range | None) -> None:
     if snr_db != math.inf:
         _check(name, snr_db, "in [-100, 300] dB", lambda end: -100 <= end <= 300)

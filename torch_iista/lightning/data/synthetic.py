@@ -1,9 +1,11 @@
 """Fresh random codes at every step."""
 
+import warnings
 from typing import Any, get_args
 
 from numpy.random import Generator
 
+from torch_iista.evaluation.lineup import Choice, chosen_baselines
 from torch_iista.files.arrays import ReadOptions
 from torch_iista.files.limits import check_bytes
 from torch_iista.lightning.data import sampling
@@ -37,6 +39,10 @@ class Synthetic(Recovery):
         group_size: The length of the blocks of entries that are zero together. The named networks
             and the baselines then shrink such groups.
         complex: Whether the matrix, the codes and the noise are complex.
+        train_density_ratio: The density in training as a multiple of `density`, or a range of
+            multiples. `train_density` overrides it.
+        baselines: The classical methods to test: all, quick, or a list of vamp, vamp_published,
+            ista, fista, converged, lasso, refitted_lasso, sparse_encode and oracle.
     """
 
     group_size, complex = 1, False  # for data that were pickled without these options
@@ -59,6 +65,8 @@ class Synthetic(Recovery):
         test_codes_read: ReadOptions | None = None,
         group_size: int = 1,
         complex: bool = False,
+        train_density_ratio: Range = 1.0,
+        baselines: Choice = None,
         **common: Any,
     ) -> None:
         super().__init__(**common)
@@ -69,6 +77,8 @@ class Synthetic(Recovery):
             raise ValueError("nonnegative signals can be neither complex nor in groups")
         sampling.check_density("density", density)
         sampling.check_density("train_density", train_density)
+        sampling.check_ratio("train_density_ratio", train_density_ratio)
+        self.compared_with = chosen_baselines(baselines)
         sampling.check_snr("snr_db", snr_db)
         sampling.check_snr("train_snr_db", train_snr_db)
         width = 16 if complex else 8
@@ -91,7 +101,7 @@ class Synthetic(Recovery):
 
         self.signal, self.nonnegative = signal, signal == "nonnegative"
         self.density = min(m, n) / (5 * n) if density is None else density
-        self.train_density = self.density if train_density is None else train_density
+        self.train_density = train_density or sampling.denser(self.density, train_density_ratio)
         self.snr_db, self.train_snr_db = snr_db, snr_db if train_snr_db is None else train_snr_db
         self.matrix, self.condition, self.test_codes = matrix, condition, test_codes
 
@@ -102,6 +112,13 @@ class Synthetic(Recovery):
         else:
             x = load_signals(test_codes, n, test_codes_read, "test_codes_read", complex)
             self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
+            found = x.count_nonzero().item() / x.numel()
+            if density is None and not 2 / 3 < found / (min(m, n) / (5 * n)) < 3 / 2:
+                warnings.warn(
+                    f"{test_codes} has a density of {found:.2g}, but training and tuning use "
+                    f"{self.density:.2g}: pass --data.density {found:.2g} to match it",
+                    stacklevel=2,
+                )
 
     def sample(self, random: Generator, count: int, density: Range, snr_db: Range | None) -> Batch:
         """Signals of any density and noise, through this matrix."""

@@ -1,17 +1,20 @@
 """A whole run: train, save the models, test them and report."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from rich.console import Console
 
-from torch_iista.cli.folder import RunFolder
-from torch_iista.cli.progress import StepBar
-from torch_iista.cli.tasks import Task
 from torch_iista.files.options import printable
+from torch_iista.jobs.folder import RunFolder
+from torch_iista.jobs.progress import StepBar
+from torch_iista.jobs.tasks import MODEL_NAMES, Task
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.trainer import own_trainer
@@ -37,8 +40,34 @@ def make_trainer(options: dict[str, Any], task: Task, folder: RunFolder) -> Trai
     return trainer
 
 
+@contextmanager
+def naming_misconfiguration() -> Iterator[None]:
+    """Lightning's complaint about an option is the user's error, and needs no traceback."""
+    try:
+        yield
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
+
+
 def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
-    """Trains from the start or from the folder's checkpoint. Only rank 0 writes the results."""
+    """Trains, tests and prints the report. Only rank 0 writes the results."""
+    train(trainer, task, folder, resume)
+    if not trainer.is_global_zero:
+        return
+    console = Console(markup=False, highlight=False)
+    with Console(stderr=True).status("Testing, beside the baselines"), torch.no_grad():
+        report = task.report()
+        folder.write(report)
+    for heading, names in report.parts().items():
+        console.print(report.table(names, heading), "")
+    for name, row in report.methods.items():
+        if failure := row.get("failure"):
+            console.print(printable(f"{name}: {failure}"))
+    console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
+
+
+def train(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
+    """Trains from the start or from the folder's checkpoint, and saves the models."""
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     try:
         trainer.fit(task.model, datamodule=task.data, ckpt_path=checkpoint)
@@ -49,20 +78,13 @@ def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
             raise
         _save(task, folder)
         raise TrainingFailed(f"{error} Kept in {folder.path}: {kept}.") from error
-    if not trainer.is_global_zero:
-        return
-    task.model.cpu().eval()
-    _save(task, folder)
-    console = Console(markup=False, highlight=False)
-    with Console(stderr=True).status("Testing, beside the baselines"), torch.no_grad():
-        report = task.report()
-        report.write_json(folder.metrics)
-        report.write_html(folder.report)
-    for heading, names in report.parts().items():
-        console.print(report.table(names, heading), "")
-    console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
+    if trainer.is_global_zero:
+        task.model.cpu().eval()
+        _save(task, folder)
 
 
 def _save(task: Task, folder: RunFolder) -> None:
     for name, model in task.models().items():
-        save(model, folder.model(name))
+        # A model file holds no code, so a layer of the user's own stays in the checkpoint alone.
+        with nullcontext() if name in MODEL_NAMES else suppress(TypeError, ValueError):
+            save(model, folder.model(name))

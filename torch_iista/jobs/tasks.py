@@ -1,15 +1,21 @@
 """The two kinds of run: what each trains, saves and reports."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from pathlib import Path
 from typing import Any, ClassVar
 
 from torch_iista.autoencoder import SparseAutoencoder
 from torch_iista.evaluation.dictionary import dictionary_curves, examine_dictionary
+from torch_iista.evaluation.gains import gains_of
 from torch_iista.evaluation.methods import Method
+from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.plots import gains_by_layer, training_curves
 from torch_iista.evaluation.report import Report
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
+from torch_iista.lightning.data.base import Batch
 from torch_iista.lightning.data.stepped import SteppedData
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
@@ -42,8 +48,8 @@ class Task(ABC):
         """What the run saves, by name."""
 
     @abstractmethod
-    def report(self) -> Report:
-        """The trained models on the test signals."""
+    def report(self, shared: Path | None = None) -> Report:
+        """The trained models on the test signals. Runs can share baselines through a folder."""
 
     @abstractmethod
     def progress(self, scores: Mapping[str, float]) -> str:
@@ -64,28 +70,56 @@ class NetworkTask(Task):
     model: UnrolledModule
     data: Experiment
 
+    def __init__(self, options: Mapping[str, Any], data: Any) -> None:
+        super().__init__(options, data)
+        #: The networks as they were before training.
+        self.starts = {name: deepcopy(net).eval() for name, net in self.model.named_nets().items()}
+
     def models(self) -> Models:
         return self.model.named_nets()
 
-    def report(self) -> Report:
+    def report(self, shared: Path | None = None) -> Report:
+        return self.reports([self.data.test], shared)[0]
+
+    def reports(self, tests: Sequence[Batch], shared: Path | None = None) -> list[Report]:
+        """A report on each test set. Only the first has the figures of gains and training."""
         nets, keeper = self.model.named_nets(), self.model.keeper
         kept = {name: keeper.best_step(name) for name in nets}
+        sizes = {name: sum(each.numel() for each in net.parameters()) for name, net in nets.items()}
         learned = []
         for name, net in nets.items():
-            count = sum(parameter.numel() for parameter in net.parameters())
-            setting = f"{count:,} learned numbers, from step {kept[name]:,}"
+            setting = f"{sizes[name]:,} learned numbers, from step {kept[name]:,}"
+            setting += "; its training diverged" * (name in keeper.failures)
             learned.append((Method.of_network(name, setting, net), net))
-        report = self.data.compare(learned)
-        report.facts = self.data.facts() | {
-            "training": f"{self._length(keeper.steps[-1])}, loss {self.model.hparams['loss']}, "
-            f"seed {self.data.seed}",
-        }
-        report.notes.append("Each network has the weights that did best on the validation signals.")
+        reports = self.data.compare_on(learned, tests, shared)
+        for report, test in zip(reports, tests, strict=True):
+            report.facts = self.data.facts() | {
+                "training": f"{self._length(keeper.steps[-1])}, loss {self.model.hparams['loss']}, "
+                f"seed {self.data.seed}",
+            }
+            report.notes.append(
+                "Each network has the weights that did best on the validation signals."
+            )
+            for name in nets.keys() & report.methods.keys():
+                report.methods[name] |= self._training_of(name, test) | {"parameters": sizes[name]}
+        first = reports[0]
         for name, net in nets.items():
-            report.figures[f"Learned and analytic gains: {name}"] = gains_by_layer(name, net)
-        report.figures["Training"] = training_curves(keeper.steps, keeper.scores)
-        report.training = {"steps": keeper.steps, "validation_db": keeper.scores, "kept_step": kept}
-        return report
+            untrained = first.methods.get(first.methods.get(name, {}).get("untrained", ""), {})
+            figure = gains_by_layer(name, net, untrained.get("gains"))
+            first.figures[f"Learned and analytic gains: {name}"] = figure
+        first.figures["Training"] = training_curves(keeper.steps, keeper.scores)
+        first.training = {"steps": keeper.steps, "validation_db": keeper.scores, "kept_step": kept}
+        return reports
+
+    def _training_of(self, name: str, test: Batch) -> dict[str, Any]:
+        """A network's gains, its error before training, and why its training failed if it did."""
+        start, failure = self.starts[name], self.model.keeper.failures.get(name)
+        try:
+            error = nmse_db(self.data.estimate(start, start(test.y)), test.target)
+        except FloatingPointError:
+            error = math.nan
+        found = {"gains": gains_of(self.model.named_nets()[name]), "start_nmse_db": error}
+        return found | ({"failure": failure} if failure else {})
 
     def progress(self, scores: Mapping[str, float]) -> str:
         each = [f"{name.removesuffix('_nmse_db')} {score:.1f}" for name, score in scores.items()]
@@ -108,7 +142,7 @@ class DictionaryTask(Task):
     def models(self) -> Models:
         return {"coder": self.model.coder}
 
-    def report(self) -> Report:
+    def report(self, shared: Path | None = None) -> Report:
         coder, data, history = self.model.coder, self.data, self.model.history
         train = data.sample(min(_SAMPLE_SIGNALS, _SAMPLE_NUMBERS // coder.features))
         report = examine_dictionary(coder, train, data.test, data.side)

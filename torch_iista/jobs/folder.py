@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
-from torch_iista.cli.tasks import MODEL_NAMES
+from torch_iista.evaluation.report import Report
+from torch_iista.evaluation.sheets import gain_records, result_records, write_csv
 from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.jobs.tasks import MODEL_NAMES
 
 
 class RunFolder:
@@ -13,9 +15,18 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self.metrics = self.path / "metrics.json"
         self.report = self.path / "report.html"
+        self.results = self.path / "results.csv"
+        self.gains = self.path / "gains.csv"
 
     def model(self, name: str) -> Path:
         return self.path / f"{name}.safetensors"
+
+    def write(self, report: Report) -> None:
+        report.write_json(self.metrics)
+        report.write_html(self.report)
+        write_csv(self.results, result_records(report.methods, {}))
+        if gains := list(gain_records(report.methods, {})):
+            write_csv(self.gains, gains)
 
     def start(self, config: str, *, resume: bool, overwrite: bool) -> None:
         """Checks that the run can be written and loses nothing unasked, then saves its config."""
@@ -28,7 +39,8 @@ class RunFolder:
             return
         # The checkpoint goes first: a kill must not leave it beside another run's config.
         models = map(self.model, MODEL_NAMES)
-        files = [self.checkpoint, self.metrics, self.report, *models, self.config]
+        reports = [self.results, self.gains, self.metrics, self.report]
+        files = [self.checkpoint, *reports, *models, self.config]
         earlier = [file for file in files if file.exists()]
         if earlier and not overwrite:
             go_on = "--resume to go on with that run, " if self.config.exists() else ""

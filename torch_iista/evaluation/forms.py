@@ -1,0 +1,71 @@
+"""The rule of a network without its gains, from which its untrained counterpart is made."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, Relative
+from torch_iista.network import UnrolledNet
+from torch_iista.problems import LeastSquares
+from torch_iista.prox import Prox
+
+#: From no damping to no whitening, as multiples of the mean of A's squared singular values.
+_DAMPINGS = [Relative(10 ** (k / 4)) for k in range(-20, 9)]
+#: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
+_LEAKS = [0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.25, 0.3, 0.4, 0.5]
+
+
+@dataclass(frozen=True)
+class Form:
+    """A kind of layer that has analytic gains, with its options and its kind of sparsity."""
+
+    kind: type[IISTALayer | AdaptiveIISTALayer]
+    options: dict[str, Any]
+    prox: Prox
+
+    @classmethod
+    def of(cls, net: UnrolledNet | None) -> "Form | None":
+        """None for a rule that has no analytic gains, such as LISTA or a user's own."""
+        if net is None or net.problem is not LeastSquares:
+            return None
+        layer = net.steps[0]
+        return cls.of_layer(layer) if type(layer) in (IISTALayer, AdaptiveIISTALayer) else None
+
+    @classmethod
+    def of_layer(cls, layer: Any) -> "Form":
+        # `constrained` limits only what can be learned.
+        options = {name: getattr(layer, name) for name in layer.options if name != "constrained"}
+        return cls(type(layer), options, layer.prox)
+
+    def layer(self, **gains: Any) -> Layer:
+        return self.kind(learn=False, prox=self.prox, **self.options, **gains)
+
+    @property
+    def rule(self) -> str:
+        if self.kind is AdaptiveIISTALayer:
+            return "adaptive"
+        rule = "two-sided" if self.options["two_sided"] else "the paper's rule"
+        rule = "self-tuning" if self.options.get("self_tuning") else rule
+        return rule + " and whitened" * self._is_whitened
+
+    @property
+    def name(self) -> str | None:
+        """The name of its untrained row, for the forms that the recipes use."""
+        return {
+            "the paper's rule": "iista, untrained",
+            "two-sided and whitened": "analytic gains",
+            "self-tuning and whitened": "self_tuning, untrained",
+            "adaptive": "adaptive, untrained",
+        }.get(self.rule)
+
+    @property
+    def open_gain(self) -> tuple[str, list[Any]]:
+        """The one gain that no formula in A settles, and the values that a user might try."""
+        if self._is_whitened:
+            return "gamma", _DAMPINGS
+        if self.options["two_sided"] or self.options.get("self_tuning"):
+            return "tau", [Relative(k / 10) for k in range(7, 20)]
+        return "alpha", _LEAKS
+
+    @property
+    def _is_whitened(self) -> bool:
+        return self.options.get("whiten") is not False
