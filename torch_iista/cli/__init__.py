@@ -13,6 +13,7 @@ from torch_iista.files.options import printable
 
 COMMANDS = {
     "train": "train unrolled networks or a dictionary, and compare them with classical methods",
+    "compare": "compare learned with analytic gains over seeds and settings, for a paper",
     "encode": "find the codes of a file of measurements",
     "paper": "reproduce the table and figures of the I-ISTA paper",
 }

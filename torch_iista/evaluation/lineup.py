@@ -25,6 +25,8 @@ _ALL = ("vamp", "ista", "fista", "converged", "lasso", "refitted_lasso", "sparse
 _KNOWN = (*_ALL, "vamp_published")
 #: VAMP's prior is of real, independent entries, and only such codes have kernels to converge on.
 _FOR_PLAIN_CODES = ("vamp", "vamp_published", "converged")
+#: The rows that no network may be named after.
+BASELINE_NAMES = ("VAMP", "ISTA", "FISTA", "sparse_encode", "oracle", "linear", "analytic gains")
 _GAINS = "I-ISTA with fixed and with learned gains"
 _NOTES = {
     "vamp": "VAMP is told the density and size of the true codes and the level of the noise. It "

@@ -44,8 +44,12 @@ class Source:
         return cls(str(path), *read_config(path))
 
     @classmethod
+    def of_text(cls, name: str, text: str) -> "Source":
+        return cls(name, text, yaml.safe_load(text))
+
+    @classmethod
     def of_mapping(cls, name: str, content: Mapping[str, Any]) -> "Source":
-        return cls(name, yaml.safe_dump(dict(content)), content)
+        return cls(name, yaml.safe_dump(dict(content), sort_keys=False), content)
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class _NoStrayCheckpoints(_CheckpointConnector):
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def interruptible() -> Iterator[None]:
     """Lightning answers Ctrl-C by exiting, and by ignoring any further Ctrl-C."""
     handler = signal.getsignal(signal.SIGINT)
     try:
@@ -95,5 +95,5 @@ def fit_quietly(
     """Runs a `Trainer` that has no logger, checkpoints or progress bar unless it is given them."""
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     options: dict[str, Any] = DEFAULTS | silent | {"max_steps": steps} | trainer
-    with quiet(), _interruptible():
+    with quiet(), interruptible():
         own_trainer(options).fit(model, datamodule=data, ckpt_path=ckpt_path)

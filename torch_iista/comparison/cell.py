@@ -1,0 +1,194 @@
+"""One cell of a comparison: an ordinary training run, and the tests of what it trained."""
+
+import copy
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+from lightning.pytorch import Trainer
+
+from torch_iista.comparison.settings import Setting, file_name, in_words
+from torch_iista.evaluation.lineup import BASELINE_NAMES
+from torch_iista.evaluation.report import Report
+from torch_iista.files.atomic import atomic_path
+from torch_iista.jobs import job
+from torch_iista.jobs.folder import RunFolder
+from torch_iista.jobs.options import Options, Source
+from torch_iista.jobs.tasks import NetworkTask, Task
+from torch_iista.lightning.recipes import RECIPES
+from torch_iista.lightning.trainer import interruptible, quiet
+from torch_iista.network import UnrolledNet
+
+#: By name, functions that make a network from an experiment and a depth.
+Makers = Mapping[str, Callable[[Any, int], UnrolledNet]]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A run at one seed and one setting.
+
+    Attributes:
+        seed: decides its matrix and signals.
+        setting: the swept values with which it trains.
+        config: all its options but the seed, as YAML.
+        tests: the config of each setting at which it is tested.
+    """
+
+    seed: int
+    setting: Setting
+    config: str
+    tests: dict[Setting, str]
+
+    @property
+    def name(self) -> str:
+        return file_name(f"seed{self.seed}", self.setting)
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, (f"seed {self.seed}", in_words(self.setting))))
+
+    def result(self, cells: Path) -> dict[str, Any] | None:
+        """What it found, if it has finished all its tests."""
+        try:
+            found = json.loads((cells / self.name / "cell.json").read_text("utf-8"))
+            found["tests"] = {each: found["tests"][file_name("at", each)] for each in self.tests}
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+        return found
+
+    def rehearse(self, cells: Path | None, makers: Makers) -> None:
+        """Raises if it cannot run, or if `cells` holds another run of it. It writes nothing.
+
+        One pass through each network also compiles its kernels, which each worker would repeat.
+        """
+        options, folder = self._options(self.config), RunFolder((cells or Path()) / self.name)
+        if cells and folder.config.exists():
+            options.require_same(Options.parse([Source.of_file(folder.config)]))
+        with quiet(), job.naming_misconfiguration():
+            task = self._task(options, makers)
+            if self._trainer(options, task, folder).world_size > 1:
+                raise ValueError("a cell trains in one process: use --jobs to run several at once")
+        if cells and (finished := self.result(cells)):
+            witness = {key: torch.tensor(each).double() for key, each in finished["data"].items()}
+            task.data.load_state_dict(witness)
+        elif isinstance(task, NetworkTask):
+            self._test_data()
+            _try_networks(task)
+        elif set(self.tests) != {self.setting}:
+            raise ValueError("train_once needs an experiment that trains unrolled networks")
+        for name in _swept_networks(self.setting):
+            if name not in task.models():
+                raise ValueError(f"the sweep changes {name}, which is not among the networks")
+
+    def run(self, cells: Path, makers: Makers) -> None:
+        """Trains from the folder's checkpoint if there is one, tests, and then marks the end."""
+        folder = RunFolder(cells / self.name)
+        folder.path.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder.path / ".lock"), quiet(), interruptible():
+            if self.result(cells):  # another process has run it meanwhile
+                return
+            options = self._options(self.config)
+            task = self._task(options, makers)
+            folder.start(options.text(), resume=True, overwrite=True)
+            try:
+                job.train(self._trainer(options, task, folder), task, folder, resume=True)
+                reports = self._reports(task, folder, cells / "shared")
+            except FloatingPointError as error:
+                rows = {name: {"failure": str(error), "setting": ""} for name in task.models()}
+                reports = dict.fromkeys(self.tests, Report("", task.data.facts(), rows))
+            result = {
+                "data": {key: each.tolist() for key, each in task.data.state_dict().items()},
+                "tests": {file_name("at", each): _kept(reports[each]) for each in reports},
+            }
+            with atomic_path(folder.path / "cell.json") as temporary:
+                temporary.write_text(json.dumps(result), "utf-8")
+
+    @torch.no_grad()
+    def _reports(self, task: Task, folder: RunFolder, shared: Path) -> dict[Setting, Report]:
+        """The run's own report goes into its folder, whether or not the sweep asks for it."""
+        others = self._test_data()
+        if isinstance(task, NetworkTask):
+            tests = [data.test for data in (task.data, *others.values())]
+            own, *rest = task.reports(tests, shared)
+        else:
+            own, rest = task.report(), []
+        folder.write(own)
+        for report, data in zip(rest, others.values(), strict=True):
+            report.facts |= {key: each for key, each in data.facts().items() if key == "tested on"}
+        return dict.fromkeys(self.tests, own) | dict(zip(others, rest, strict=True))
+
+    def _test_data(self) -> dict[Setting, Any]:
+        """The data of the tests that differ from the run's own."""
+        others = {each: text for each, text in self.tests.items() if text != self.config}
+        found = {each: self._options(text).data() for each, text in others.items()}
+        for setting, data in found.items():
+            if not data.test.target.any():
+                raise ValueError(f"the test signals at {in_words(setting)} are all zero")
+        return found
+
+    def _options(self, text: str) -> Options:
+        return Options.parse([Source.of_text(self.name, text)], [f"--seed={self.seed}"])
+
+    def _task(self, options: Options, makers: Makers) -> Task:
+        data, nets = options.data(), {}
+        if makers and "model.networks" not in options.config:
+            raise ValueError("nets needs an experiment that trains unrolled networks")
+        for name, make in makers.items():
+            with torch.random.fork_rng([]):
+                torch.manual_seed(self.seed)
+                nets[key_of(name)] = net = make(data, options.config.model.depth)
+            if not isinstance(net, UnrolledNet):
+                raise TypeError(f"nets[{name!r}] must return an UnrolledNet, not {net!r}")
+        # A maker may hand out the same network each time, and training changes it.
+        return options.task(data, copy.deepcopy(nets))
+
+    def _trainer(self, options: Options, task: Task, folder: RunFolder) -> Trainer:
+        return job.make_trainer(options.trainer() | {"enable_progress_bar": False}, task, folder)
+
+
+def key_of(name: str) -> str:
+    """What a user's network is called inside a run, where names are attributes and file names."""
+    return re.sub(r"[^\w-]", "_", name)
+
+
+def require_makers(makers: Makers) -> None:
+    keys = [key_of(name) for name in makers]
+    for (name, make), key in zip(makers.items(), keys, strict=True):
+        if isinstance(make, torch.nn.Module) or not callable(make):
+            raise TypeError(
+                f"nets[{name!r}] must be a function such as lambda data, depth: UnrolledNet("
+                "data.A, layer, depth), because each seed has a matrix of its own"
+            )
+        is_taken = key in (*RECIPES, *BASELINE_NAMES) or hasattr(torch.nn.ModuleDict(), key)
+        if not key or is_taken or name in BASELINE_NAMES or keys.count(key) > 1:
+            raise ValueError(f"the name {name!r} is empty or taken: give that network another")
+
+
+def _try_networks(task: NetworkTask) -> None:
+    y, target = task.data.batch(0)
+    for name, net in task.model.named_nets().items():
+        with suppress(FloatingPointError, torch.linalg.LinAlgError):  # the cell will report that
+            estimate = task.data.estimate(net, net(y))
+            if estimate.shape != target.shape:
+                raise ValueError(f"{name} finds shape {estimate.shape}, not {target.shape}")
+            if estimate.requires_grad:
+                estimate.abs().sum().backward()
+
+
+def _swept_networks(setting: Setting) -> list[str]:
+    """The networks named by keys such as model.learning_rate.alista."""
+    paths = [each.key.split(".") for each in setting]
+    return [path[2] for path in paths if path[0] == "model" and len(path) > 2]
+
+
+def _kept(report: Report) -> dict[str, Any]:
+    for row in report.methods.values():
+        if "explained_variance" in row:  # a dictionary's error, on the scale of the others
+            row["nmse_db"] = 10 * math.log10(max(1 - row["explained_variance"], 1e-30))
+    return {"facts": report.facts, "notes": report.notes, "rows": report.methods}

@@ -1,0 +1,168 @@
+"""Writes a comparison's sheets, table and figures, and the page that shows them all."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from torch_iista.comparison import figures, worth
+from torch_iista.comparison.canvas import SETTINGS, Pens
+from torch_iista.comparison.folder import ComparisonFolder
+from torch_iista.comparison.latex import latex_table
+from torch_iista.comparison.phase import phase_map
+from torch_iista.comparison.results import Results
+from torch_iista.comparison.settings import file_name, in_words, slug
+from torch_iista.evaluation import page
+from torch_iista.evaluation.sheets import gain_records, layer_records, write_csv
+from torch_iista.files.atomic import atomic_path
+
+T = TypeVar("T")
+#: Of a long sweep, only so many settings get figures of their own. The sheets hold them all.
+_MOST_DRAWN = 6
+_BANDS = "A line is the median of the seeds, and its band is their range."
+_SECTIONS = {
+    "phase": (
+        "Where recovery fails",
+        "The colour is the median of the seeds, and a cross marks divergence. The line parts the "
+        "settings at which half of the signals or more are found to within 10% from the rest.",
+    ),
+    "sweep": ("The error along the sweep", _BANDS),
+    "layers": ("The error after each layer", _BANDS),
+    "gains": (
+        "Learned and analytic gains",
+        f"{_BANDS} The dashed line is the untrained form. A gain that has no effect on the codes, "
+        "such as the last layer's kᵢ, stays where it started. λ(0) is a multiple of ‖∇f(0)‖∞.",
+    ),
+}
+
+
+class _Drawing(NamedTuple):
+    section: str
+    name: str
+    figure: Figure | None
+
+
+def write_results(results: Results, folder: ComparisonFolder) -> None:
+    write_csv(folder.results, results.records())
+    write_csv(folder.gains, results.records(gain_records))
+    write_csv(folder.layers, results.records(layer_records))
+    with atomic_path(folder.table) as temporary:
+        temporary.write_text(latex_table(results), "ascii")
+    written = [folder.results, folder.gains, folder.layers, folder.table, folder.report]
+    shown: dict[str, list[str]] = {}
+    folder.figures.mkdir(exist_ok=True)
+    with matplotlib.rc_context(SETTINGS):
+        for section, name, figure in _drawings(results):
+            if figure is None:
+                continue
+            written.append(folder.figures / f"{name}.pdf")
+            with atomic_path(written[-1]) as temporary:
+                figure.savefig(temporary, metadata={"CreationDate": None})
+            figure.set_layout_engine("none")  # it has been laid out, which takes half the time
+            picture = page.figure(f"figures/{name}.pdf", page.image(figure, "svg"))
+            shown.setdefault(section, []).append(picture)
+    page.write(folder.report, "Learned against analytic gains", _body(results, shown))
+    folder.remove_outputs(keep=written)
+
+
+def remarks(results: Results) -> list[str]:
+    """What a reader must know of the runs that did not end well."""
+    lost: dict[str, list[str]] = {}
+    for sample in results.samples:
+        for name, row in sample.rows.items():
+            if math.isnan(row["nmse_db"]):
+                where = filter(None, (f"seed {sample.seed}", in_words(sample.setting)))
+                lost.setdefault(name, []).append(", ".join(where))
+    found = [f"{name} diverged at {_some(places)}." for name, places in lost.items()]
+    if any(row.get("converged", 1) < 1 for each in results.samples for row in each.rows.values()):
+        found.append("‡ marks a solver that ran out of steps on some signals: it did not converge.")
+    if results.missing:
+        found.append(f"These cells have not finished, and are left out: {_some(results.missing)}.")
+    return found
+
+
+def _drawings(results: Results) -> Iterator[_Drawing]:
+    pens = Pens(results)
+    if len(results.axes) == 2:
+        yield _Drawing("phase", "phase", phase_map(results))
+    for rest in _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []:
+        figure = figures.error_along_sweep(results, pens, rest)
+        yield _Drawing("sweep", file_name("sweep", rest), figure)
+    for setting in _spaced(results.settings):
+        figure = figures.error_by_layer(results, pens, setting)
+        yield _Drawing("layers", file_name("layers", setting), figure)
+    for untrained, members in worth.families(results).items():
+        for setting in _spaced(results.settings):
+            figure = figures.gains_by_layer(results, pens, setting, untrained, members)
+            family = slug(min(members, key=len))
+            yield _Drawing("gains", file_name(f"gains_{family}", setting), figure)
+
+
+def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
+    header, *rows = results.table()
+    if verdicts := worth.verdicts(results):
+        yield page.tag("h2", "What learning was worth")
+    yield from (page.tag("p", each) for each in [*verdicts, *remarks(results)])
+    if verdicts:
+        trained = [name for members in worth.families(results).values() for name in members]
+        worths = [
+            [name, *(str(worth.worth_of(results, name, at) or "") for at in results.settings)]
+            for name in trained
+        ]
+        yield _upright(["network", *(in_words(at) or "worth" for at in results.settings)], worths)
+    yield page.tag("h2", "NMSE in dB")
+    seeds = f"The median of {len(results.seeds)} seeds, and their range."
+    yield page.tag("p", f"{seeds if len(results.seeds) > 1 else 'One seed.'} Lower is better.")
+    yield _upright(header, rows)
+    for section, pictures in shown.items():
+        heading, explanation = _SECTIONS[section]
+        yield page.tag("h2", heading) + page.tag("p", explanation)
+        yield f'<div class="gallery">{"".join(pictures)}</div>'
+
+    first = results.samples[0]
+    yield page.tag("h2", "What was run")
+    yield page.facts(_facts(results))
+    where = ", ".join(filter(None, (f"seed {first.seed}", in_words(first.setting))))
+    yield page.tag("p", f"This is how each method was set at {where}. results.csv has every cell.")
+    settings = [[name, row["setting"]] for name, row in first.rows.items()]
+    yield page.table(["method", "setting"], settings, ends_in_prose=True)
+    notes = dict.fromkeys(note for sample in results.samples for note in sample.notes)
+    yield page.notes([*[worth.METHOD] * bool(verdicts), *notes])
+
+
+def _facts(results: Results) -> dict[str, str]:
+    told: dict[str, dict[str, None]] = {}
+    for sample in results.samples:
+        for label, fact in sample.facts.items():
+            told.setdefault(label, {})[fact.removesuffix(f", seed {sample.seed}")] = None
+    facts = {label: _some(list(each)) for label, each in told.items()}
+    facts["seeds"] = ", ".join(map(str, results.seeds)) + "; at each, all methods see the same data"
+    for key, values in results.axes.items():
+        facts[f"sweep over {key}"] = ", ".join(each.text for each in values)
+    if results.train_once:
+        facts["trained once"] = (
+            "Sweeps over the noise, density and test codes changed only the test signals. The "
+            "networks, the tuned settings and what VAMP is told all come from the training data."
+        )
+    return facts
+
+
+def _upright(header: list[str], rows: list[list[str]]) -> str:
+    """The table, turned so that its longer side runs down the page."""
+    if len(header) - 1 > max(_MOST_DRAWN, len(rows)):
+        header, *rows = map(list, zip(["setting", *header[1:]], *rows, strict=True))
+    return page.table(header, rows)
+
+
+def _spaced(items: Sequence[T]) -> list[T]:
+    places = np.linspace(0, len(items) - 1, min(len(items), _MOST_DRAWN)).round().astype(int)
+    return [items[place] for place in places]
+
+
+def _some(texts: list[str], most: int = 4) -> str:
+    more = f"; and {len(texts) - most} more" if len(texts) > most else ""
+    return "; ".join(texts[:most]) + more
