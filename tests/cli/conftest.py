@@ -30,3 +30,4 @@ def cli(capsys, tmp_path, monkeypatch):
 def plain_report(monkeypatch):
     """Drawing takes most of a tiny run's time, so tests of other things leave it out."""
     monkeypatch.setattr("torch_iista.evaluation.report._image", lambda figure: "")
+    monkeypatch.setattr("torch_iista.comparison.writing._drawings", lambda results: [])

@@ -12,7 +12,7 @@ import yaml
 from PIL import Image
 
 from torch_iista import load
-from torch_iista.lightning import Synthetic
+from torch_iista.lightning import Synthetic, UnrolledModule
 from torch_iista.lightning.recipes import RECIPES
 
 TRAIN = "train --config tiny.yaml --out run"
@@ -233,3 +233,23 @@ def test_the_default_max_steps_gives_way_to_max_epochs(cli, flags, steps):
 def test_a_run_says_when_max_steps_cuts_max_epochs_short(cli, plain_report):
     _, _, err = cli(f"{TRAIN} --trainer.max_steps 2 --trainer.max_epochs 3")
     assert "at step 2, before trainer.max_epochs" in err
+
+
+def test_a_solver_that_ran_out_of_steps_is_not_called_converged(cli, plain_report, monkeypatch):
+    monkeypatch.setattr("torch_iista.evaluation.baselines._IISTA_MAX_ITER", 3)
+    _, out, _ = cli(f"{TRAIN} --data.signal paper --data.baselines [converged,lasso]")
+    for text in (out, Path("run/report.html").read_text("utf-8")):
+        assert "classical, converged" not in text
+        assert "classical, not converged" in text
+        assert "Lasso, converged" in text
+
+
+def test_training_and_support_selection_follow_the_density():
+    data = Synthetic(
+        **yaml.safe_load((CONFIGS[0].parent / "integral.yaml").read_text())["data"], density=0.05
+    )
+    drawn = torch.cat([data.batch(step).target for step in range(8)])
+    assert drawn.count_nonzero() / drawn.numel() == pytest.approx(0.055, rel=0.03)
+    model = UnrolledModule(["alista"], depth=1)
+    model.build(data)
+    assert model.nets["alista"].steps[0].max_percent == 6.5

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -5,13 +7,14 @@ import torch
 from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.metrics import precision_score, recall_score
 
-from torch_iista import ISTALayer, Relative, UnrolledNet
+from torch_iista import IISTALayer, ISTALayer, Relative, UnrolledNet
 from torch_iista.evaluation.baselines import Baselines
 from torch_iista.evaluation.metrics import nmse_db, oracle, precision_recall
 from torch_iista.evaluation.patches import dct_dictionary
 from torch_iista.evaluation.recovery import compare_recovery
 from torch_iista.evaluation.refit import refit
 from torch_iista.evaluation.restoration import linear_estimator
+from torch_iista.lightning import Synthetic
 
 
 @pytest.fixture
@@ -109,3 +112,14 @@ def test_the_dct_matches_scipy():
     patch = torch.randn(6, 6)
     expected = scipy.fft.dctn(patch.numpy(), norm="ortho").flatten()[1:]
     np.testing.assert_allclose(patch.flatten() @ dct_dictionary(6, 6), expected, atol=1e-5)
+
+
+def test_the_untrained_form_gets_the_damping_that_a_user_would_find():
+    data = Synthetic(m=40, n=80, condition=100, density=0.05, snr_db=20, validation_size=200)
+    (y, x), layer = data.test, partial(IISTALayer, two_sided=True, whiten=True, learn=False)
+    default, *by_hand = (
+        nmse_db(UnrolledNet(data.A, layer(gamma=gamma))(y), x)
+        for gamma in (None, *map(Relative, (0.01, 0.05, 0.2, 1.0)))
+    )
+    found = nmse_db(data.baselines().analytic(16).run(y).x, x)
+    assert found < min(by_hand) + 0.2 < default - 2

@@ -12,7 +12,7 @@ from matplotlib.font_manager import findfont, get_font
 from matplotlib.lines import Line2D
 
 from torch_iista.comparison.results import Results, Spread
-from torch_iista.evaluation.style import panels, title
+from torch_iista.evaluation.style import panels
 
 #: The width of a column in a two-column journal, in inches.
 WIDTH = 3.4
@@ -31,7 +31,7 @@ SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,
     "axes.formatter.use_mathtext": False,
 }
-_MARKERS = "os^vDP<>Xphd*H"
+_MARKERS = "os^DvP<X>phd*H"
 _COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#d55e00", "#0072b2", "#cc79a7", "#6a3d9a", "#8c6d31")
 _LEGEND_LINE = 0.135
 
@@ -43,6 +43,7 @@ class Pens:
         rows = [pair for sample in results.samples for pair in sample.rows.items()]
         trained = {name for name, row in rows if row.get("parameters")}
         untrained = {row.get("untrained") for _, row in rows}
+        self.titles = results.titles
         self.pens: dict[str, dict[str, Any]] = {}
         for index, name in enumerate(results.methods):
             colour = "black" if name == "oracle" else _COLOURS[index % len(_COLOURS)]
@@ -77,7 +78,7 @@ class Pens:
         self, names: Sequence[str], height: float, rows: int = 1, columns: int = 1
     ) -> tuple[Figure, list[Axes]]:
         """Panels that are `height` inches high in all, above a legend of these methods."""
-        labels = [legible(title(name), 26) for name in names]
+        labels = [legible(self.titles[name], 26) for name in names]
         lines = sum(label.count("\n") + 1 for label in labels)
         figure, grid = panels(rows, columns, (WIDTH, height + 0.1 + _LEGEND_LINE * -(-lines // 2)))
         handles = [Line2D([], [], **self.pens[name]) for name in names]

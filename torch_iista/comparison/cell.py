@@ -51,7 +51,7 @@ class Cell:
         return file_name(f"seed{self.seed}", self.setting)
 
     def __str__(self) -> str:
-        return ", ".join(filter(None, (f"seed {self.seed}", in_words(self.setting))))
+        return in_words(self.setting, self.seed)
 
     def result(self, cells: Path) -> dict[str, Any] | None:
         """What it found, if it has finished all its tests."""

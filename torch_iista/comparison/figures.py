@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -62,72 +63,80 @@ def error_along_sweep(results: Results, pens: Pens, rest: Setting) -> Figure:
     curves = {
         name: [results.spread(name, (value, *rest)) for value in values] for name in results.methods
     }
-    curves = {name: curve for name, curve in curves.items() if any(curve)}
+    lows = [each.low for name in curves.keys() - {"oracle"} for each in curves[name] if each]
+    lowest = min(filter(math.isfinite, lows), default=0.0)
+    curves = {
+        name: curve
+        for name, curve in curves.items()
+        if any(each.median > lowest - _REACH_DB for each in curve if each)
+    }
     figure, (axes,) = pens.figure(list(curves), 2.3)
     places = _lay_out(axes, values)
     for name, curve in curves.items():
         pens.band(axes, name, places, curve)
-    label = title_of(key) + " of the test signals" * (results.train_once and key in _OF_SIGNALS)
+    label = title_of(key) + " of the test signals" * (key in results.test_keys)
     _finish_errors(axes, label, rest)
-    lows = [each.low for name in curves.keys() - {"oracle"} for each in curves[name] if each]
-    if (lowest := min(filter(math.isfinite, lows), default=0.0)) - _REACH_DB > axes.get_ylim()[0]:
-        axes.set_ylim(bottom=lowest - _REACH_DB / 3)
+    if axes.dataLim.ymin < lowest - _REACH_DB:  # the oracle, where there is no noise
+        axes.set_ylim(lowest - _REACH_DB, min(axes.dataLim.ymax + 3, _CEILING_DB))
     return figure
-
-
-_OF_SIGNALS = ("data.snr_db", "data.density")
 
 
 def gains_by_layer(
     results: Results, pens: Pens, setting: Setting, untrained: str, members: Sequence[str]
 ) -> Figure | None:
     """A panel for each gain that a family learns. A gain that all layers share is one point."""
-    found = {
-        name: [row["gains"] for row in results.rows(name, setting) if "gains" in row]
-        for name in dict.fromkeys([untrained, *members])
-    }
-    found = {name: seeds for name, seeds in found.items() if seeds}
-    learned = [
-        gain
-        for name in members
-        for each in found.get(name, [])
-        for gain in each
-        if each[gain]["learned"]
-    ]
-    if not (gains := list(dict.fromkeys(learned))):
+    spreads: dict[str, dict[str, list[Spread]]] = {}
+    learned = set()
+    for name in dict.fromkeys([untrained, *members]):
+        seeds = [row["gains"] for row in results.rows(name, setting) if "gains" in row]
+        for gain, first in seeds[0].items() if seeds else ():
+            layers = zip(*(each[gain]["values"] for each in seeds), strict=True)
+            values = list(map(Spread.of, layers))
+            spreads.setdefault(gain, {})[name] = values[:1] if first["tied"] else values
+            learned |= {gain} if first["learned"] else set()
+    depths = {gain: max(map(len, spreads[gain].values())) for gain in spreads if gain in learned}
+    if not depths:
         return None
-    depth = max(len(each["values"]) for seeds in found.values() for each in seeds[0].values())
-    rows, apart = -(-len(gains) // 2), 0.09 * depth
-    figure, grid = pens.figure(list(found), 0.3 + 1.05 * rows, rows, min(2, len(gains)))
-    for axes, gain in zip(grid, gains, strict=False):
-        points, has_curve = list[float](), False
-        for name, seeds in found.items():
-            if gain not in seeds[0]:
-                continue
-            values = [Spread.of(at) for at in zip(*(e[gain]["values"] for e in seeds), strict=True)]
-            if name not in members:
-                pens.band(axes, name, [0.5, depth + 0.5], [values[0]] * 2)
-            elif seeds[0][gain]["tied"]:
-                points.append(depth + 1 + apart * (2 + len(points)))
-                pens.band(axes, name, points[-1:], values[:1])
-            else:
-                pens.band(axes, name, range(1, len(values) + 1), values)
-                has_curve = True
-        ticks = {float(at): str(at) for at in (1, (1 + depth) // 2, depth) if has_curve}
-        if points:
-            ticks[(points[0] + points[-1]) / 2] = "tied"
-        axes.set_xticks(list(ticks), list(ticks.values()))
-        axes.set_xlim(0, max([depth, *points]) + 1 + apart)
-        axes.set_title(legible(_SYMBOLS.get(gain, gain), 24), pad=2)
-        axes.yaxis.set_major_locator(MaxNLocator(4))
-        axes.yaxis.set_major_formatter(lambda value, _: f"{value:.3g}".replace("-", "−"))
-    for spare in grid[len(gains) :]:
+    names = list(dict.fromkeys(name for each in spreads.values() for name in each))
+    rows = -(-len(depths) // 2)
+    figure, grid = pens.figure(names, 0.3 + 1.1 * rows, rows, min(2, len(depths)))
+    for axes, gain in zip(grid, sorted(depths, key=lambda gain: -depths[gain]), strict=False):
+        _draw_gain(axes, pens, spreads[gain], None if untrained in members else untrained)
+        axes.set_title(legible(_SYMBOLS.get(gain, gain), 24), pad=4)
+    for spare in grid[len(depths) :]:
         spare.set_axis_off()
-    for axes in grid[max(0, len(gains) - 2) : len(gains)]:
-        axes.set_xlabel("layer")
-    if setting:
-        figure.suptitle(legible(in_words(setting)), fontsize=8)
+    if trained := results.trained_at(setting):
+        figure.suptitle(legible(in_words(trained)), fontsize=8)
     return figure
+
+
+def _draw_gain(
+    axes: Axes, pens: Pens, spreads: dict[str, list[Spread]], untrained: str | None
+) -> None:
+    """Curves by layer, then a point for each tied value, and the untrained value across both."""
+    depth = max(map(len, spreads.values()))
+    tied = [name for name, values in spreads.items() if len(values) == 1 and name != untrained]
+    apart, end = (0.1 * depth, depth * 1.15) if depth > 1 else (1.0, 0.0)
+    places = {name: end + apart * (1 + index) for index, name in enumerate(tied)}
+    right = max([depth, *places.values()]) + apart / 2
+    left = 1 - apart / 2
+    for name, values in spreads.items():
+        if name == untrained:
+            pens.band(axes, name, [left, right], values * 2)
+        else:
+            pens.band(axes, name, [places[name]] if name in tied else range(1, depth + 1), values)
+    ticks = {float(at): str(at) for at in (1, (1 + depth) // 2, depth) if depth > 1}
+    if tied:
+        ticks[fmean(places.values())] = "tied" if depth > 1 else "one for all layers"
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set_xlabel("layer" * (depth > 1), fontsize=7, labelpad=1)
+    if 0 < 30 * axes.dataLim.ymin < axes.dataLim.ymax:
+        axes.set_yscale("log")
+        axes.minorticks_off()
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.margins(y=0.12)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("-", "−"))
 
 
 def in_order(values: Sequence[Value]) -> list[Value]:

@@ -6,7 +6,6 @@ from itertools import product
 
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Setting, in_words
-from torch_iista.evaluation.style import title
 
 #: More values of the first sweep than this continue below, so that the table fits a page's width.
 _MOST_COLUMNS = 3
@@ -51,12 +50,13 @@ def latex_table(results: Results) -> str:
         f"% NMSE in dB: the median of {len(results.seeds)} seeds, with their range in brackets.",
         "% A double dagger marks a solver that ran out of steps on some signals.",
         r"% It needs \usepackage{booktabs}. Put \input{table} inside a table environment.",
+        f"% In results.csv, its methods are called: {escaped('; '.join(results.methods))}",
         rf"\begin{{tabular}}{{@{{}}l{'r@{~}l' * width}@{{}}}}",
         r"\toprule",
     ]
     for index, (rest, block) in enumerate(product(product(*others), range(blocks))):
         values = first[block * width : (block + 1) * width]
-        settings = [(value, *rest) for value in values] if first else [()]
+        settings: list[Setting] = [(value, *rest) for value in values] if first else [()]
         lines += [r"\midrule"] * bool(index) + _block(results, settings, in_words(rest))
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
@@ -65,8 +65,8 @@ def _block(results: Results, settings: list[Setting], corner: str) -> list[str]:
     headings = [escaped(in_words(each[:1]) or "NMSE (dB)") for each in settings]
     header = [escaped(corner or "method"), *(rf"\multicolumn{{2}}{{c}}{{{h}}}" for h in headings)]
     rows = []
-    for method in results.methods:
-        cells = [escaped(title(method))]
+    for method, title in results.titles.items():
+        cells = [escaped(title)]
         for median, extent in (results.entry(method, each) for each in settings):
             cells += [escaped(median), rf"{{\scriptsize {escaped(extent)}}}" if extent else ""]
         rows += [" & ".join(cells) + r" \\"] if any(cells[1:]) else []
@@ -81,7 +81,7 @@ def _character(char: str) -> str:
     if char in _GREEK:
         _, case, *_, name = unicodedata.name(char).split()
         return f"$\\{_GREEK[char] or (name.lower() if case == 'SMALL' else name.title())}$"
-    letter, *marks = unicodedata.normalize("NFD", char)
+    letter, *marks = list(unicodedata.normalize("NFD", char))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     return f"U+{ord(char):04X}"

@@ -11,7 +11,7 @@ from torch_iista.comparison.canvas import WIDTH, legible
 from torch_iista.comparison.figures import in_order, tick_labels
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Value, title_of
-from torch_iista.evaluation.style import panels, title
+from torch_iista.evaluation.style import panels
 
 
 def phase_map(results: Results) -> Figure:
@@ -35,14 +35,15 @@ def phase_map(results: Results) -> Figure:
         is_lowest, is_left = index >= len(errors) - 2, index % 2 == 0
         axes.set_xticks(list(columns), [text * is_lowest for text in columns.values()])
         axes.set_yticks(list(lines), [legible(text, 12) * is_left for text in lines.values()])
-        axes.set_title(legible(title(name), 24), fontsize=7, pad=2)
+        axes.set_title(legible(results.titles[name], 24), fontsize=7, pad=2)
         axes.grid(False)
         if is_lowest:
             axes.set_xlabel(legible(title_of(across[0].key), 22))
     for spare in grid[len(errors) :]:
         spare.set_axis_off()
     figure.supylabel(legible(title_of(up[0].key)), fontsize=8)
-    figure.colorbar(mesh, ax=grid, location="top", label="NMSE (dB)", aspect=35, pad=0.02)
+    bar = {"location": "top", "label": "NMSE (dB)", "aspect": 35, "pad": 0.02, "extend": "both"}
+    figure.colorbar(mesh, ax=grid, **bar).solids.set_rasterized(False)  # type: ignore[union-attr]
     return figure
 
 

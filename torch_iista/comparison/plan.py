@@ -55,11 +55,16 @@ class Plan:
         content = own | read_value(self.options.text(skip_default))
         return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
+    @property
+    def test_keys(self) -> list[str]:
+        """The swept options that change only the test signals."""
+        return [key for key in self.sweep if self.train_once and key in _TEST_KEYS]
+
     def cells(self) -> list[Cell]:
         """Every run. The seeds of one setting follow each other, so that they run side by side."""
         if self.seeds * np.prod([len(each) for each in self.sweep.values()]) > _MOST_CELLS:
             raise ValueError(f"these seeds and sweeps make over {_MOST_CELLS:,} cells")
-        tested = [key for key in self.sweep if self.train_once and key in _TEST_KEYS]
+        tested = self.test_keys
         if self.train_once and not tested:
             raise ValueError(f"train_once needs a sweep over one of {', '.join(_TEST_KEYS)}")
         cells, seen = [], dict[str, Setting]()

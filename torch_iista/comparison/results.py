@@ -1,8 +1,10 @@
 """What the cells of a comparison found, and its summary over the seeds."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from statistics import median
@@ -49,13 +51,13 @@ class Results:
         axes: the values of each swept option.
         samples: the results at each seed and setting.
         missing: the cells that have not finished.
-        train_once: whether the sweep changed only the test signals.
+        test_keys: the swept options that changed only the test signals.
     """
 
     axes: dict[str, list[Value]]
     samples: list[Sample]
     missing: list[str]
-    train_once: bool = False
+    test_keys: Sequence[str] = ()
 
     @classmethod
     def gather(
@@ -66,13 +68,10 @@ class Results:
             found = cell.result(folder)
             missing += [] if found else [str(cell)]
             for setting, test in found["tests"].items() if found else ():
-                rows = {
-                    _renamed(name, names): _judged(test["rows"][name], names)
-                    for name in test["rows"]
-                }
+                rows = _with_names({key: _judged(row) for key, row in test["rows"].items()}, names)
                 samples.append(Sample(cell.seed, setting, rows, test["facts"], test["notes"]))
         axes = {key: [Value.of(key, each) for each in plan.sweep[key]] for key in plan.sweep}
-        return cls(axes, samples, missing, plan.train_once)
+        return cls(axes, samples, missing, plan.test_keys)
 
     def records(
         self, kind: Callable[[Mapping[str, Row], Record], Iterable[Record]] = result_records
@@ -85,26 +84,35 @@ class Results:
     def table(self, ranges: bool = True) -> list[list[str]]:
         """The NMSE in dB as text, under a header. Each setting has a column, each method a row."""
         header = ["method", *(in_words(each) or "NMSE (dB)" for each in self.settings)]
-        return [header] + [
-            [
-                method,
-                *(
-                    " ".join(self.entry(method, each)[: 1 + ranges]).strip()
-                    for each in self.settings
-                ),
-            ]
-            for method in self.methods
-        ]
+        rows = [header]
+        for method, title in self.titles.items():
+            entries = [self.entry(method, each)[: 1 + ranges] for each in self.settings]
+            rows.append([title, *(" ".join(entry).strip() for entry in entries)])
+        return rows
 
     @property
     def settings(self) -> list[Setting]:
         return list(product(*self.axes.values()))
 
+    def trained_at(self, setting: Setting) -> Setting:
+        return tuple(each for each in setting if each.key not in self.test_keys)
+
     @property
     def seeds(self) -> list[int]:
         return sorted({sample.seed for sample in self.samples})
 
-    @property
+    @cached_property
+    def titles(self) -> dict[str, str]:
+        """What a paper would call each method. It keeps its name if that would be ambiguous."""
+        found = {}
+        for name in self.methods:
+            rows = [each.rows[name] for each in self.samples if name in each.rows]
+            titles = {row.get("title", name) for row in rows}
+            found[name] = titles.pop() if len(titles) == 1 else name
+        counts = Counter(found.values())
+        return {name: title if counts[title] == 1 else name for name, title in found.items()}
+
+    @cached_property
     def methods(self) -> list[str]:
         """In the order of the runs' reports, even if not every run has them all."""
         order: list[str] = []
@@ -118,7 +126,14 @@ class Results:
 
     def at(self, setting: Setting, method: str) -> list[Sample]:
         """One sample for each seed that has this method."""
-        return [each for each in self.samples if each.setting == setting and method in each.rows]
+        return [each for each in self._by_setting.get(setting, []) if method in each.rows]
+
+    @cached_property
+    def _by_setting(self) -> dict[Setting, list[Sample]]:
+        found: dict[Setting, list[Sample]] = {}
+        for sample in self.samples:
+            found.setdefault(sample.setting, []).append(sample)
+        return found
 
     def rows(self, method: str, setting: Setting) -> list[Row]:
         return [each.rows[method] for each in self.at(setting, method)]
@@ -144,17 +159,24 @@ def decibels(value: float) -> str:
     return f"{round(value, 1) + 0.0:.1f}".replace("inf", "∞").replace("-", "−")
 
 
-def _renamed(name: str, names: Mapping[str, str]) -> str:
-    """A row's name, with the name that the user gave to a network in place of its key."""
-    key, comma, rest = name.partition(",")
-    return names.get(key, key) + comma + rest
+def _with_names(rows: dict[str, Row], names: Mapping[str, str]) -> dict[str, Row]:
+    """The rows, with the names that the user gave to networks in place of their keys."""
+
+    def renamed(name: str) -> str:
+        key, comma, rest = name.partition(",")
+        return names.get(key, key) + comma + rest
+
+    for name, row in rows.items():
+        if "untrained" in row:
+            row["untrained"] = renamed(row["untrained"])
+        if name in names:
+            row["title"] = names[name]
+    return {renamed(name): row for name, row in rows.items()}
 
 
-def _judged(row: Row, names: Mapping[str, str]) -> Row:
+def _judged(row: Row) -> Row:
     """A row that diverged loses its numbers, so that they cannot pass for a result."""
-    if "untrained" in row:
-        row = row | {"untrained": _renamed(row["untrained"], names)}
     if status_of(row) == "ok":
         return row
-    kept = {key: row[key] for key in ("untrained", "parameters") if key in row}
+    kept = {key: row[key] for key in ("untrained", "title", "parameters") if key in row}
     return kept | {"nmse_db": math.nan, "setting": row.get("failure") or row["setting"]}

@@ -11,6 +11,7 @@ from typing import Any
 
 from joblib import Parallel, cpu_count, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
+from rich.console import Console
 
 from torch_iista.comparison.cell import Cell, Makers, require_makers
 from torch_iista.comparison.folder import ComparisonFolder
@@ -100,10 +101,11 @@ def carry_out(
         folder.require_same_nets(makers)
         plan.options.require_same(Plan.of([Source.of_file(folder.config)]).options)
 
-    cells = plan.cells()
-    for cell in cells[:: plan.seeds]:
-        with naming_setting(cell.setting):
-            cell.rehearse(None if overwrite else folder.cells, makers)
+    with Console(stderr=True).status("Checking every setting, and compiling the kernels"):
+        cells = plan.cells()
+        for cell in cells[:: plan.seeds]:
+            with naming_setting(cell.setting):
+                cell.rehearse(None if overwrite else folder.cells, makers)
     folder.start(plan.text(), makers, overwrite)
     waiting = [cell for cell in cells[part - 1 :: parts] if not cell.result(folder.cells)]
     failures = _run_all(waiting, folder.cells.absolute(), makers, jobs)

@@ -50,7 +50,7 @@ class Value:
             return self.text
         if self.key == "data.snr_db":
             return f"SNR {self.text} dB"
-        return f"{self.key.split('.', 1)[-1]} {self.text}"
+        return f"{self.key.split('.', 1)[-1]} = {self.text}"
 
 
 #: A value of each swept option.
@@ -61,8 +61,8 @@ def title_of(key: str) -> str:
     return _TITLES.get(key, key)
 
 
-def in_words(setting: Setting) -> str:
-    return ", ".join(map(str, setting))
+def in_words(setting: Setting, seed: int | None = None) -> str:
+    return ", ".join([*[f"seed {seed}"] * (seed is not None), *map(str, setting)])
 
 
 def file_name(stem: str, setting: Setting) -> str:
@@ -71,7 +71,11 @@ def file_name(stem: str, setting: Setting) -> str:
     >>> file_name("seed0", (Value("data.snr_db", 20),))
     'seed0_data.snr_db-20'
     """
-    return "_".join([stem, *(slug(f"{each.key}-{each.text}") for each in setting)])
+    return "_".join([stem, *map(_slug_of, setting)])
+
+
+def _slug_of(value: Value) -> str:
+    return slug(f"{value.key}-{'inf' if value.plain == math.inf else value.text}")
 
 
 def slug(text: str) -> str:

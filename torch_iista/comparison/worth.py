@@ -23,8 +23,8 @@ _MOST_SPELLED_OUT = 4
 class Worth:
     #: The decibels gained at each seed. Not finite where either side diverged.
     gains: list[float]
-    #: What the trained network is set against.
-    against: str
+    #: What the trained network is set against. None is that network before training.
+    against: str | None
 
     @property
     def mean(self) -> float:
@@ -52,9 +52,10 @@ def worth_of(results: Results, method: str, setting: Setting) -> Worth | None:
     rows = [each.rows[method] for each in samples]
     if not rows or not rows[0].get("parameters"):
         return None
-    rivals = {"its start": [row.get("start_nmse_db", math.nan) for row in rows]}
+    rivals: dict[str | None, list[float]] = {}
     if untrained := rows[0].get("untrained"):
-        rivals = {untrained: [each.rows[untrained]["nmse_db"] for each in samples]} | rivals
+        rivals[untrained] = [each.rows[untrained]["nmse_db"] for each in samples]
+    rivals |= {None: [row.get("start_nmse_db", math.nan) for row in rows]}
     against = min(rivals, key=lambda name: round(Spread.of(rivals[name]).median, 1))
     pairs = zip(rivals[against], rows, strict=True)
     return Worth([before - row["nmse_db"] for before, row in pairs], against)
@@ -76,13 +77,18 @@ def verdicts(results: Results) -> list[str]:
     def size(method: str) -> int:
         return max(each.rows.get(method, {}).get("parameters", 0) for each in results.samples)
 
+    def named(method: str | None) -> str:
+        return "its gains before training" if method is None else f"“{results.titles[method]}”"
+
     sentences, is_unclear = [], False
     for members in families(results).values():
         method = max(members, key=size)
         worths = {at: each for at in results.settings if (each := worth_of(results, method, at))}
         is_unclear |= any(abs(each.mean) <= (each.margin or -1) for each in worths.values())
-        against = " or ".join(dict.fromkeys(_named(each.against) for each in worths.values()))
-        sentences.append(f"For {method}, learning was worth {_listed(worths)}, against {against}.")
+        against = " or ".join(dict.fromkeys(named(each.against) for each in worths.values()))
+        sentences.append(
+            f"For {named(method)} against {against}, learning was worth {_listed(worths)}."
+        )
     if not sentences:
         return []
     if len(results.seeds) == 1:
@@ -96,13 +102,10 @@ def verdicts(results: Results) -> list[str]:
     ]
 
 
-def _named(against: str) -> str:
-    return "its gains before training" if against == "its start" else f"the row “{against}”"
-
-
 def _listed(worths: dict[Setting, Worth]) -> str:
     def told(setting: Setting) -> str:
-        return f"{worths[setting]} at {in_words(setting)}" if setting else str(worths[setting])
+        where = f" at {in_words(setting)}".replace("at no noise", "with no noise")
+        return f"{worths[setting]}{where if setting else ''}"
 
     known = sorted(
         (at for at in worths if not math.isnan(worths[at].mean)), key=lambda at: worths[at].mean

@@ -75,9 +75,8 @@ def remarks(results: Results) -> list[str]:
     for sample in results.samples:
         for name, row in sample.rows.items():
             if math.isnan(row["nmse_db"]):
-                where = filter(None, (f"seed {sample.seed}", in_words(sample.setting)))
-                lost.setdefault(name, []).append(", ".join(where))
-    found = [f"{name} diverged at {_some(places)}." for name, places in lost.items()]
+                lost.setdefault(name, []).append(in_words(sample.setting, sample.seed))
+    found = [f"“{results.titles[name]}” diverged at {_some(at)}." for name, at in lost.items()]
     if any(row.get("converged", 1) < 1 for each in results.samples for row in each.rows.values()):
         found.append("‡ marks a solver that ran out of steps on some signals: it did not converge.")
     if results.missing:
@@ -95,11 +94,12 @@ def _drawings(results: Results) -> Iterator[_Drawing]:
     for setting in _spaced(results.settings):
         figure = figures.error_by_layer(results, pens, setting)
         yield _Drawing("layers", file_name("layers", setting), figure)
+    trainings = {results.trained_at(each): each for each in results.settings}
     for untrained, members in worth.families(results).items():
-        for setting in _spaced(results.settings):
+        for trained, setting in _spaced(list(trainings.items())):
             figure = figures.gains_by_layer(results, pens, setting, untrained, members)
             family = slug(min(members, key=len))
-            yield _Drawing("gains", file_name(f"gains_{family}", setting), figure)
+            yield _Drawing("gains", file_name(f"gains_{family}", trained), figure)
 
 
 def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
@@ -110,7 +110,10 @@ def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
     if verdicts:
         trained = [name for members in worth.families(results).values() for name in members]
         worths = [
-            [name, *(str(worth.worth_of(results, name, at) or "") for at in results.settings)]
+            [
+                results.titles[name],
+                *(str(worth.worth_of(results, name, at) or "") for at in results.settings),
+            ]
             for name in trained
         ]
         yield _upright(["network", *(in_words(at) or "worth" for at in results.settings)], worths)
@@ -126,10 +129,10 @@ def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
     first = results.samples[0]
     yield page.tag("h2", "What was run")
     yield page.facts(_facts(results))
-    where = ", ".join(filter(None, (f"seed {first.seed}", in_words(first.setting))))
+    where = in_words(first.setting, first.seed)
     yield page.tag("p", f"This is how each method was set at {where}. results.csv has every cell.")
-    settings = [[name, row["setting"]] for name, row in first.rows.items()]
-    yield page.table(["method", "setting"], settings, ends_in_prose=True)
+    settings = [[results.titles[name], name, row["setting"]] for name, row in first.rows.items()]
+    yield page.table(["method", "in the CSV files", "setting"], settings, ends_in_prose=True)
     notes = dict.fromkeys(note for sample in results.samples for note in sample.notes)
     yield page.notes([*[worth.METHOD] * bool(verdicts), *notes])
 
@@ -143,9 +146,9 @@ def _facts(results: Results) -> dict[str, str]:
     facts["seeds"] = ", ".join(map(str, results.seeds)) + "; at each, all methods see the same data"
     for key, values in results.axes.items():
         facts[f"sweep over {key}"] = ", ".join(each.text for each in values)
-    if results.train_once:
+    if results.test_keys:
         facts["trained once"] = (
-            "Sweeps over the noise, density and test codes changed only the test signals. The "
+            f"The sweep over {' and '.join(results.test_keys)} changed only the test signals. The "
             "networks, the tuned settings and what VAMP is told all come from the training data."
         )
     return facts

@@ -12,6 +12,12 @@ from torch_iista.prox import Prox
 _DAMPINGS = [Relative(10 ** (k / 4)) for k in range(-20, 9)]
 #: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
 _LEAKS = [0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.25, 0.3, 0.4, 0.5]
+_NAMED = {
+    "the paper's rule": ("iista, untrained", "I-ISTA"),
+    "two-sided and whitened": ("analytic gains", "two-sided"),
+    "self-tuning and whitened": ("self_tuning, untrained", "self-tuning"),
+    "adaptive": ("adaptive, untrained", "adaptive"),
+}
 
 
 @dataclass(frozen=True)
@@ -50,12 +56,11 @@ class Form:
     @property
     def name(self) -> str | None:
         """The name of its untrained row, for the forms that the recipes use."""
-        return {
-            "the paper's rule": "iista, untrained",
-            "two-sided and whitened": "analytic gains",
-            "self-tuning and whitened": "self_tuning, untrained",
-            "adaptive": "adaptive, untrained",
-        }.get(self.rule)
+        return _NAMED[self.rule][0] if self.rule in _NAMED else None
+
+    def title(self, gains: str) -> str | None:
+        """What a paper would call one of those forms with such gains."""
+        return f"{_NAMED[self.rule][1]}, {gains}" if self.rule in _NAMED else None
 
     @property
     def open_gain(self) -> tuple[str, list[Any]]:

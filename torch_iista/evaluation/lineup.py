@@ -18,6 +18,7 @@ from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.scores import oracle_row, row_of
 from torch_iista.evaluation.shared_rows import Row, SharedRows
 from torch_iista.layers import IISTALayer, VAMPLayer
+from torch_iista.network import UnrolledNet
 
 Choice = Literal["all", "quick"] | list[str] | None
 _QUICK = ("vamp", "fista", "oracle")
@@ -28,6 +29,13 @@ _FOR_PLAIN_CODES = ("vamp", "vamp_published", "converged")
 #: The rows that no network may be named after.
 BASELINE_NAMES = ("VAMP", "ISTA", "FISTA", "sparse_encode", "oracle", "linear", "analytic gains")
 _GAINS = "I-ISTA with fixed and with learned gains"
+_RIVALS = {
+    "alista": "ALISTA",
+    "lista": "LISTA",
+    "lista_cp": "LISTA-CP",
+    "lista_cpss": "LISTA-CPSS",
+    "vamp": "VAMP, trained",
+}
 _NOTES = {
     "vamp": "VAMP is told the density and size of the true codes and the level of the noise. It "
     "returns an average over all possible codes, so few of its entries are exactly 0.",
@@ -55,6 +63,8 @@ class _Entry:
     key: str | None = None
     #: The name of the row that shows a trained network's form without training.
     untrained: str | None = None
+    #: What a paper would call it, if not by its name.
+    title: str | None = None
 
 
 class Lineup:
@@ -127,23 +137,25 @@ class Lineup:
         def compute() -> Row:
             return row_of(entry.method(), y, x)
 
-        if entry.key:
-            sparsity = self.baselines.nonnegative, self.baselines.groups
-            return store.get(f"{entry.key} {sparsity}", compute)
-        return compute() | ({"untrained": entry.untrained} if entry.untrained else {})
+        sparsity = self.baselines.nonnegative, self.baselines.groups
+        row = store.get(f"{entry.key} {sparsity}", compute) if entry.key else compute()
+        labels = {"untrained": entry.untrained, "title": entry.title}
+        return row | {key: label for key, label in labels.items() if label}
 
     def _with_untrained(self, learned: Sequence[Method]) -> list[_Entry]:
         """Each network, after its untrained form unless that has come before."""
         entries = []
         for method in learned:
-            name = None
+            name, title = None, _RIVALS.get(method.name)
             if method.net and (form := Form.of(method.net)):
                 name, new = self._untrained_form(form, method.net.depth, method.name)
                 entries += new
-                method = replace(method, setting=_described(method, form))
+                gains, briefly = _gains_in_words(method.net)
+                setting = "; ".join(filter(None, (form.rule, gains, method.setting)))
+                method, title = replace(method, setting=setting), form.title(briefly)
             elif method.net and type(method.net.steps[0]) is VAMPLayer and "vamp" in self.names:
                 name = "VAMP"
-            entries.append(_Entry(partial(replace, method), untrained=name))
+            entries.append(_Entry(partial(replace, method), untrained=name, title=title))
         return entries
 
     def _untrained_form(self, form: Form, depth: int, network: str) -> tuple[str, list[_Entry]]:
@@ -155,7 +167,9 @@ class Lineup:
         name = next(each for each in names if each and each not in self._untrained)
         self._untrained[name] = form, depth
         method = partial(self.tuner.of_form, form, depth, name)
-        return name, [_baseline(method, f"{name} {form} {depth}")]
+        return name, [
+            _Entry(cache(method), f"{name} {form} {depth}", title=form.title("untrained"))
+        ]
 
     def _classical(self, name: str, depth: int) -> list[_Entry]:
         baselines = self.baselines
@@ -207,9 +221,12 @@ def _is_iista(method: Method) -> bool:
     return method.net is not None and isinstance(method.net.steps[0], IISTALayer)
 
 
-def _described(method: Method, form: Form) -> str:
-    assert method.net is not None
-    layer, is_tied = method.net.steps[0], method.net.tied is True
+def _gains_in_words(net: UnrolledNet) -> tuple[str, str]:
+    """How a network learns its gains, in full and for a legend."""
+    layer, is_tied = net.steps[0], net.tied is True
     gains = "one set of gains for all layers" if is_tied else "gains for each layer"
-    held = "" if "k_i" in layer.learned else f", with k_i = {layer.format_gain('k_i')}"
-    return "; ".join(filter(None, (form.rule, gains + held, method.setting)))
+    if "k_i" in layer.learned:
+        return gains, "tied" if is_tied else "per layer"
+    k_i = layer.format_gain("k_i")
+    briefly = "tied, " * is_tied + ("no integral" if k_i == "0" else "fixed integral gain")
+    return f"{gains}, with k_i = {k_i}", briefly

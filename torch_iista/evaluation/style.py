@@ -33,29 +33,6 @@ _COLOURS = {
     "vamp": "#aa4499",
     "oracle": "#000000",
 }
-_TITLES = {
-    "self_tuning": "self-tuning, per layer",
-    "self_tuning_tied": "self-tuning, tied",
-    "self_tuning_no_ki": "self-tuning, no integral",
-    "self_tuning, untrained": "self-tuning, untrained",
-    "integral": "two-sided, per layer",
-    "integral_tied": "two-sided, tied",
-    "integral_no_ki": "two-sided, no integral",
-    "analytic gains": "two-sided, untrained",
-    "iista": "I-ISTA, per layer",
-    "iista, untrained": "I-ISTA, untrained",
-    "adaptive": "adaptive, trained",
-    "alista": "ALISTA",
-    "lista": "LISTA",
-    "lista_cp": "LISTA-CP",
-    "lista_cpss": "LISTA-CPSS",
-    "vamp": "VAMP, trained",
-}
-
-
-def title(name: str) -> str:
-    """What a paper would call a method."""
-    return _TITLES.get(name, name)
 
 
 def panels(
