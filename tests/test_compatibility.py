@@ -53,12 +53,21 @@ def layers(*names):
 
 
 SQUARES = partial(ti.SmoothLoss, loss=lambda p, y: (p - y) ** 2, curvature=2.0)
+SELF_TUNING = partial(ti.IISTALayer, self_tuning=True)
 ROWS = {
     "I-ISTA, adaptive, the classical solvers": layers(
         "IISTA", "AdaptiveIISTA", "ISTA", "FISTA", "ADISTA", "ADFISTA", "GradientDescent"
     ),
     "I-ISTA with `two_sided`": [
         lambda case, path: case.run(partial(ti.IISTALayer, two_sided=True))
+    ],
+    "I-ISTA with `self_tuning`": [
+        lambda case, path: case.run(SELF_TUNING),
+        lambda case, path: case.run(SELF_TUNING, problem=ti.Logistic),
+        lambda case, path: case.run(SELF_TUNING, problem=SQUARES, checkpoint=True),
+        lambda case, path: case.run(partial(SELF_TUNING, prox=ti.AtMost(1, dim=-1))),
+        lambda case, path: case.run(partial(SELF_TUNING, prox=ti.GroupSparsity(2))),
+        lambda case, path: Case(case.column, torch.complex64).run(SELF_TUNING),
     ],
     "I-ISTA with `whiten`": [lambda case, path: case.run(partial(ti.IISTALayer, whiten=True))],
     "budget": [lambda case, path: case.run(partial(ti.BudgetIISTALayer, 2))],

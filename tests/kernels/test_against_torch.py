@@ -22,6 +22,7 @@ from torch_iista import (
 
 INTEGRAL = partial(IISTALayer, two_sided=True, whiten=True)
 RULES = [IISTALayer, INTEGRAL, partial(INTEGRAL, gamma=0.1, leak=0.3, mu=0.2), AdaptiveIISTALayer]
+RULES += [partial(IISTALayer, self_tuning=True), partial(IISTALayer, self_tuning=True, gamma=0.1)]
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-9}
 
 
@@ -53,6 +54,10 @@ def forms(draw):
     """The options of an `IISTALayer`."""
     two_sided = [{"k_i": 0.04}, {"two_sided": True}, {"two_sided": True, "leak": 0.3, "mu": 0.2}]
     whiten = [{}, {"whiten": True}, {"whiten": True, "gamma": Relative(0.1)}]
+    if draw(st.booleans()):
+        guards = [{}, {"tau": Relative(2.0)}, {"constrained": False}]
+        chosen = draw(st.sampled_from(guards)) | draw(st.sampled_from([*whiten, {"whiten": False}]))
+        return {"self_tuning": True} | chosen
     return draw(st.sampled_from(two_sided)) | draw(st.sampled_from(whiten))
 
 
@@ -102,7 +107,7 @@ def test_each_iista_gain_has_the_plain_rules_gradient(seed, form, lambda0, nonne
     torch.manual_seed(seed)
     A, y = sparse_problem(12, 20, (3,), density=0.2)
     # So fast an integral takes the paper's λ below 0.
-    fast = {} if "two_sided" in form else {"k_i": 0.5, "alpha": 0.6}
+    fast = {} if "k_i" not in form else {"k_i": 0.5, "alpha": 0.6}
     layer = IISTALayer(lambda0=lambda0, nonnegative=nonnegative, **form | fast)
     direction, inputs = torch.randn(3, 20, dtype=y.dtype), [y.requires_grad_()]
     fused, plain = (

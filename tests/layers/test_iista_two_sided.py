@@ -229,8 +229,8 @@ def test_bad_options_are_named(options, cause):
 
 def test_whitening_refuses_another_loss_and_an_operator_without_a_matrix():
     logistic = Logistic(torch.randn(5, 3), torch.ones(5))
-    sliding = LeastSquares(Convolution(torch.randn(2, 1, 3)), torch.randn(1, 8))
-    for problem, name in ((logistic, "Logistic"), (sliding, "Convolution")):
+    free = LeastSquares(MatrixFree(torch.neg, torch.neg, 8), torch.randn(1, 8))
+    for problem, name in ((logistic, "Logistic"), (free, "MatrixFree")):
         with pytest.raises(ValueError, match=f"whiten=True needs least squares.*{name}"):
             solve(problem, integral())
 

@@ -11,17 +11,12 @@ from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainVal
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import norm, plus_floor, safe_divisor, squares
+from torch_iista.support.tensors import norm, plus_floor, power_floor, safe_divisor, squares
 
 #: Groups are fewer than entries, so a slightly lower threshold keeps noise out as well.
 _GROUP_MARGIN = 0.85
 #: From this load on, rows that are all alike bear the threshold of single entries.
 _TELLING_LOAD = 0.3
-
-
-def power_floor(dtype: torch.dtype) -> float:
-    """Added to the mean of g², far below rounding, so that rms(g) has a gradient at g = 0."""
-    return torch.finfo(dtype).eps ** 3
 
 
 @dataclass(frozen=True)

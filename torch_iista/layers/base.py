@@ -188,6 +188,15 @@ class Layer(Declares, nn.Module, ABC):
         """∇f(x)/β, for the loss f that this layer descends. `solve` judges its result by it."""
         return problem.gradient(x) / problem.smoothness
 
+    @property
+    def follows_known_noise(self) -> bool:
+        """Whether its gains depend on `problem.noise`, and so differ from signal to signal."""
+        return False
+
+    def at_rest(self, state: Any) -> Any:
+        """A converged state, without what only its last moves left. `solve` differentiates that."""
+        return state
+
     def instability(self, problem: Problem) -> str | None:
         """Why repeating this layer may not converge, if its gains show that. `solve` warns."""
         return None
@@ -239,8 +248,12 @@ class Layer(Declares, nn.Module, ABC):
         for name in names:
             setattr(self, self.keys[name], getattr(other, self.keys[name]))
 
+    def unit_of(self, name: str) -> str:
+        """How to print what a relative gain multiplies."""
+        return self.declared[name].unit
+
     def format_gain(self, name: str) -> str:
-        unit = self.declared[name].unit if name in self.relative else ""
+        unit = self.unit_of(name) if name in self.relative else ""
         return describe(self.stored_gain(name)) + unit
 
     def extra_repr(self) -> str:

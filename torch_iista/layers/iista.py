@@ -1,13 +1,10 @@
-"""I-ISTA, from Cerone, Fosson, Re and Regruto (arXiv 2504.12814), and its two-sided form."""
+"""I-ISTA, from Cerone, Fosson, Re and Regruto (arXiv 2504.12814), and our two forms of it."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_iista import theory
-from torch_iista.layers.base import FixedPoint, Gains, Layer, State
+from torch_iista.layers.base import FixedPoint, Gains, Layer
 from torch_iista.layers.gains import (
     NON_NEGATIVE,
     POSITIVE,
@@ -17,99 +14,104 @@ from torch_iista.layers.gains import (
     Interval,
     LateGain,
     Names,
-    Relative,
     describe,
 )
+from torch_iista.layers.iista_forms import (
+    ANALYTIC_GAINS,
+    HELD_BACK_SHARE,
+    LARGEST_ALPHA,
+    PAPER_GAINS,
+    Form,
+    IISTAState,
+    PaperForm,
+    TwoSidedForm,
+    TwoSidedState,
+)
+from torch_iista.layers.self_tuning import SelfTuningForm
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.step_size import GradientStepLayer
+from torch_iista.operators.whitening import Whitening
 from torch_iista.problems import Problem
-from torch_iista.problems.whitened import Whitened, whitening_of
-from torch_iista.prox import InUnitAtoms, Prox
-from torch_iista.support.tensors import norm
+from torch_iista.prox import Prox
 
-#: What a gain that is not given stands for, in the paper's form and in the two-sided one.
-PAPER_GAINS: dict[str, GainValue] = {"k_i": 1e-3, "alpha": 0.05, "tau": Relative(1.0)}
-ANALYTIC_GAINS: dict[str, GainValue] = {
-    "k_i": Relative(1.0),
-    "alpha": Relative(1.0),
-    "tau": Relative(1.8),
-}
-#: Groups fill much of a code, and take longer to find, so their λ starts lower and falls slowly.
-_PAPER_GROUP_GAINS: dict[str, GainValue] = {
-    "k_i": 2e-4,
-    "alpha": 0.01,
-    "tau": Relative(1.8),
-    "lambda0": Relative(0.1),
-}
-_ANALYTIC_GROUP_GAINS = ANALYTIC_GAINS | {"alpha": Relative(0.5), "lambda0": Relative(0.25)}
-#: Where a relative α is held.
-LARGEST_ALPHA = 0.999
-#: γ where none is given, as a share of the mean of A's squared singular values.
-LIGHT_DAMPING = 1e-3
-#: The share of the step that λ holds back which counts as movement. Any share rules out a stop
-#: while x waits for λ to fall; a small one leaves the paper's stopping rule in charge otherwise.
-HELD_BACK_SHARE = 0.01
-
-
-@dataclass(frozen=True)
-class IISTAState(State):
-    #: ∇f at the x before this one.
-    gradient: Tensor
-
-
-@dataclass(frozen=True)
-class TwoSidedState(IISTAState):
-    #: The leaky integral of the gradient.
-    v: Tensor
-    #: The x before this one.
-    previous: Tensor
-
-    def controller(self) -> Tensor:
-        return self.lam + self.v.real
+LIGHT_DAMPING = Whitening.light_damping
+# Programs and pickles of earlier releases look for these here.
+__all__ = [
+    "ANALYTIC_GAINS",
+    "HELD_BACK_SHARE",
+    "LARGEST_ALPHA",
+    "LIGHT_DAMPING",
+    "PAPER_GAINS",
+    "IISTALayer",
+    "IISTAState",
+    "TwoSidedState",
+]
 
 
 class IISTALayer(GradientStepLayer):
     """One proximal-gradient step whose threshold is set by an integral controller.
 
-    With g = ∇f(x), the paper's rule and our two-sided form of it are:
+    It has three forms. Start with `IISTALayer(self_tuning=True)`, which needs no training, is
+    right under noise and runs to any depth. With g = ∇f(x), and σ a multiple of rms(g):
+
+        λ⁺ = (1 − α)·λ + α·max(σ − κ·|x|, 0)        σ = ρ·rms(g)·√(1 + rise·ln(1 + SNR))
+        x⁺ = S_{τλ⁺}(x − τ·(g + v))
+        v⁺ = (1 − α)·v + k_i·g
+
+    So the threshold rests at the noise level for a coefficient at 0, and at 0 for one that stands
+    out. In the paper's form, which is the default, and in the two-sided one, it falls to 0:
 
         x⁺ = S_{τ·max(λ, 0)}(x − τ·g)          x⁺ = S_{τλ}(x − τ·(g + v))
         λ⁺ = (1 − α)·λ + k_i·g                 λ⁺ = (1 − α)·λ
                                                v⁺ = (1 − α)·v + k_i·g
 
-    The paper's integral helps positive coefficients in, and holds negative ones back. On the
-    right, the thresholds of the two signs are λ + v and λ − v, so it helps both. For accuracy in
-    few steps, use `IISTALayer(two_sided=True, whiten=True)`.
+    A gain that is not given takes the value below, which follows from A. There, q is the curvature
+    along an average atom as a share of β, r is the effective rank, and d = (1 − c⁶)², where c is
+    the mean of each atom's largest cosine with another. L = 1 + k_i/α is what the integral
+    multiplies g by at rest. `Relative(1.2)` is 1.2 times a value with a subscript 0, or 1.2/β.
+    Each gain but γ is a number, or an array with one for each coefficient.
 
-    Gains that are not given take the paper's values, or in the two-sided form analytic ones. Those
-    follow from q = `problem.evenness`, which is about m/n for a wide matrix that is whitened. Each
-    gain but γ is a number, or an array with one for each coefficient.
+    | gain | self-tuning | two-sided | the paper's |
+    |---|---|---|---|
+    | `k_i` | k₀ = (0.8 − 0.6·d)·min(1, 2 − 2q) | k₀ = min(q, 0.3) | 0.001 |
+    | `alpha` | α₀ = 0.06 + 0.8·d | α₀ = 0.35·q | 0.05 |
+    | `tau` | τ₀ = 1.2/q | 1.8/β | 1/β |
+    | `lambda0`/‖∇f(0)‖∞ | 0.42 | 0.5 | 0.5 |
+    | `gamma`/mean(s²) | 0.15, or 20·noise/rms(y) if that is known | 0.001 | 0.001 |
+    | `rho` | ρ₀ = 0.635·L·√(2·ln(10n/r)) | | |
+    | `rise` | rise₀ = 0.28 | | |
+    | `kappa` | κ₀ = 0.335·L·q·d | | |
 
-    With groups, the two-sided form halves the default α and λ(0). The paper's form, if it is given
-    no gain at all, takes k_i = 0.0002, α = 0.01, τ = 1.8/β and λ(0) = ‖∇f(0)‖∞/10.
+    For a convolution, the default γ is at least 0.05·mean(s²). ρ₀ is lower for groups, and where r
+    is so small that a lone atom would not pass. With groups, the two-sided form halves α and λ(0).
+    The paper's form, if it is given no gain at all, then takes k_i = 0.0002, α = 0.01, τ = 1.8/β
+    and λ(0) = ‖∇f(0)‖∞/10.
 
     Args:
-        k_i: the integral gain. None is 0.001, or k₀ = min(q, 0.3) if two-sided. The paper's form
-            needs |k_i| < α.
-        alpha: the integrator's leak, in (0, 1). None is 0.05, or α₀ = 0.35·q if two-sided.
-        tau: the step, in (0, 2/β). None is 1/β, or 1.8/β if two-sided. For least squares
-            β = ‖A‖², or 1 if it is whitened.
-        lambda0: λ at the start. None is ‖∇f(0)‖∞/2, for each signal.
+        k_i: the integral gain. The paper's form needs |k_i| < α.
+        alpha: the integrator's leak, in (0, 1).
+        tau: the step. It must be under 2/β, where β = ‖A‖² for least squares, or 1 if whitened.
+            The self-tuning form may exceed that: each signal shortens a step that would diverge.
+        lambda0: λ at the start. From codes other than 0, the self-tuning form starts at its floor.
         learn: the gains to learn: names, True for all or False for none.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
         constrained: False lifts the limits on τ and k_i. Such a network can train to a lower
             error, and can diverge on signals unlike those it was trained on.
+        self_tuning: whether to use the first rule. It is two-sided.
         two_sided: whether to use the rule on the right.
         whiten: whether f is ½‖(AAᴴ + γI)^(−1/2)(Ax − y)‖², with A's columns scaled to unit norm.
             That has the same exact fits, and is far better conditioned. It needs least squares
-            with a matrix.
+            with a matrix or a `Convolution`. The self-tuning form whitens wherever it can, unless
+            this is False.
         gamma: the damping γ, which keeps whitening from amplifying noise. All layers of a network
-            share it. None is a fixed 0.001 times the mean of A's squared singular values. Under
-            noise, start from `Relative(0.05)`.
+            share it, and it is learned only if it is given.
         leak: for the two-sided form, a leak for v in place of α, in (0, 1).
         mu: for the two-sided form, a momentum, which adds μ·(x − x⁻) to the point that S shrinks.
             With `leak`, it makes a trained network more accurate. Both are left out unless given.
+        rho: for the self-tuning form, the floor in multiples of rms(g), at the start of a search.
+        rise: how much that floor rises as the code explains more of the signal.
+        kappa: how fast the floor falls as a coefficient grows. With 0, the codes are a Lasso's.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 
@@ -129,8 +131,11 @@ class IISTALayer(GradientStepLayer):
     gamma = LateGain(NON_NEGATIVE, unit="·mean(s²)", scalar=True, shared=True)
     leak = LateGain(Interval(0.0, 1.0))
     mu = LateGain(Interval(-1.0, 1.0))
-    options = ("constrained", "two_sided", "whiten")
-    two_sided = whiten = False  # for layers that were pickled without these options
+    rho = LateGain(NON_NEGATIVE, unit="·ρ₀")
+    rise = LateGain(NON_NEGATIVE, unit="·rise₀")
+    kappa = LateGain(NON_NEGATIVE, unit="·κ₀")
+    options = ("constrained", "self_tuning", "two_sided", "whiten")
+    self_tuning = two_sided = whiten = False  # for layers that were pickled without these options
 
     fixed_point = FixedPoint.SUPPORT
     # Its plain step is too cheap to beat in a few layers.
@@ -152,113 +157,93 @@ class IISTALayer(GradientStepLayer):
         nonnegative: bool = False,
         prox: Prox | None = None,
         constrained: bool = True,
-        two_sided: bool = False,
-        whiten: bool = False,
+        self_tuning: bool = False,
+        two_sided: bool | None = None,
+        whiten: bool | None = None,
         gamma: GainValue | None = None,
         leak: GainValue | None = None,
         mu: GainValue | None = None,
+        rho: GainValue | None = None,
+        rise: GainValue | None = None,
+        kappa: GainValue | None = None,
     ) -> None:
-        self.constrained, self.two_sided, self.whiten = constrained, bool(two_sided), bool(whiten)
-        if gamma is not None and not whiten:
-            raise ValueError("gamma damps the whitening, so it needs whiten=True, or gamma=None")
-        if not two_sided and (leak is not None or mu is not None):
-            raise ValueError("leak and mu belong to the two-sided form: pass two_sided=True")
-        if not two_sided and (isinstance(k_i, Relative) or isinstance(alpha, Relative)):
-            raise ValueError(
-                "the paper's k_i and alpha have no natural scale, so cannot be Relative"
-            )
-        gains = {"k_i": k_i, "alpha": alpha, "tau": tau, "lambda0": lambda0}
-        given = {name: value for name, value in gains.items() if value is not None}
-        defaults = ANALYTIC_GAINS if two_sided else PAPER_GAINS
-        if prox and prox.has_groups and (two_sided or not given):
-            defaults = _ANALYTIC_GROUP_GAINS if two_sided else _PAPER_GROUP_GAINS
-        super().__init__(
-            learn, nonnegative, prox, **gains | defaults | given, gamma=gamma, leak=leak, mu=mu
+        self.constrained, self.self_tuning = constrained, bool(self_tuning)
+        self.two_sided, self.whiten = (
+            bool(self_tuning if option is None else option) for option in (two_sided, whiten)
         )
+        gains = {"k_i": k_i, "alpha": alpha, "tau": tau, "lambda0": lambda0, "gamma": gamma}
+        gains |= {"leak": leak, "mu": mu, "rho": rho, "rise": rise, "kappa": kappa}
+        given = {name: value for name, value in gains.items() if value is not None}
+        form = type(self._form)
+        if self_tuning and not self.two_sided:
+            raise ValueError("the self-tuning form is two-sided: leave out two_sided=False")
+        if gamma is not None and not self.whiten:
+            raise ValueError("gamma damps the whitening, so it needs whiten=True, or gamma=None")
+        if form is not TwoSidedForm and given.keys() & set(TwoSidedForm.extra_gains):
+            raise ValueError(
+                "leak and mu belong to the two-sided form: pass two_sided=True, without self_tuning"
+            )
+        if form is not SelfTuningForm and given.keys() & set(SelfTuningForm.extra_gains):
+            raise ValueError(
+                "rho, rise and kappa belong to the self-tuning form: pass self_tuning=True"
+            )
+        defaults = form.defaults(given, bool(prox and prox.has_groups))
+        super().__init__(learn, nonnegative, prox, **gains | defaults | given)
+        if self.fixed_point is FixedPoint.SUPPORT:  # unless a subclass has changed the step
+            self.fixed_point = form.fixed_point
         if self._bounds_k_i and (self.k_i.abs() >= self.alpha).any():
             raise ValueError(
                 f"|k_i| must be under alpha={describe(self.alpha)}, but k_i={describe(self.k_i)}; "
                 "constrained=False lifts this limit"
             )
 
+    @property
+    def _form(self) -> Form:
+        if self.self_tuning:
+            return SelfTuningForm(self)
+        return TwoSidedForm(self) if self.two_sided else PaperForm(self)
+
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
-        gains = self.gains(problem) if self.whiten else {}
+        gains = self.gains(problem) if self.whiten or self.self_tuning else {}
         return self.first_state(problem, x, {**gains, "lambda0": self.gain("lambda0", problem)})
 
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> IISTAState:
-        lam, zeros = gains["lambda0"], torch.zeros_like(x)
-        if "lambda0" in self.relative:
-            lam = lam * self._loss(problem, gains).largest_gradient(x)
-        if self.two_sided:
-            return TwoSidedState(x, lam.expand(x.shape), zeros, zeros, x)
-        return IISTAState(x, lam.expand(x.shape), zeros)
+        return self._form.first_state(problem, x, gains)
 
     def step(self, problem: Problem, state: Any, gains: Gains) -> IISTAState:
-        tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
-        g, prox = self._loss(problem, gains).gradient(state.x), self._prox(problem)
-        if not self.two_sided:
-            x = prox.shrink(state.x - tau * g, tau * state.lam.relu())
-            lam = (1 - alpha) * state.lam + k_i * prox.pool(g)
-            return IISTAState(x, lam, g)
-
-        z = state.x - tau * (g + state.v)
-        if "mu" in gains:
-            z = z + gains["mu"] * (state.x - state.previous)
-        x = prox.shrink(z, tau * state.lam)
-        lam = (1 - alpha) * state.lam
-        v = (1 - gains.get("leak", alpha)) * state.v + k_i * g
-        return TwoSidedState(x, lam, g, v, state.x)
+        return self._form.step(problem, state, gains)
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
-        gains = dict(stored)
-        if self.whiten and ("gamma" not in stored or "gamma" in self.relative):
-            whitening = whitening_of(problem)
-            gains["gamma"] = stored.get("gamma", LIGHT_DAMPING) * whitening.atoms / whitening.rank
-        loss = self._loss(problem, gains)
-        gains["tau"] = self._step_size(gains["tau"], loss)
-        if "alpha" in self.relative:
-            gains["alpha"] = (gains["alpha"] * 0.35 * loss.evenness).clamp(max=LARGEST_ALPHA)
-        if "k_i" in self.relative:
-            gains["k_i"] = gains["k_i"] * loss.evenness.clamp(max=0.3)
-        return gains
-
-    def _loss(self, problem: Problem, gains: Gains) -> Problem | Whitened:
-        return Whitened(problem, gains["gamma"]) if self.whiten else problem
-
-    def _prox(self, problem: Problem) -> Prox:
-        if self.whiten and self.prox.compares_entries:
-            return InUnitAtoms(self.prox, problem.standardized.norms)
-        return self.prox
+        return self._form.resolve(problem, stored)
 
     def gradient_step(self, problem: Problem, x: Tensor) -> Tensor:
-        loss = self._loss(problem, self.gains(problem))
+        loss = self._form.loss(problem, self.gains(problem))
         return loss.gradient(x) / loss.smoothness
 
     def movement(self, problem: Problem, old: Any, new: IISTAState, gains: Gains) -> Tensor:
-        z = old.x - gains["tau"] * new.gradient
-        unhindered = self._prox(problem).shrink(z, new.lam.new_zeros(()))
-        held_back = norm(unhindered - old.x, problem.code_dims)
-        moved = super().movement(problem, old, new, gains).maximum(HELD_BACK_SHARE * held_back)
-        if self.two_sided:  # x overshoots, and rests for a step wherever it turns round
-            moved = moved.maximum(norm(old.x - old.previous, problem.code_dims))
-        return moved
+        lingering = self._form.lingering(problem, old, new, gains)
+        return super().movement(problem, old, new, gains).maximum(lingering)
+
+    @property
+    def follows_known_noise(self) -> bool:
+        return self.self_tuning and self.whiten and "gamma" not in self.declared
+
+    def at_rest(self, state: Any) -> Any:
+        return self._form.at_rest(state)
 
     def instability(self, problem: Problem) -> str | None:
-        if not self.two_sided:
-            return None
-        gains = self.gains(problem)
-        step = gains["tau"] * self._loss(problem, gains).smoothness
-        k_i, leak = gains["k_i"], gains.get("leak", gains["alpha"])
-        if theory.is_stable(k_i, leak, step, gains.get("mu", 0.0)):
-            return None
-        return (
-            f"k_i={describe(k_i)} is unstable with a leak of {describe(leak)} and τβ = "
-            f"{describe(step)}: without momentum, keep τβ < 2 and 0 ≤ k_i < 1 − α + α/(τβ)"
-        )
+        return self._form.instability(problem)
 
     @property
     def _bounds_k_i(self) -> bool:
         return self.constrained and not self.two_sided
+
+    @property
+    def _bounds_tau(self) -> bool:
+        return self.constrained and not self.self_tuning
+
+    def unit_of(self, name: str) -> str:
+        return self._form.units.get(name) or super().unit_of(name)
 
     def interval(self, name: str) -> Interval:
         """Keeps the paper's |k_i| < α: by bounding k_i if it is learned, and otherwise α."""

@@ -50,6 +50,8 @@ class FusedKernel(Kernel):
     def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
         if need := lacks_plain_problem(problem, steps[0]):
             return need
+        if problem.knows_noise and steps[0].follows_known_noise:
+            return "one γ for all signals: give the layer a gamma, or the problem no noise"
         matrix: Any = problem.least_squares_matrix()
         if torch.is_grad_enabled() and matrix.requires_grad:
             return "a matrix that takes no gradient"

@@ -19,8 +19,12 @@ class GradientStepLayer(Layer):
     tau = Gain(POSITIVE, unit="/β", default=1.0)
     constrained = True
 
+    @property
+    def _bounds_tau(self) -> bool:
+        return self.constrained
+
     def interval(self, name: str) -> Interval:
-        if name == "tau" and name in self.relative and self.constrained:
+        if name == "tau" and name in self.relative and self._bounds_tau:
             return Interval(0.0, 2.0)
         return super().interval(name)
 
@@ -34,7 +38,7 @@ class GradientStepLayer(Layer):
     def _step_size(self, tau: Tensor, loss: Problem | Whitened) -> Tensor:
         if "tau" in self.relative:
             return tau / loss.smoothness
-        if not self.constrained:
+        if not self._bounds_tau:
             return tau
         beta = loss.smoothness
         if "tau" in self.learned:
@@ -48,5 +52,5 @@ class GradientStepLayer(Layer):
 
     def format_gain(self, name: str) -> str:
         text = super().format_gain(name)
-        is_held = self.constrained and name in self.learned and name not in self.relative
+        is_held = self._bounds_tau and name in self.learned and name not in self.relative
         return f"min({text}, {LARGEST_STEP}/β)" if name == "tau" and is_held else text

@@ -43,11 +43,12 @@ class UnrolledModule(SteppedModule):
     A budget network is also calibrated. Another fit goes on from there.
 
     Args:
-        networks: Which to train: integral, integral_tied, integral_no_ki, iista, adaptive,
-            budget, vamp, alista, lista, lista_cp, lista_cpss.
+        networks: Which to train: self_tuning, self_tuning_tied, self_tuning_no_ki, integral,
+            integral_tied, integral_no_ki, iista, adaptive, budget,
+            vamp, alista, lista, lista_cp, lista_cpss.
         depth: The number of layers.
         tied: The gains that all layers share: true, false or names. By default, only gamma,
-            but all of them in integral_tied.
+            but all of them in the networks whose names end in _tied.
         layer_args: Arguments of each network's layer, such as {iista: {learn: [alpha]}}.
         learning_rate: The peak of Adam's rate, which rises and then falls along a cosine.
         dictionary_learning_rate: The same for a dictionary that is learned.

@@ -17,6 +17,7 @@ from torch_iista.layers import (
     Relative,
     VAMPLayer,
 )
+from torch_iista.operators.overlap import USUAL_DAMPING
 from torch_iista.prox import AtMost, GroupSparsity
 
 
@@ -74,7 +75,12 @@ class Recipe:
 #: It starts from the analytic gains, and learns how much damping its noise asks for.
 _INTEGRAL = {"two_sided": True, "whiten": True, "gamma": Relative(0.01)}
 
+_SELF_TUNING = {"self_tuning": True, "gamma": Relative(USUAL_DAMPING)}
+
 RECIPES = {
+    "self_tuning": Recipe(IISTALayer, _SELF_TUNING),
+    "self_tuning_tied": Recipe(IISTALayer, _SELF_TUNING, tied=True),
+    "self_tuning_no_ki": Recipe(IISTALayer, _SELF_TUNING | {"k_i": 0.0}, held=("k_i",)),
     "iista": Recipe(IISTALayer),
     "integral": Recipe(IISTALayer, _INTEGRAL),
     "integral_tied": Recipe(IISTALayer, _INTEGRAL, tied=True),

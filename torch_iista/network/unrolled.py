@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.layers.base import Gains, Layer
+from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.budget_state import ListedState
 from torch_iista.layers.gains import Names, choose
 from torch_iista.network.frozen import FrozenNet
@@ -32,7 +32,7 @@ from torch_iista.support.torch_internals import have_hooks
 
 
 class UnrolledNet(nn.Module):
-    """`depth` copies of a layer, run from x = 0: a trainable map from measurements to codes.
+    """`depth` copies of a layer, run one after another: a trainable map from measurements to codes.
 
     Args:
         A: a matrix (m, n), a `Convolution` or any other `Operator`. With `sensing`, it is the D
@@ -145,6 +145,7 @@ class UnrolledNet(nn.Module):
         dictionary: Array | None = None,
         all_layers: bool = False,
         depth: int | None = None,
+        start: Array | None = None,
     ) -> Tensor:
         """The codes of y.
 
@@ -153,16 +154,13 @@ class UnrolledNet(nn.Module):
             dictionary: a D or filters for this call alone, such as another network's output. D
                 may be (B, m, n), one for each signal.
             all_layers: whether to return every layer's codes, as (depth, ..., n).
-            depth: how many layers to run, if not all of them.
+            depth: how many layers to run, if not all of them. With `tied=True`, it may be more.
+            start: codes (..., n) to go on from, such as the last frame's. None is x = 0.
         """
-        steps, source = self.steps, self.dictionary
-        if depth is not None:
-            if not 1 <= depth <= len(steps):
-                raise ValueError(f"depth must be from 1 to {len(steps)}, not {depth}")
-            steps = steps[:depth]
+        steps, source = self.steps if depth is None else self._steps_to(depth), self.dictionary
         with full_precision(source.weight.device):
             problem = steps[0].posed(self.problem(source.operator(dictionary), y))
-            x = self._unroll(problem, steps, all_layers)
+            x = self._unroll(problem, steps, all_layers, start)
         if self.keep_dtype:
             x = in_dtype_of(x, as_tensor(y, "y"))
         if is_on_host(x) and not is_finite(x):
@@ -172,14 +170,30 @@ class UnrolledNet(nn.Module):
             )
         return x
 
-    def _unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
+    def _steps_to(self, depth: int) -> list[Layer]:
+        steps = self.steps
+        if self.tied is not True and not 1 <= depth <= len(steps):
+            raise ValueError(
+                f"depth must be from 1 to {len(steps)}, not {depth}: only a network with tied=True "
+                "can run deeper than it was built"
+            )
+        require_counts(depth=depth)
+        return steps[:1] * depth if self.tied is True else steps[:depth]
+
+    def _unroll(
+        self, problem: Problem, steps: list[Layer], all_layers: bool, start: Array | None = None
+    ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
-        kernel = None if saves_memory else backends.kernel_to_unroll(self.backend, problem, steps)
+        is_plain = saves_memory or start is not None
+        kernel = None if is_plain else backends.kernel_to_unroll(self.backend, problem, steps)
         with adapting_once(steps, problem.y):
             if kernel:
                 return kernel.unroll(problem, steps, all_layers)
-            start = ListedState.empty(problem, steps)
-            done = run_and_adapt(problem, steps, start, all_layers, saves_memory)
+            if start is None:
+                state: State | None = ListedState.empty(problem, steps)
+            else:
+                state = steps[0].start(problem, problem.as_codes(start, "start"))
+            done = run_and_adapt(problem, steps, state, all_layers, saves_memory)
         x, controller = done.dense_codes(problem), done.state.controller()
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
         return x + 0 * controller if controller.requires_grad else x

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch_iista.operators import sliding
 from torch_iista.operators.base import Operator
 from torch_iista.operators.filter_bank import FilterBank
+from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.support.tensors import (
     Array,
@@ -142,6 +143,21 @@ class Convolution(Operator):
     @property
     def normalized(self) -> "Convolution":
         return self._with(self._bank_in(self.dtype).normalized, self._size)
+
+    @property
+    def whitening(self) -> FourierWhitening:
+        """The preconditioner for the size that it is bound to. Meant for `normalized` filters."""
+        bank, size = self._bank_in(self.dtype), self._size or self.stride
+        found = bank.last_whitening
+        if found is None or found.size != size:
+            found = bank.last_whitening = FourierWhitening(self, size)
+        return found
+
+    def of_size(self, size: tuple[int, ...]) -> "Convolution":
+        """Its two products for signals of this size, with nothing that has been derived."""
+        other = Convolution(self.filters, self.stride)
+        other._size = size
+        return other
 
     def _bank_in(self, dtype: torch.dtype) -> FilterBank:
         if self._bank is not None and self.filters.dtype == dtype:

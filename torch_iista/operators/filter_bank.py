@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,9 @@ _OVERSAMPLING = {1: 12, 2: 12, 3: 8}
 class FilterBank:
     """Filters (K, C, ...) whose values do not change, and their stride."""
 
+    #: The whitening for the size of signal that was last met.
+    last_whitening: Any = None
+
     def __init__(self, filters: Tensor, stride: tuple[int, ...]) -> None:
         self.filters, self.stride = filters, stride
 
@@ -41,7 +45,7 @@ class FilterBank:
     @derived
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖²: any finite signal is a cut-out of an endless one."""
-        (peak,) = _peak_power(self._polyphase())
+        (peak,) = _peak_power(in_phases(self.filters, self.stride))
         return rounded_norm(peak, self.filters)
 
     def sharpened(self, gamma: float) -> "FilterBank":
@@ -50,14 +54,25 @@ class FilterBank:
         is_constant = is_exported() and type(self.filters) is Tensor  # ONNX cannot solve for them
         return FilterBank(untraced(compute) if is_constant else compute(), self.stride)
 
-    def _polyphase(self) -> Tensor:
-        """The same map at stride 1: each phase of the stride becomes a channel of its own."""
-        filters = self.filters
-        for step in self.stride:
-            filters = filters.movedim(2, -1)
-            filters = functional.pad(filters, (0, -filters.shape[-1] % step))
-            filters = filters.unflatten(-1, (-1, step)).movedim(-1, 2).flatten(1, 2)
-        return filters
+
+def in_phases(signals: Tensor, stride: tuple[int, ...]) -> Tensor:
+    """(..., C, *size) at stride 1: each phase of the stride becomes a channel of its own."""
+    first = -len(stride)
+    for step in stride:
+        signals = signals.movedim(first, -1)
+        signals = functional.pad(signals, (0, -signals.shape[-1] % step))
+        signals = signals.unflatten(-1, (-1, step)).movedim(-1, first - 1)
+        signals = signals.flatten(first - 2, first - 1)
+    return signals
+
+
+def out_of_phases(phases: Tensor, stride: tuple[int, ...]) -> Tensor:
+    """Undoes `in_phases`, but for its padding."""
+    first = -len(stride)
+    for step in reversed(stride):
+        phases = phases.unflatten(first - 1, (-1, step)).movedim(first - 1, -1)
+        phases = phases.flatten(-2).movedim(-1, first)
+    return phases
 
 
 def _damped_inverse(given: Tensor, spacing: int, gamma: float) -> Tensor:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators.base import Operator
+from torch_iista.operators.overlap import Factors, Overlap, overlap_of_matrix
 from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled, snapshot
 from torch_iista.operators.whitening import (
-    Factors,
     SolvedWhitening,
     SpectralWhitening,
     Whitening,
@@ -20,6 +20,7 @@ from torch_iista.support.tensors import (
     as_tensor,
     copy_with,
     derived,
+    has_no_derivative,
     is_traced,
     matvec,
     norm,
@@ -154,11 +155,12 @@ class Matrix(Operator):
     @derived
     def whitening(self) -> Whitening:
         """The preconditioner (AAᴴ + γI)⁻¹ for every γ. Meant for a `normalized` matrix."""
-        # Under a transform, A may carry a derivative that `requires_grad` does not show.
-        is_constant = not self.A.requires_grad and (
-            torch.compiler.is_compiling() or not is_traced()
-        )
-        return SpectralWhitening(self.A) if is_constant else SolvedWhitening(self.A)
+        return (SpectralWhitening if has_no_derivative(self.A) else SolvedWhitening)(self.A)
+
+    @derived
+    def overlap(self) -> Overlap:
+        """That of AᴴA. Meant for a `normalized` matrix."""
+        return overlap_of_matrix(lambda x: self.adjoint(self(x)), self.A)
 
 
 class _RowNorms(torch.autograd.Function):

@@ -8,21 +8,22 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_iista.operators.overlap import USUAL_DAMPING, Factors, Overlap, overlap_of_matrix
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import matvec, narrowed, norm, safe_divisor, widened
-
-
-class Factors:
-    """What is derived from a matrix. For a batch of them, every tensor starts with its shape."""
+from torch_iista.support.tensors import derived, matvec, narrowed, norm, safe_divisor, widened
 
 
 class Whitening(Factors, ABC):
+    #: γ for exact data, as a share of the mean of A's squared singular values.
+    light_damping = 1e-3
+
     def __init__(self, A: Tensor) -> None:
         self.atoms = (A != 0).any(-2).sum(-1, keepdim=True).clamp(min=1).to(A.real.dtype)
         #: The rank that so many atoms have if they are in general position.
         self.rank = self.atoms.clamp(max=A.shape[-2])
         #: A's squared singular values, in increasing order.
         self.powers: Tensor
+        self.A = A
 
     @abstractmethod
     def project(self, y: Tensor) -> Tensor:
@@ -40,6 +41,12 @@ class Whitening(Factors, ABC):
     def norm(self, gamma: Tensor) -> Tensor:
         """‖WᴴA‖₂."""
         return (self.weights(gamma) * self.powers)[..., -1:]
+
+    @derived
+    def overlap(self) -> Overlap:
+        """That of WᴴA, at the usual damping."""
+        gamma, nothing = USUAL_DAMPING * self.atoms / self.rank, self.A.new_zeros(())
+        return overlap_of_matrix(lambda x: self.gradient(x, nothing, gamma), self.A)
 
 
 class SpectralWhitening(Whitening):
@@ -75,7 +82,7 @@ class SolvedWhitening(Whitening):
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
-        self.A, exact = A, widened(A)
+        exact = widened(A)
         self.is_wide = A.shape[-2] <= A.shape[-1]
         self.gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
         self.powers = narrowed(torch.linalg.eigvalsh(self.gram).clamp(min=0), A)

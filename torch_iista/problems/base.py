@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix, Operator, as_operator
+from torch_iista.operators.overlap import Overlap, single_atoms
 from torch_iista.operators.real import OnRealCodes
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import (
@@ -21,6 +22,9 @@ from torch_iista.support.tensors import (
     require_finite,
     safe_divisor,
 )
+
+#: The atoms whose overlap is measured where each one costs as much as a step.
+_PROBED_ATOMS = 3
 
 
 class Problem(Declares, ABC):
@@ -129,6 +133,16 @@ class Problem(Declares, ABC):
         shape = self.batch_shape + self.operator.code_shape
         return self.y.new_zeros(shape, dtype=self.operator.dtype)
 
+    def as_codes(self, given: Array, name: str) -> Tensor:
+        """A caller's codes for this problem, checked, in its dtype and with their gradients."""
+        x, zeros = as_tensor(given, name), self.zeros()
+        if x.shape != zeros.shape:
+            raise ValueError(f"{name} must have shape {tuple(zeros.shape)}, not {tuple(x.shape)}")
+        if x.is_complex() and not zeros.is_complex():
+            raise ValueError(f"{name} is complex, but the problem is real")
+        require_finite(x, name, on_any_device=False)
+        return x.to(zeros)
+
     def with_real_codes(self) -> Self:
         """This problem, over real x alone."""
         if not self.operator.dtype.is_complex:
@@ -174,8 +188,21 @@ class Problem(Declares, ABC):
 
     @derived
     def standardized(self) -> "Standardized":
+        """In standard units, and preconditioned if it is least squares with a matrix."""
         matrix = self.least_squares_matrix()
-        return Standardized(self, self.operator) if matrix is None else Preconditioned(self, matrix)
+        return self.unwhitened if matrix is None else Preconditioned(self, matrix)
+
+    @derived
+    def unwhitened(self) -> "Standardized":
+        return Standardized(self, self.operator)
+
+    @derived
+    def whitened(self) -> "Preconditioned | None":
+        """Like `standardized`, but a convolution is preconditioned too. None for all else."""
+        if isinstance(self.standardized, Preconditioned):
+            return self.standardized
+        can_whiten = self.is_least_squares and self.operator.is_convolution
+        return Preconditioned(self, self.operator) if can_whiten else None
 
 
 class Standardized:
@@ -212,11 +239,24 @@ class Standardized:
         """A Lipschitz constant of `gradient`."""
         return safe_divisor(self.problem.operator.normalized.squared_norm)
 
+    @derived
+    def overlap(self) -> Overlap:
+        """That of the atoms, under the preconditioner if there is one."""
+        if isinstance(matrix := self.problem.operator.as_matrix(), Matrix):
+            return matrix.normalized.overlap
+        A, zeros = self.problem.operator.normalized, self.problem.zeros()
+
+        def gram(picked: Tensor) -> Tensor:  # an operator may need the whole batch at once
+            return torch.stack([A.adjoint(A(zeros + each)) for each in picked])
+
+        picked = single_atoms(A.code_shape, _PROBED_ATOMS, zeros, len(self.problem.batch_shape))
+        return Overlap(gram, picked, A.code_ndim)
+
 
 class Preconditioned(Standardized):
-    """Least squares with a matrix, whose gradient can be whitened: g = Wᴴ(Ax − y)."""
+    """Least squares whose gradient can be whitened: g = Wᴴ(Ax − y)."""
 
-    def __init__(self, problem: Problem, matrix: Matrix) -> None:
+    def __init__(self, problem: Problem, matrix: Any) -> None:
         super().__init__(problem, matrix)
         self.whitening = matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
@@ -230,3 +270,7 @@ class Preconditioned(Standardized):
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         return safe_divisor(self.whitening.norm(gamma))
+
+    @property
+    def overlap(self) -> Overlap:
+        return self.whitening.overlap

@@ -3,40 +3,54 @@
 import torch
 from torch import Tensor
 
+from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.whitening import Whitening
-from torch_iista.problems.base import Problem
-from torch_iista.support.tensors import plus_floor, safe_divisor
+from torch_iista.problems.base import Preconditioned, Problem, Standardized
+from torch_iista.support.tensors import plus_floor
 
 
 class Whitened:
     """The loss ½‖(AAᴴ + γI)^(−1/2)(Ax − y)‖², for A with unit-norm columns, scaled so that β = 1.
 
-    It offers what a gradient step asks of a `Problem`. Gradients are in the units of x.
+    It offers what a gradient step asks of a `Problem`. Gradients are in the units of x. Given
+    `problem.unwhitened` as its `standard`, it is the problem's own loss, scaled in the same way.
     """
 
-    def __init__(self, problem: Problem, gamma: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, gamma: Tensor, standard: Standardized | None = None
+    ) -> None:
         self.problem, self.gamma = problem, plus_floor(gamma, least_damping(gamma.dtype))
+        self.standard = standard or _preconditioned(problem)
         #: Before it is scaled, the loss curves by 1 along an average atom.
-        self.evenness = 1 / safe_divisor(whitening_of(problem).norm(self.gamma))
+        self.evenness = 1 / self.standard.smoothness(self.gamma)
         self.smoothness = torch.ones_like(gamma)
 
     def gradient(self, x: Tensor) -> Tensor:
-        standard = self.problem.standardized
+        standard = self.standard
         return standard.gradient(x / standard.units, self.gamma) * (standard.units * self.evenness)
+
+    def standard_gradient(self, x: Tensor) -> Tensor:
+        """The same, from and to standard units."""
+        return self.standard.gradient(x, self.gamma) * self.evenness
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for unit-norm atoms, in the units of each coefficient."""
-        norms = self.problem.standardized.norms
-        return (self.gradient(x) * norms).abs().amax(-1, keepdim=True) / norms
+        norms = self.standard.norms
+        return (self.gradient(x) * norms).abs().amax(self.problem.code_dims, keepdim=True) / norms
 
 
-def whitening_of(problem: Problem) -> Whitening:
-    if (matrix := problem.least_squares_matrix()) is None:
+def whitening_of(problem: Problem) -> Whitening | FourierWhitening:
+    return _preconditioned(problem).whitening
+
+
+def _preconditioned(problem: Problem) -> Preconditioned:
+    if (standard := problem.whitened) is None:
         raise ValueError(
-            f"whiten=True needs least squares with a matrix, not a {type(problem).__name__} with "
-            f"a {type(problem.operator).__name__}: use two_sided=True alone"
+            "whiten=True needs least squares with a matrix or a Convolution, not a "
+            f"{type(problem).__name__} with a {type(problem.operator).__name__}: use "
+            "self_tuning=True, or two_sided=True alone"
         )
-    return matrix.normalized.whitening
+    return standard
 
 
 def least_damping(dtype: torch.dtype) -> float:

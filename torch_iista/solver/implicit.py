@@ -40,7 +40,7 @@ class _FixedPoint:
         self.dims, self.max_iter = problem.code_dims, stopping.max_iter
         self.converged = self._for_each_code(converged)
         # A diverged signal's NaN would reach every other signal through A.
-        state = state.map(lambda tensor: tensor.where(self.converged, 0))
+        state = layer.at_rest(state).map(lambda tensor: tensor.where(self.converged, 0))
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
         image = layer.step(problem, point, layer.gains(problem)).tensors()
         step = layer.gradient_step(problem, point.x)

@@ -48,6 +48,11 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def has_no_derivative(tensor: Tensor) -> bool:
+    """Under a transform, a tensor may carry one that `requires_grad` does not show."""
+    return not tensor.requires_grad and (torch.compiler.is_compiling() or not is_traced())
+
+
 def as_tensor(array: Any, name: str) -> Tensor:
     """A dense tensor that shares the array's memory where it can."""
     if isinstance(array, Tensor):
@@ -152,6 +157,11 @@ def safe_divisor(size: Tensor) -> Tensor:
 def plus_floor(size: Tensor, floor: float) -> Tensor:
     """size + floor. ONNX's optimiser drops a term under 1e-8, but leaves the clamp."""
     return (size + floor).clamp(min=floor)
+
+
+def power_floor(dtype: torch.dtype) -> float:
+    """Added to a mean of squares, far below rounding, so that its root has a gradient at 0."""
+    return torch.finfo(dtype).eps ** 3
 
 
 def squares(tensor: Tensor) -> Tensor:

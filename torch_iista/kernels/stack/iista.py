@@ -1,34 +1,36 @@
-"""What the I-ISTA rule's two kernels need of a matrix, of layers and of their state."""
+"""What the I-ISTA forms' kernels need of a matrix, of layers and of their state."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torch_iista.kernels.stack import self_tuning_backward, self_tuning_rule
 from torch_iista.kernels.stack.iista_backward import Scratch, backpropagate
 from torch_iista.kernels.stack.iista_rule import GAIN_NAMES, GAMMA, IISTARule
 from torch_iista.kernels.stack.layout import Record
 from torch_iista.kernels.stack.plan import Plan
 from torch_iista.kernels.stack.unrolled import Bars
-from torch_iista.layers import State
+from torch_iista.layers import State, self_tuning
 from torch_iista.layers.base import Gains
-from torch_iista.layers.iista import HELD_BACK_SHARE, TwoSidedState
+from torch_iista.layers.iista_forms import HELD_BACK_SHARE, TwoSidedState
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
 from torch_iista.problems.whitened import least_damping
 from torch_iista.support.stopping import Stopping
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.tensors import power_floor, safe_divisor
 
 
 class IISTAPlan(Plan):
     """For the loss as it is: R = A, and all weights are 1."""
 
-    gain_names, own_vectors, typical_steps = GAIN_NAMES, 2, 1000
+    gain_names: ClassVar[tuple[str, ...]] = GAIN_NAMES
+    own_vectors, typical_steps = 2, 1000
 
     def __init__(self, matrix: Matrix) -> None:
         rows = matrix.A.detach()
@@ -103,5 +105,62 @@ class WhitenedPlan(IISTAPlan):
         return rule.weights * (inverse[:, -1:] - inverse)
 
 
+class SelfTuningPlan(WhitenedPlan):
+    gain_names, own_vectors, typical_steps = self_tuning_rule.GAIN_NAMES, 5, 30
+
+    def make_rule(self, table: Tensor, layer: Any) -> Any:
+        whitening, weights = self.whitening, self.weights(table[:, GAMMA, None])
+        return self_tuning_rule.SelfTuningRule(
+            table.numpy(),
+            weights.numpy(),
+            whitening.powers.numpy(),
+            1 / self.residual_form.inverse_norms,
+            layer.prox.fused_as == "nonnegative",
+            "lambda0" in layer.relative,
+            bool(layer.constrained),
+            float(weights[0] @ whitening.powers / whitening.atoms),
+            float(self.counts[0]),
+            float(self.counts[1]),
+            power_floor(table.dtype),
+            self_tuning.HIGHEST_SNR,
+            self_tuning.STEEPEST,
+            self_tuning.MEMORY,
+            self_tuning.FADED,
+        )
+
+    @property
+    def counts(self) -> tuple[Tensor | int, Tensor | int]:
+        """The atoms and the rank, as the layer's `Standardized` has them."""
+        return self.whitening.atoms, self.whitening.rank
+
+    def pack(self, state: Any, size: ndarray, units: ndarray) -> list[Any]:
+        numbers = [np.broadcast_to(each, state.x.shape) for each in (state.curvature, state.fading)]
+        return [*super().pack(state, size, units), state.gradient / units, *numbers]
+
+    def unpack(
+        self, vectors: list[Any], level: ndarray, size: ndarray, units: ndarray
+    ) -> TwoSidedState:
+        common = super().unpack(vectors[:5], level, size, units).tensors()
+        return self_tuning.SelfTuningState(*common, *[each[..., :1].copy() for each in vectors[6:]])
+
+    def backpropagate(self, rule: Any, record: Record, bars: Bars) -> None:
+        kernel = partial(self_tuning_backward.backpropagate, rule, record)
+        bars.fill(kernel, self_tuning_backward.Scratch)
+
+
+class UnwhitenedSelfTuningPlan(SelfTuningPlan):
+    """Its backward pass needs orthogonal rows too, so it only gives them equal weights."""
+
+    def weights(self, gamma: Tensor) -> Tensor:
+        powers = self.whitening.powers
+        return (1 / safe_divisor(powers[-1])).repeat(len(gamma), len(powers))
+
+    @property
+    def counts(self) -> tuple[Tensor | int, Tensor | int]:
+        return self.rows.shape[1], len(self.rows)
+
+
 def plan_for(layer: Any) -> type[Plan]:
+    if layer.self_tuning:
+        return SelfTuningPlan if layer.whiten else UnwhitenedSelfTuningPlan
     return WhitenedPlan if layer.whiten else IISTAPlan

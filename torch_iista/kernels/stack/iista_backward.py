@@ -7,7 +7,7 @@ A name that ends in `_bar` is the loss's derivative with respect to that quantit
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -49,31 +49,36 @@ class Scratch(NamedTuple):
 def backpropagate(
     rule: IISTARule, record: Record, bars: Cotangents, first: int, stop: int, scratch: Scratch
 ) -> None:
-    depth, _, n = record.tape.shape
+    depth = len(record.tape)
     for signal in range(first, stop):
-        unit = _unit_of_lambda0(rule, record, signal)
+        unit = unit_of_lambda0(rule, record, signal)
         scratch.c[0] = rule.gains[0, LAMBDA0] * abs(unit)
         _replay(rule, record, signal, scratch)
         fill(scratch.vectors[P_BAR], 0.0)
-        for k in range(depth):
-            x_bar = scratch.x_bar[k + 2]
-            if depth - k <= len(bars.outputs):
-                output_bar = bars.outputs[k - depth, signal]
-                for j in range(n):
-                    x_bar[j] = output_bar[j]
-            else:
-                fill(x_bar, 0.0)
+        load_output_bars(bars, signal, scratch.x_bar)
         c_bar = 0.0
         for k in range(depth - 1, -1, -1):
             bars.gains[k, ALPHA] -= c_bar * scratch.c[k]
             c_bar *= 1 - rule.gains[k, ALPHA]
             c_bar += _through_threshold(rule, record, bars.gains[k], k, scratch)
             _through_gradient(rule, record, bars, signal, k, scratch)
-        _through_start(rule, record, bars, signal, unit, c_bar)
+        through_start(rule, record, bars, signal, unit, c_bar)
 
 
 @jit
-def _unit_of_lambda0(rule: IISTARule, record: Record, signal: int) -> float:
+def load_output_bars(bars: Cotangents, signal: int, x_bars: ndarray) -> None:
+    """Starts the last rows of `x_bars` from the given cotangents, and the others from 0."""
+    for k in range(len(x_bars)):
+        x_bar, from_end = x_bars[k], k - len(x_bars)
+        fill(x_bar, 0.0)
+        if -from_end <= len(bars.outputs):
+            output_bar = bars.outputs[from_end, signal]
+            for j in range(len(output_bar)):
+                x_bar[j] = output_bar[j]
+
+
+@jit
+def unit_of_lambda0(rule: Any, record: Record, signal: int) -> float:
     """If it is relative, the entry of −g at x = 0 that the forward pass found largest."""
     if not rule.is_relative:
         return 1 / record.outcome[signal, SIZE]
@@ -85,8 +90,8 @@ def _unit_of_lambda0(rule: IISTARule, record: Record, signal: int) -> float:
 
 
 @jit
-def _through_start(
-    rule: IISTARule, record: Record, bars: Cotangents, signal: int, unit: float, c_bar: float
+def through_start(
+    rule: Any, record: Record, bars: Cotangents, signal: int, unit: float, c_bar: float
 ) -> None:
     """Goes back through c = lambda0·|unit|."""
     bars.gains[0, LAMBDA0] += c_bar * abs(unit)

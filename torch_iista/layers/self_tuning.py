@@ -1,0 +1,154 @@
+"""The form of `IISTALayer` whose threshold rests at the noise level that it measures."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_iista.layers.analytic import HIGHEST_SNR, analytic_gains
+from torch_iista.layers.base import FixedPoint, Gains
+from torch_iista.layers.gains import Relative
+from torch_iista.layers.iista_forms import (
+    Form,
+    TwoSidedState,
+    Values,
+)
+from torch_iista.operators.overlap import USUAL_DAMPING
+from torch_iista.problems import Problem
+from torch_iista.problems.base import Standardized
+from torch_iista.problems.whitened import Whitened
+from torch_iista.support.tensors import norm, plus_floor, power_floor, safe_divisor, squares
+
+#: A step times the curvature that it meets stays under this. From 2 on, it would diverge.
+STEEPEST = 1.9
+#: The share of a curvature that the guard still remembers a step later.
+MEMORY = 0.8
+#: With less than this share of the first λ left, λ counts as having reached its floor.
+FADED = 0.01
+#: Known noise sets γ to this multiple of σ/rms(y), in units of mean(s²), up to 1.
+_DAMPING_FOR_NOISE = 20.0
+
+
+@dataclass(frozen=True)
+class SelfTuningState(TwoSidedState):
+    #: For each signal, the largest curvature that its last steps met, as a share of β.
+    curvature: Tensor
+    #: For each signal, the share of the first λ that is left. It is 0 once under `FADED`.
+    fading: Tensor
+
+
+class SelfTuningForm(Form):
+    """It works in standard units, where atoms have norm 1, so that entries can be compared."""
+
+    extra_gains = ("rho", "kappa", "rise")
+    units: ClassVar[dict[str, str]] = {"tau": "·τ₀"}
+    fixed_point = FixedPoint.SUPPORT_IF_EXACT
+
+    @classmethod
+    def defaults(cls, given: Values, has_groups: bool) -> Values:
+        analytic: Values = dict.fromkeys(("k_i", "alpha", "tau", *cls.extra_gains), Relative(1.0))
+        return analytic | {"lambda0": Relative(0.42)}
+
+    def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> SelfTuningState:
+        loss, dims = self.loss(problem, gains), problem.code_dims
+        units, prox = loss.standard.units, self.layer.prox
+        g, lam = loss.standard_gradient(x / units), gains["lambda0"]
+        if "lambda0" in self.layer.relative:
+            allowed = prox.shrink(-g, lam.new_zeros(()))  # as by x ≥ 0
+            lam = lam * prox.magnitude(allowed).amax(dims, keepdim=True) * units
+        is_given = prox.magnitude(x).amax(dims, keepdim=True) > 0
+        lam = torch.where(is_given, self.floor(loss, x / units, g, gains) * units, lam)
+        zeros, unset = torch.zeros_like(x), torch.zeros_like(is_given, dtype=lam.dtype)
+        return SelfTuningState(x, lam, zeros, zeros, x, unset, unset + 1)
+
+    def step(self, problem: Problem, state: SelfTuningState, gains: Gains) -> SelfTuningState:
+        alpha, k_i, loss = gains["alpha"], gains["k_i"], self.loss(problem, gains)
+        units = loss.standard.units
+        x, lam, v = state.x / units, state.lam / units, state.v / units
+
+        g = loss.standard_gradient(x)
+        curvature = self.curvature(problem, state, units, g)
+        tau = gains["tau"] / (gains["tau"] * curvature / STEEPEST).clamp(min=1)
+        leak = alpha * (state.fading < 1)  # the first step takes λ as it is
+        lam = lam + leak * (self.floor(loss, x, g, gains) - lam)
+        x = self.layer.prox.shrink(x - tau * (g + v), tau * lam)
+        v = (1 - alpha) * v + k_i * g
+
+        x, lam, g, v = (each * units for each in (x, lam, g, v))
+        fading = state.fading * (state.fading > FADED) * (1 - _slowest(problem, alpha.detach()))
+        return SelfTuningState(x, lam, g, v, state.x, curvature, fading)
+
+    def floor(self, loss: Whitened, x: Tensor, g: Tensor, gains: Gains) -> Tensor:
+        """Where λ comes to rest: above the noise for an entry at 0, and at 0 for a large one."""
+        problem, standard = loss.problem, loss.standard
+        noise = plus_floor(self._total(problem, squares(g)) / standard.atoms, power_floor(g.dtype))
+        code = self._total(problem, squares(x)) * (loss.evenness**2 / standard.rank)
+        # A difference of logarithms, because the gradient of their ratio can overflow.
+        log_snr = (noise + code).log() - (noise + code / HIGHEST_SNR).log()
+        level = gains["rho"] * noise.sqrt() * (1 + gains["rise"] * log_snr).sqrt()
+        return (level - gains["kappa"] * self.layer.prox.magnitude(x)).relu()
+
+    def curvature(
+        self, problem: Problem, state: SelfTuningState, units: Tensor, g: Tensor
+    ) -> Tensor:
+        """The guard: ⟨Δx, Δg⟩/‖Δx‖² for the last step, or a share of what came before if more."""
+        if not self.layer.constrained:
+            return state.curvature
+        moved, turned = (state.x - state.previous) / units, g - state.gradient / units
+        along = self._total(problem, (moved.conj() * turned).real)
+        length = plus_floor(self._total(problem, squares(moved)), power_floor(g.dtype))
+        return (along / length).clamp(max=1).maximum(MEMORY * state.curvature)
+
+    def resolve(self, problem: Problem, stored: Gains) -> Gains:
+        gains, relative = dict(stored), self.layer.relative
+        if self.layer.whiten and ("gamma" not in stored or "gamma" in relative):
+            standard = self._standard(problem)
+            share = stored["gamma"] if "gamma" in stored else _damping(problem, stored["tau"])
+            gains["gamma"] = share * (standard.atoms / standard.rank)
+        return gains | analytic_gains(self.loss(problem, gains), self.layer.prox, gains, relative)
+
+    def loss(self, problem: Problem, gains: Gains) -> Whitened:
+        standard = self._standard(problem)
+        if self._couples(problem):  # a group's entries can be compared only in common units
+            standard = standard.resized(safe_divisor(self.layer.prox.magnitude(standard.peak)))
+        return Whitened(problem, gains.get("gamma", standard.size.new_zeros(())), standard)
+
+    def lingering(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:
+        # x overshoots, and rests for a step wherever it turns round.
+        earlier = norm(old.x - old.previous, problem.code_dims)
+        # It may also wait at first, while λ falls towards its floor.
+        return earlier.maximum(norm(new.lam, problem.code_dims) * (new.fading > 0))
+
+    def at_rest(self, state: SelfTuningState) -> SelfTuningState:
+        # The last move is only rounding, so take a step that is safe for any curvature.
+        return replace(state, previous=state.x, curvature=torch.ones_like(state.curvature) / MEMORY)
+
+    def _standard(self, problem: Problem) -> Standardized:
+        return (self.layer.whiten and problem.whitened) or problem.unwhitened
+
+    def _couples(self, problem: Problem) -> bool:
+        return self.layer.prox.couples_signals(problem.operator.code_ndim)
+
+    def _total(self, problem: Problem, values: Tensor) -> Tensor:
+        """The sum for each signal. Signals that groups couple share their mean."""
+        total = values.sum(problem.code_dims, keepdim=True)
+        return self.layer.prox.pool(total) if self._couples(problem) else total
+
+
+def _slowest(problem: Problem, alpha: Tensor) -> Tensor:
+    """The least of each signal's leaks, which may differ by coefficient."""
+    dims = problem.code_dims[max(0, len(problem.code_dims) - alpha.ndim) :]
+    return alpha.amin(dims, keepdim=True) if dims else alpha
+
+
+def _damping(problem: Problem, like: Tensor) -> Tensor:
+    """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
+    if not (problem.knows_noise and problem.whitened):
+        return like.new_tensor(USUAL_DAMPING)
+    dims, ones = tuple(range(-problem.operator.signal_ndim, 0)), (1,) * len(problem.code_dims)
+    size = norm(problem.y, dims).reshape(problem.batch_shape) / math.sqrt(problem.signal_numel)
+    share = _DAMPING_FOR_NOISE * problem.noise / safe_divisor(size)  # type: ignore[operator]
+    least = problem.whitened.whitening.light_damping
+    return share.clamp(least, 1).reshape(problem.batch_shape + ones)

@@ -1,0 +1,56 @@
+"""How much the atoms of an operator overlap, measured from a few columns of G = WᴴA."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_iista.support.tensors import safe_divisor, squares
+
+#: The γ at which a whitened operator is measured, and which the self-tuning form takes by default,
+#: as a share of the mean of A's squared singular values.
+USUAL_DAMPING = 0.15
+
+
+class Factors:
+    """What is derived from a matrix. For a batch of them, every tensor starts with its shape."""
+
+
+class Overlap(Factors):
+    """Two numbers for each operator, which keep the dimensions of a code.
+
+    Args:
+        gram: the product with G, for unit-norm atoms.
+        picked: codes with a single 1 each, as `single_atoms` makes them.
+        code_ndim: the dimensions of one code.
+    """
+
+    def __init__(self, gram: Callable[[Tensor], Tensor], picked: Tensor, code_ndim: int) -> None:
+        columns, dims = gram(picked), tuple(range(-code_ndim, 0))
+        own = (columns * picked).real.sum(dims, keepdim=True)
+        is_used = (own > 0).to(own.dtype)
+        count = safe_divisor(is_used.sum(0))
+        energy = squares(columns).sum(dims, keepdim=True).sum(0)
+        #: G's effective rank, trace(G)²/‖G‖², as a share of the atoms.
+        self.rank_share = safe_divisor(own.sum(0)) ** 2 / safe_divisor(count * energy)
+        nearest = (columns * (1 - picked)).abs().amax(dims, keepdim=True) / safe_divisor(own)
+        #: The mean of each atom's largest cosine with another.
+        self.coherence = (nearest.clamp(max=1) * is_used).sum(0) / count
+
+
+def single_atoms(shape: Sequence[int], most: int, like: Tensor, batch_ndim: int = 0) -> Tensor:
+    """Up to `most` codes (k, 1, ..., 1, *shape) with a single 1 each, spread over the atoms."""
+    n = math.prod(shape)
+    count = min(n, most)
+    # A step of the golden ratio within each stretch avoids any period that the atoms have.
+    turns = torch.arange(count, device=like.device)
+    places = (turns * n + (turns * 618 + 500) % 1000 * (n - count) // 1000) // count
+    codes = places[:, None] == torch.arange(n, device=like.device)
+    return codes.to(like.dtype).reshape(count, *[1] * batch_ndim, *shape)
+
+
+def overlap_of_matrix(gram: Callable[[Tensor], Tensor], A: Tensor) -> Overlap:
+    """From every atom, unless that would take much more memory or time than A's other factors."""
+    m, n = A.shape[-2:]
+    return Overlap(gram, single_atoms((n,), min(max(64, 2 * m), 1024), A, A.ndim - 2), 1)
