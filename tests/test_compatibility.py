@@ -62,9 +62,9 @@ ROWS = {
         lambda case, path: case.run(partial(ti.IISTALayer, two_sided=True))
     ],
     "I-ISTA with `self_tuning`": [
-        lambda case, path: case.run(SELF_TUNING),
+        lambda case, path: case.run(SELF_TUNING, checkpoint=True),
         lambda case, path: case.run(SELF_TUNING, problem=ti.Logistic),
-        lambda case, path: case.run(SELF_TUNING, problem=SQUARES, checkpoint=True),
+        lambda case, path: case.run(SELF_TUNING, problem=SQUARES),
         lambda case, path: case.run(partial(SELF_TUNING, prox=ti.AtMost(1, dim=-1))),
         lambda case, path: case.run(partial(SELF_TUNING, prox=ti.GroupSparsity(2))),
         lambda case, path: Case(case.column, torch.complex64).run(SELF_TUNING),
