@@ -155,6 +155,21 @@ def test_a_failed_cell_spares_the_others_and_changed_data_are_refused(cli, plain
 
 
 @pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ("--experiment signals --model.networks [iista] --sweep data.snr_db=[5,20]", "linear"),
+        ("--experiment dictionary --model.atoms 8 --sweep model.nonzeros=[1,3]", "PCA"),
+    ],
+)
+def test_experiments_without_true_codes(cli, plain_report, flags, method):
+    np.save("y.npy", np.random.default_rng(0).standard_normal((100, 6)))
+    line = "compare --out out --jobs 1 --seeds 1 --data.signals y.npy --model.depth 1"
+    assert cli(f"{line} --trainer.max_steps 1 {flags}")[0] == 0
+    harder, easier = sheet().set_index("method").nmse_db[method]
+    assert easier < harder - 1
+
+
+@pytest.mark.parametrize(
     ("flags", "cause"),
     [
         ("--sweep data.snr=[20]", "data.snr"),

@@ -37,7 +37,7 @@ def main(arguments: list[str]) -> None:
         train_once=run.train_once,
     )
     if run.print_config:
-        print(plan.text(skip_default=False), end="")
+        print(plan.text(with_defaults=True), end="")
         return
     folder = ComparisonFolder(required_out(run))
     with _advising_to_resume(folder, run.share):

@@ -29,7 +29,7 @@ def phase_map(results: Results) -> Figure:
         edges = np.arange(len(across) + 1) - 0.5, np.arange(len(up) + 1) - 0.5
         shown = np.ma.masked_invalid(np.maximum(values, lowest))
         mesh = axes.pcolormesh(*edges, shown, edgecolors="face", linewidth=0.1, **scale)
-        axes.plot(*np.nonzero(math.inf == values.T), "kx", markersize=4)
+        axes.plot(*np.isposinf(values.T).nonzero(), "kx", markersize=4)
         if not np.isnan(shares := _medians(results, name, across, up, "recovered")).all():
             _draw_border(axes, np.isfinite(shares) & (shares >= 0.5))
         is_lowest, is_left = index >= len(errors) - 2, index % 2 == 0
@@ -42,8 +42,10 @@ def phase_map(results: Results) -> Figure:
     for spare in grid[len(errors) :]:
         spare.set_axis_off()
     figure.supylabel(legible(title_of(up[0].key)), fontsize=8)
-    bar = {"location": "top", "label": "NMSE (dB)", "aspect": 35, "pad": 0.02, "extend": "both"}
-    figure.colorbar(mesh, ax=grid, **bar).solids.set_rasterized(False)  # type: ignore[union-attr]
+    bar = figure.colorbar(mesh, ax=grid, location="top", aspect=35, pad=0.02, extend="both")
+    bar.set_label("NMSE (dB)")
+    if bar.solids:  # it would be the one part that is not drawn as vectors
+        bar.solids.set(rasterized=False, edgecolor="face")
     return figure
 
 

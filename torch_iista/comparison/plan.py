@@ -3,6 +3,7 @@
 import argparse
 import copy
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -49,10 +50,10 @@ class Plan:
         options = _parse(runs, flags)
         return cls(options, int(own["seeds"]), _checked(own["sweep"]), own["train_once"])
 
-    def text(self, skip_default: bool = True) -> str:
+    def text(self, with_defaults: bool = False) -> str:
         """A config from which `of` makes this plan again."""
         own = {"seeds": self.seeds, "sweep": self.sweep, "train_once": self.train_once}
-        content = own | read_value(self.options.text(skip_default))
+        content = own | (read_value(self.options.text()) if with_defaults else self.options.given())
         return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
     @property
@@ -95,11 +96,15 @@ class Plan:
         """The shared options with these values on top."""
         setting = tuple(Value.of(key, value) for key, value in changes.items())
         with naming_setting(setting):
-            sources = [Source.of_mapping("config", read_value(self.options.text(True)))]
+            sources = [Source.of_mapping("config", self.options.given())]
             if "config" in changes:
                 sources.append(Source.of_file(str(changes["config"])))
             values = {key: value for key, value in changes.items() if key != "config"}
             options = _parse([*sources, overriding("sweep", values, sources)])
+            defaults = options.parser.get_defaults()
+            for key, value in values.items():
+                if value is None and defaults.get(key) is not None:
+                    raise ValueError(f"{key} cannot be null")
         if "data.baselines" in options.config and options.config.data.baselines is None:
             options.config.data.baselines = "quick"
         if "model.keep_going" in options.config:
@@ -181,4 +186,7 @@ def _checked(sweep: Any) -> dict[str, list[Any]]:
             raise ValueError(f"the sweep over {key} needs a list such as [20, 40], not {values!r}")
         if not values:
             raise ValueError(f"the sweep over {key} is an empty list")
+        if key in ("model", "data", "trainer") and not all(isinstance(v, dict) for v in values):
+            raise ValueError(f"{key} is a whole section: sweep one of its options, or mappings")
+        checked[key] = [math.inf if each == "inf" else each for each in values]  # YAML wants .inf
     return checked

@@ -86,6 +86,7 @@ def remarks(results: Results) -> list[str]:
 
 def _drawings(results: Results) -> Iterator[_Drawing]:
     pens = Pens(results)
+    figure: Figure | None
     if len(results.axes) == 2:
         yield _Drawing("phase", "phase", phase_map(results))
     for rest in _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []:

@@ -82,8 +82,13 @@ class Options:
             config = _merge(parser, sources, flags)
         return cls(parser, config)
 
-    def text(self, skip_default: bool = False) -> str:
-        return self.parser.dump(self.config, skip_unset=False, skip_default=skip_default)
+    def text(self) -> str:
+        return self.parser.dump(self.config, skip_unset=False)
+
+    def given(self) -> dict[str, Any]:
+        """The experiment, and the options that differ from its defaults."""
+        text = self.parser.dump(self.config, skip_unset=False, skip_default=True)
+        return {"experiment": self.config.experiment} | yaml.safe_load(text)
 
     def data(self) -> Any:
         made = self.parser.instantiate(self.config)
