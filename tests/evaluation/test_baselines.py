@@ -1,3 +1,4 @@
+import pickle
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch_iista.evaluation.patches import dct_dictionary
 from torch_iista.evaluation.recovery import compare_recovery
 from torch_iista.evaluation.refit import refit
 from torch_iista.evaluation.restoration import linear_estimator
-from torch_iista.lightning import Synthetic
+from torch_iista.lightning import Synthetic, UnrolledModule
 
 
 @pytest.fixture
@@ -123,3 +124,8 @@ def test_the_untrained_form_gets_the_damping_that_a_user_would_find():
     )
     found = nmse_db(data.baselines().analytic(16).run(y).x, x)
     assert found < min(by_hand) + 0.2 < default - 2
+
+    model = UnrolledModule(["integral"], tune_gamma=True)
+    model.build(data)
+    assert nmse_db(model.nets["integral"](y), x) == pytest.approx(found, abs=0.01)
+    assert pickle.loads(pickle.dumps(data)).test.y.equal(y)  # as a spawned process needs it

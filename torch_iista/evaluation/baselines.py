@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_iista.encoder import Outcome, sparse_encode
@@ -62,10 +63,11 @@ class Baselines:
     y: Tensor
     target: Tensor
     nonnegative: bool = False
-    decode: Callable[[Tensor], Tensor] = lambda x: x
+    decode: Callable[[Tensor], Tensor] = torch.as_tensor  # a lambda could not be pickled
     groups: GroupSparsity | None = None
     #: The Lasso's codes of the validation signals, for each λ that has been tried.
     _tried: dict[Lambda, Tensor] = field(default_factory=dict, init=False, repr=False)
+    _open_values: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def classical(self, depth: int) -> Method:
         """I-ISTA with the paper's gains, stopped after `depth` steps."""
@@ -80,7 +82,9 @@ class Baselines:
 
     @property
     def two_sided(self) -> Form:
-        return Form.of_layer(IISTALayer(two_sided=True, whiten=True, **self._sparsity))
+        form = Form.of_layer(IISTALayer(two_sided=True, whiten=True, **self._sparsity))
+        assert form is not None
+        return form
 
     def of_form(self, form: Form, depth: int, name: str) -> Method:
         """A form with its analytic gains, and the best value of the one that they leave open.
@@ -88,24 +92,31 @@ class Baselines:
         A trained network learns that gain too. Were it left at its default here, learning would
         get the credit for what any user would set by hand.
         """
-        gain, values = form.open_gain
+        gain = form.open_gain[0]
+        layer = form.layer(**{gain: self.open_value(form, depth)})
+        tuned = f"{gain} = {layer.format_gain(gain)}, tuned on {len(self.y):,} validation signals"
+        net = UnrolledNet(self.A, layer, depth, tied=True)
+        return Method.of_network(name, f"{form.rule}; no training; {tuned}", net)
 
-        def network(index: int) -> UnrolledNet:
-            return UnrolledNet(self.A, form.layer(**{gain: values[index]}), depth, tied=True)
+    @torch.no_grad()
+    def open_value(self, form: Form, depth: int) -> Any:
+        """The best value of the gain that a form's analytic gains leave open."""
+        (gain, values), key = form.open_gain, f"{form} {depth}"
 
         @cache
         def error(index: int) -> float:
+            net = UnrolledNet(self.A, form.layer(**{gain: values[index]}), depth, tied=True)
             try:
-                return self._error(network(index)(self.y))
+                return self._error(net(self.y))
             except FloatingPointError:
                 return math.inf
 
-        # The error need not have one valley, so the whole range is scanned.
-        rough = min(range(0, len(values), 2), key=error)
-        net = network(min(range(max(rough - 1, 0), min(rough + 2, len(values))), key=error))
-        tuned = f"{gain} = {net.steps[0].format_gain(gain)}"
-        setting = f"{form.rule}; no training; {tuned}, tuned on {len(self.y):,} validation signals"
-        return Method.of_network(name, setting, net)
+        if key not in self._open_values:
+            # The error need not have one valley, so the whole range is scanned.
+            rough = min(range(0, len(values), 2), key=error)
+            near = range(max(rough - 1, 0), min(rough + 2, len(values)))
+            self._open_values[key] = values[min(near, key=error)]
+        return self._open_values[key]
 
     def converged(self, tuned: bool) -> Method:
         """I-ISTA run to convergence, with the paper's leak α or the best of several."""

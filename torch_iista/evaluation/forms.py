@@ -30,14 +30,13 @@ class Form:
 
     @classmethod
     def of(cls, net: UnrolledNet | None) -> "Form | None":
-        """None for a rule that has no analytic gains, such as LISTA or a user's own."""
-        if net is None or net.problem is not LeastSquares:
-            return None
-        layer = net.steps[0]
-        return cls.of_layer(layer) if type(layer) in (IISTALayer, AdaptiveIISTALayer) else None
+        return cls.of_layer(net.steps[0]) if net and net.problem is LeastSquares else None
 
     @classmethod
-    def of_layer(cls, layer: Any) -> "Form":
+    def of_layer(cls, layer: Any) -> "Form | None":
+        """None for a rule that has no analytic gains, such as LISTA or a user's own."""
+        if type(layer) not in (IISTALayer, AdaptiveIISTALayer):
+            return None
         # `constrained` limits only what can be learned.
         options = {name: getattr(layer, name) for name in layer.options if name != "constrained"}
         return cls(type(layer), options, layer.prox)
@@ -50,7 +49,7 @@ class Form:
         if self.kind is AdaptiveIISTALayer:
             return "adaptive"
         rule = "two-sided" if self.options["two_sided"] else "the paper's rule"
-        rule = "self-tuning" if self.options.get("self_tuning") else rule
+        rule = "self-tuning" if self.options["self_tuning"] else rule
         return rule + " and whitened" * self._is_whitened
 
     @property
@@ -67,7 +66,7 @@ class Form:
         """The one gain that no formula in A settles, and the values that a user might try."""
         if self._is_whitened:
             return "gamma", _DAMPINGS
-        if self.options["two_sided"] or self.options.get("self_tuning"):
+        if self.options["two_sided"]:
             return "tau", [Relative(k / 10) for k in range(7, 20)]
         return "alpha", _LEAKS
 

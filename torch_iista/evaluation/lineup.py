@@ -75,7 +75,7 @@ class Lineup:
         baselines: the classical methods, with the signals that tune them.
         depth: the steps of those that do not run until they converge.
         names: which of them to test.
-        validation: the signals that tune the untrained forms, if not those of `baselines`.
+        tuner: what tunes the untrained forms, if it has other signals than `baselines`.
         leading: the trained networks of the first table. By default, those of `IISTALayer`.
     """
 
@@ -85,12 +85,11 @@ class Lineup:
         baselines: Baselines,
         depth: int,
         names: Sequence[str] = _ALL,
-        validation: tuple[Tensor, Tensor] | None = None,
+        tuner: Baselines | None = None,
         leading: Sequence[Method] | None = None,
     ) -> None:
-        y, x = validation or (baselines.y, baselines.target)
-        self.baselines, self.tuner = baselines, replace(baselines, y=y, target=x)
-        is_plain = baselines.groups is None and not x.is_complex()
+        self.baselines, self.tuner = baselines, tuner or baselines
+        is_plain = baselines.groups is None and not baselines.target.is_complex()
         self.names = [name for name in names if is_plain or name not in _FOR_PLAIN_CODES]
         self.left_out = [name for name in names if name not in self.names]
         if leading is None:
@@ -98,7 +97,7 @@ class Lineup:
         self._untrained: dict[str, tuple[Form, int]] = {}
         self.first = [_baseline(partial(baselines.classical, depth), f"classical {depth}")]
         forms = [form for each in leading if (form := Form.of(each.net))]
-        if not any(form.options["whiten"] is not False for form in forms):
+        if not any(form.options["whiten"] for form in forms):
             self.first += self._untrained_form(baselines.two_sided, depth, "integral")[1]
         self.first += self._with_untrained(leading)
         self.others = self._with_untrained([each for each in learned if each not in leading])

@@ -19,13 +19,11 @@ from torch_iista.layers.gains import Names
 from torch_iista.lightning import rebuilding
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.base import Batch, Experiment
-from torch_iista.lightning.data.sampling import Range
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
 from torch_iista.lightning.recipes import RECIPES
 from torch_iista.lightning.schedule import grown, rate_factor
 from torch_iista.network import UnrolledNet
-from torch_iista.prox import GroupSparsity
 from torch_iista.support.tensors import full_precision
 
 T = TypeVar("T")
@@ -61,6 +59,8 @@ class UnrolledModule(SteppedModule):
         nonzeros: The most non-zeros in a code of each of the named networks, or their mean in the
             budget network. Without a limit, one that learns its dictionary drifts to dense codes.
         keep_going: Whether the other networks go on training when one diverges or collapses.
+        tune_gamma: Whether the damping gamma starts at the value that is best for the untrained
+            layer on validation signals. A short run cannot learn its way there from far off.
     """
 
     def __init__(
@@ -78,6 +78,7 @@ class UnrolledModule(SteppedModule):
         nets: Mapping[str, UnrolledNet] | None = None,
         nonzeros: int | float | dict[str, int | float] | None = None,
         keep_going: bool = False,
+        tune_gamma: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="nets")
@@ -104,7 +105,7 @@ class UnrolledModule(SteppedModule):
         is_new, self.data = data is not getattr(self, "data", None), data
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = data.network(*self._design(name, data.nonnegative, data.groups, data.density))
+                net = data.network(*self._design(name, data))
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:
@@ -208,19 +209,18 @@ class UnrolledModule(SteppedModule):
             with self.on_training_device():
                 calibrate(net, y.to(self.device), group=self.replicas)
 
-    def _design(
-        self,
-        name: str,
-        nonnegative: bool = False,
-        groups: GroupSparsity | None = None,
-        density: Range | None = None,
-    ) -> tuple[Layer, int, Names]:
+    def _design(self, name: str, data: Experiment | None = None) -> tuple[Layer, int, Names]:
         """The layer, depth and tied gains of a named network."""
-        recipe = RECIPES[name]
-        arguments = {"nonnegative": nonnegative} | recipe.for_density(density)
+        recipe, depth = RECIPES[name], self.hparams["depth"]
+        arguments = {"nonnegative": bool(data and data.nonnegative)}
+        arguments |= recipe.for_density(data.density if data else None)
         arguments |= self._of(name, "layer_args", {})
-        layer = recipe.layer(arguments, self._of(name, "nonzeros", None), groups)
-        return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
+        nonzeros, groups = self._of(name, "nonzeros", None), data.groups if data else None
+        layer = recipe.layer(arguments, nonzeros, groups)
+        is_open = self.hparams.get("tune_gamma") and "gamma" not in arguments
+        if data and is_open and (gamma := data.damping(layer, depth)):
+            layer = recipe.layer(arguments | {"gamma": gamma}, nonzeros, groups)
+        return layer, depth, self._of(name, "tied", recipe.tied)
 
     def _growing_share(self, name: str) -> float:
         """Growth overwrites each layer with the one before, so a trained network does not grow."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_iista.evaluation.methods import Method
 from torch_iista.evaluation.report import Report
-from torch_iista.layers import Layer
+from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.network import UnrolledNet
@@ -57,6 +57,10 @@ class Experiment(SteppedData[Batch]):
     @abstractmethod
     def compare(self, learned: Learned) -> Report:
         """The networks against this experiment's baselines, on the test signals."""
+
+    def damping(self, layer: Layer, depth: int) -> Relative | None:
+        """The best γ for this layer's form without training, if it has one and codes are known."""
+        return None
 
     def compare_on(
         self, learned: Learned, tests: Sequence[Batch], shared: Path | None = None

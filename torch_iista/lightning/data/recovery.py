@@ -7,10 +7,11 @@ from pathlib import Path
 from torch import Tensor
 
 from torch_iista.evaluation.baselines import Baselines
+from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.lineup import Lineup, chosen_baselines
 from torch_iista.evaluation.methods import Method
 from torch_iista.evaluation.report import Report
-from torch_iista.layers import Layer
+from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning.data.base import Batch, Experiment, Learned
 from torch_iista.network import UnrolledNet
@@ -31,6 +32,7 @@ class Recovery(Experiment):
 
     A: Tensor
     compared_with = chosen_baselines(None)
+    _tuner: Baselines | None = None
 
     def network(self, layer: Layer, depth: int, tied: Names) -> UnrolledNet:
         return UnrolledNet(self.A, layer, depth, tied)
@@ -44,6 +46,12 @@ class Recovery(Experiment):
 
     def baseline(self, depth: int) -> Method:
         return self.baselines().classical(depth)
+
+    def damping(self, layer: Layer, depth: int) -> Relative | None:
+        form = Form.of_layer(layer)
+        if form is None or form.open_gain[0] != "gamma":
+            return None
+        return self._form_tuner().open_value(form, depth)
 
     def compare(self, learned: Learned) -> Report:
         return self._lineup(learned).report(*self.test)
@@ -59,5 +67,11 @@ class Recovery(Experiment):
     def _lineup(self, learned: Learned) -> Lineup:
         depth = max(net.depth for _, net in learned)
         methods = [replace(method, net=net) for method, net in learned]
+        return Lineup(methods, self.baselines(), depth, self.compared_with, self._form_tuner())
+
+    def _form_tuner(self) -> Baselines:
         y, x = (tensor[:_FORM_TUNING_SIZE] for tensor in self.validation)
-        return Lineup(methods, self.baselines(), depth, self.compared_with, (y, x))
+        # It remembers what it has tuned, which training and the report both ask for.
+        if self._tuner is None or not (self._tuner.A is self.A and self._tuner.y.equal(y)):
+            self._tuner = Baselines(self.A, y, x, self.nonnegative, groups=self.groups)
+        return self._tuner
