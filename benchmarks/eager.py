@@ -4,10 +4,14 @@ They are quicker than the library's plain path: nothing is checked, all that dep
 gains is made beforehand, and inference works in place.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torch_iista import UnrolledNet
+from torch_iista.layers.analytic import HIGHEST_SNR
+from torch_iista.layers.self_tuning import MEMORY, STEEPEST
 
 GAINS = ("k_i", "alpha", "tau", "mu", "rho", "nu")
 
@@ -112,6 +116,69 @@ class EagerIntegral(nn.Module):
                 x.sub_(g, alpha=tau).sub_(v, alpha=tau).sub_(x.clamp(-tau * lam, tau * lam))
                 v.mul_(1 - alpha).add_(g, alpha=k_i)
             lam = (1 - alpha) * lam
+        return x
+
+
+class EagerSelfTuning(nn.Module):
+    """A self-tuning network, for an A with unit-norm columns and a fixed γ."""
+
+    def __init__(self, A: Tensor, net: UnrolledNet) -> None:
+        super().__init__()
+        gains, (basis, rows, powers) = net.gains(), _spectrum(A)
+        weights = 1 / (powers + gains["gamma"][0])
+        self.W = basis @ (weights[:, None] * rows) / (weights * powers).max()
+        self.G = A.T @ self.W
+        self.code_scale = self.G.diag().mean().item() ** 2 / len(A)
+        names = ("k_i", "alpha", "tau", "rho", "rise", "kappa")
+        self.gains = nn.Parameter(torch.stack([gains[name] for name in names], 1))
+        self.lambda0 = nn.Parameter(net.steps[0].lambda0.factor.detach().clone())
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.differentiable(y) if torch.is_grad_enabled() else self.in_place(y)
+
+    def level(self, g: Tensor, x: Tensor, rho: Any, rise: Any) -> Tensor:
+        noise = g.norm(dim=1, keepdim=True).square() / g.shape[1] + 1e-21
+        code = x.norm(dim=1, keepdim=True).square() * self.code_scale
+        log_snr = ((noise + code) / noise.add(code, alpha=1 / HIGHEST_SNR)).log()
+        return rho * torch.addcmul(noise, noise, rise * log_snr).sqrt()
+
+    @staticmethod
+    def guard(moved: Tensor, turned: Tensor, earlier: Tensor) -> Tensor:
+        along = torch.linalg.vecdot(moved, turned)[:, None]
+        length = moved.norm(dim=1, keepdim=True).square() + 1e-21
+        return (along / length).clamp(max=1).maximum(MEMORY * earlier)
+
+    def in_place(self, y: Tensor) -> Tensor:
+        b, ((k_i, _, tau, *_), *later) = y @ self.W, self.gains.tolist()
+        first = self.lambda0 * b.abs().amax(1, keepdim=True)
+        x, g, v = (b - b.clamp(-first, first)).mul_(tau), -b, -k_i * b
+        lam, previous, curvature = first.expand_as(b).clone(), torch.zeros_like(b), 0 * first
+        for k_i, alpha, tau, rho, rise, kappa in later:
+            last, g = g, torch.addmm(b, x, self.G, beta=-1)
+            curvature = self.guard(previous.sub_(x), last.sub_(g), curvature)
+            step = (STEEPEST / curvature).clamp_(max=tau)
+            floor = torch.abs(x, out=last)
+            torch.sub(self.level(g, x, rho, rise), floor, alpha=kappa, out=floor)
+            lam.lerp_(floor.relu_(), alpha)
+            z = torch.addcdiv(torch.add(g, v, out=previous), x, step, value=-1, out=previous)
+            size = torch.abs(z, out=last).sub_(lam).relu_()
+            previous, x = x, torch.copysign(size, z, out=z).mul_(-step)
+            v.mul_(1 - alpha).add_(g, alpha=k_i)
+        return x
+
+    def differentiable(self, y: Tensor) -> Tensor:
+        b, ((k_i, _, tau, *_), *later) = y @ self.W, self.gains
+        lam = self.lambda0 * b.abs().amax(1, keepdim=True)
+        x, g, v = tau * (b.abs() - lam).relu() * b.sign(), -b, -k_i * b
+        previous, curvature = torch.zeros_like(b), torch.zeros_like(lam)
+        for k_i, alpha, tau, rho, rise, kappa in later:
+            last, g = g, torch.addmm(b, x, self.G, beta=-1)
+            curvature = self.guard(x - previous, g - last, curvature)
+            step = tau / (curvature * (tau / STEEPEST)).clamp(min=1)
+            lam = lam.lerp((self.level(g, x, rho, rise) - kappa * x.abs()).relu(), alpha)
+            z = torch.addcmul(x, g + v, step, value=-1)
+            previous, x = x, torch.addcmul(z.abs(), lam, step, value=-1).relu() * z.sign()
+            v = torch.addcmul((1 - alpha) * v, g, k_i)
         return x
 
 

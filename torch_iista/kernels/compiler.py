@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
     # Kernels allocate nothing, so their array views need no atomic reference counts.
     "_nrt": False,
 }
-_INNER: Any = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: Any = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")

@@ -10,12 +10,38 @@ from torch import Tensor
 
 from torch_iista.layers.base import Gains
 from torch_iista.layers.iista_forms import LARGEST_ALPHA
+from torch_iista.operators.overlap import USUAL_DAMPING
+from torch_iista.problems.base import Problem, Standardized
 from torch_iista.problems.whitened import Whitened
 from torch_iista.prox import Prox
+from torch_iista.support.tensors import norm, safe_divisor
 
 #: The floor stops rising at this ratio of a code's power to that of its error.
 HIGHEST_SNR = 1e7
 _RISE = 0.28
+
+
+def distinctness(standard: Standardized) -> Tensor:
+    """d: near 1, unless atoms nearly repeat.
+
+    Those take long to tell apart. That asks for an integral with a long memory, and for a floor
+    that does not free the first of them to get in.
+    """
+    return (1 - standard.overlap.coherence**6) ** 3
+
+
+def analytic_damping(problem: Problem, like: Tensor) -> Tensor:
+    """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
+    share, standard = like.new_tensor(USUAL_DAMPING), problem.whitened
+    if standard is None:
+        return share
+    if problem.knows_noise:
+        size = norm(problem.y, tuple(range(-problem.operator.signal_ndim, 0)))
+        rms = size.reshape(standard.size.shape) / math.sqrt(problem.signal_numel)
+        share = (20 * problem.noise.reshape(rms.shape) / safe_divisor(rms)).clamp(max=1)  # type: ignore[union-attr]
+    # What tells similar atoms apart lies along small singular values, which damping hides.
+    share = share * (3 * distinctness(standard)).clamp(0.05, 1)
+    return share.clamp(min=standard.whitening.light_damping)
 
 
 def analytic_gains(loss: Whitened, prox: Prox, stored: Gains, relative: tuple[str, ...]) -> Gains:
@@ -24,20 +50,19 @@ def analytic_gains(loss: Whitened, prox: Prox, stored: Gains, relative: tuple[st
     def in_force(name: str, formula: Tensor) -> Tensor:
         return stored[name] * formula if name in relative else stored[name]
 
-    q, overlap = loss.evenness, loss.standard.overlap
-    # Near 1 unless atoms nearly repeat. Those take long to tell apart, which asks for an integral
-    # with a long memory, and for a floor that does not free the first of them to get in.
-    distinct = (1 - overlap.coherence**6) ** 2
-    alpha = in_force("alpha", 0.06 + 0.8 * distinct).clamp(max=LARGEST_ALPHA)
-    k_i = in_force("k_i", (0.8 - 0.6 * distinct) * (2 - 2 * q).clamp(0, 1))
+    q, distinct = loss.evenness, distinctness(loss.standard)
+    alpha = in_force("alpha", 0.06 + 0.81 * distinct).clamp(max=LARGEST_ALPHA)
+    k_i = in_force("k_i", (0.6 - 0.415 * distinct) * (1.45 - 1.45 * q).clamp(0, 1))
     # At rest, g + v is this multiple of g. Scaling the floor by it fixes where x comes to rest.
     lever = (1 + k_i / alpha).clamp(min=0.5)
     rho, rise = _floor_in_noise_levels(loss, prox)
-    kappa = 0.335 * q * distinct * (0.5 if prox.has_groups else 1.0)
+    # Similar atoms within a group get in together, so they need not be told apart.
+    is_blocks = prox.has_groups and not prox.couples_signals(1)
+    kappa = 0.33 * q * (1 if is_blocks else distinct) * (0.5 if prox.has_groups else 1)
     return {
         "alpha": alpha,
         "k_i": k_i,
-        "tau": in_force("tau", 1.2 / q),
+        "tau": in_force("tau", 1.23 / q),
         "rho": in_force("rho", lever * rho),
         "rise": in_force("rise", rise),
         "kappa": in_force("kappa", lever * kappa),
@@ -48,9 +73,9 @@ def _floor_in_noise_levels(loss: Whitened, prox: Prox) -> tuple[Tensor, Tensor]:
     """ρ and its rise: above what noise reaches, and below what a lone atom or group does."""
     atoms = loss.standard.atoms
     rank = (loss.standard.overlap.rank_share * atoms).clamp(min=1)
-    rho, lone = 0.635 * (2 * (10 * atoms / rank).log()).sqrt(), rank.sqrt()
+    rho, lone = 0.63 * (2 * (10 * atoms / rank).log()).sqrt(), rank.sqrt()
     rise = torch.full_like(rho, _RISE)
-    if prox.has_groups:  # the rms of a group of d entries strays √d times less
+    if prox.has_groups:  # the rms of a group strays less, by the root of its size
         root = (prox.group_size(rho) * torch.ones_like(rho)).sqrt()
         highest = rho * math.sqrt(1 + _RISE * math.log(HIGHEST_SNR))
         rho = 0.95 + (rho - 0.95) / root

@@ -66,26 +66,29 @@ class IISTALayer(GradientStepLayer):
                                                v⁺ = (1 − α)·v + k_i·g
 
     A gain that is not given takes the value below, which follows from A. There, q is the curvature
-    along an average atom as a share of β, r is the effective rank, and d = (1 − c⁶)², where c is
+    along an average atom as a share of β, r is the effective rank, and d = (1 − c⁶)³, where c is
     the mean of each atom's largest cosine with another. L = 1 + k_i/α is what the integral
     multiplies g by at rest. `Relative(1.2)` is 1.2 times a value with a subscript 0, or 1.2/β.
     Each gain but γ is a number, or an array with one for each coefficient.
 
     | gain | self-tuning | two-sided | the paper's |
     |---|---|---|---|
-    | `k_i` | k₀ = (0.8 − 0.6·d)·min(1, 2 − 2q) | k₀ = min(q, 0.3) | 0.001 |
-    | `alpha` | α₀ = 0.06 + 0.8·d | α₀ = 0.35·q | 0.05 |
-    | `tau` | τ₀ = 1.2/q | 1.8/β | 1/β |
-    | `lambda0`/‖∇f(0)‖∞ | 0.42 | 0.5 | 0.5 |
-    | `gamma`/mean(s²) | 0.15, or 20·noise/rms(y) if that is known | 0.001 | 0.001 |
-    | `rho` | ρ₀ = 0.635·L·√(2·ln(10n/r)) | | |
+    | `k_i` | k₀ = (0.6 − 0.415·d)·min(1, 1.45·(1 − q)) | k₀ = min(q, 0.3) | 0.001 |
+    | `alpha` | α₀ = 0.06 + 0.81·d | α₀ = 0.35·q | 0.05 |
+    | `tau` | τ₀ = 1.23/q | 1.8/β | 1/β |
+    | `lambda0`/‖∇f(0)‖∞ | 0.46 | 0.5 | 0.5 |
+    | `gamma`/mean(s²) | 0.15·min(1, max(3d, 0.05)) | 0.001 | 0.001 |
+    | `rho` | ρ₀ = 0.63·L·√(2·ln(10n/r)) | | |
     | `rise` | rise₀ = 0.28 | | |
-    | `kappa` | κ₀ = 0.335·L·q·d | | |
+    | `kappa` | κ₀ = 0.33·L·q·d | | |
 
-    For a convolution, the default γ is at least 0.05·mean(s²). ρ₀ is lower for groups, and where r
-    is so small that a lone atom would not pass. With groups, the two-sided form halves α and λ(0).
-    The paper's form, if it is given no gain at all, then takes k_i = 0.0002, α = 0.01, τ = 1.8/β
-    and λ(0) = ‖∇f(0)‖∞/10.
+    If the problem knows its noise, min(1, 20·noise/rms(y)) takes the place of 0.15. The default γ
+    is at least 0.001·mean(s²), or 0.05·mean(s²) for a convolution. ρ₀ is lower where r is so small
+    that a lone atom would not pass.
+
+    For groups, ρ₀ and κ₀ are lower, and the two-sided form halves α and λ(0). The paper's form, if
+    it is given no gain at all, then takes k_i = 0.0002, α = 0.01, τ = 1.8/β and
+    λ(0) = ‖∇f(0)‖∞/10.
 
     Args:
         k_i: the integral gain. The paper's form needs |k_i| < α.

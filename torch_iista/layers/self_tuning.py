@@ -1,13 +1,12 @@
 """The form of `IISTALayer` whose threshold rests at the noise level that it measures."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_iista.layers.analytic import HIGHEST_SNR, analytic_gains
+from torch_iista.layers.analytic import HIGHEST_SNR, analytic_damping, analytic_gains
 from torch_iista.layers.base import FixedPoint, Gains
 from torch_iista.layers.gains import Relative
 from torch_iista.layers.iista_forms import (
@@ -15,7 +14,6 @@ from torch_iista.layers.iista_forms import (
     TwoSidedState,
     Values,
 )
-from torch_iista.operators.overlap import USUAL_DAMPING
 from torch_iista.problems import Problem
 from torch_iista.problems.base import Standardized
 from torch_iista.problems.whitened import Whitened
@@ -27,8 +25,6 @@ STEEPEST = 1.9
 MEMORY = 0.8
 #: With less than this share of the first λ left, λ counts as having reached its floor.
 FADED = 0.01
-#: Known noise sets γ to this multiple of σ/rms(y), in units of mean(s²), up to 1.
-_DAMPING_FOR_NOISE = 20.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ class SelfTuningForm(Form):
     @classmethod
     def defaults(cls, given: Values, has_groups: bool) -> Values:
         analytic: Values = dict.fromkeys(("k_i", "alpha", "tau", *cls.extra_gains), Relative(1.0))
-        return analytic | {"lambda0": Relative(0.42)}
+        return analytic | {"lambda0": Relative(0.46)}
 
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> SelfTuningState:
         loss, dims = self.loss(problem, gains), problem.code_dims
@@ -77,7 +73,7 @@ class SelfTuningForm(Form):
         v = (1 - alpha) * v + k_i * g
 
         x, lam, g, v = (each * units for each in (x, lam, g, v))
-        fading = state.fading * (state.fading > FADED) * (1 - _slowest(problem, alpha.detach()))
+        fading = state.fading * (state.fading > FADED) * _kept(problem, gains)
         return SelfTuningState(x, lam, g, v, state.x, curvature, fading)
 
     def floor(self, loss: Whitened, x: Tensor, g: Tensor, gains: Gains) -> Tensor:
@@ -105,7 +101,9 @@ class SelfTuningForm(Form):
         gains, relative = dict(stored), self.layer.relative
         if self.layer.whiten and ("gamma" not in stored or "gamma" in relative):
             standard = self._standard(problem)
-            share = stored["gamma"] if "gamma" in stored else _damping(problem, stored["tau"])
+            share = (
+                stored["gamma"] if "gamma" in stored else analytic_damping(problem, stored["tau"])
+            )
             gains["gamma"] = share * (standard.atoms / standard.rank)
         return gains | analytic_gains(self.loss(problem, gains), self.layer.prox, gains, relative)
 
@@ -116,8 +114,8 @@ class SelfTuningForm(Form):
         return Whitened(problem, gains.get("gamma", standard.size.new_zeros(())), standard)
 
     def lingering(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:
-        # x overshoots, and rests for a step wherever it turns round.
-        earlier = norm(old.x - old.previous, problem.code_dims)
+        # As far as v remembers, x overshoots, and rests for a step wherever it turns round.
+        earlier = norm(old.x - old.previous, problem.code_dims) * _kept(problem, gains)
         # It may also wait at first, while λ falls towards its floor.
         return earlier.maximum(norm(new.lam, problem.code_dims) * (new.fading > 0))
 
@@ -137,18 +135,8 @@ class SelfTuningForm(Form):
         return self.layer.prox.pool(total) if self._couples(problem) else total
 
 
-def _slowest(problem: Problem, alpha: Tensor) -> Tensor:
-    """The least of each signal's leaks, which may differ by coefficient."""
-    dims = problem.code_dims[max(0, len(problem.code_dims) - alpha.ndim) :]
-    return alpha.amin(dims, keepdim=True) if dims else alpha
-
-
-def _damping(problem: Problem, like: Tensor) -> Tensor:
-    """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
-    if not (problem.knows_noise and problem.whitened):
-        return like.new_tensor(USUAL_DAMPING)
-    dims, ones = tuple(range(-problem.operator.signal_ndim, 0)), (1,) * len(problem.code_dims)
-    size = norm(problem.y, dims).reshape(problem.batch_shape) / math.sqrt(problem.signal_numel)
-    share = _DAMPING_FOR_NOISE * problem.noise / safe_divisor(size)  # type: ignore[operator]
-    least = problem.whitened.whitening.light_damping
-    return share.clamp(least, 1).reshape(problem.batch_shape + ones)
+def _kept(problem: Problem, gains: Gains) -> Tensor:
+    """1 − α, for the coefficient of each signal that leaks least."""
+    kept = 1 - gains["alpha"].detach()
+    dims = problem.code_dims[max(0, len(problem.code_dims) - kept.ndim) :]
+    return kept.amax(dims, keepdim=True) if dims else kept

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -42,8 +42,8 @@ class UnrolledModule(SteppedModule):
 
     Args:
         networks: Which to train: self_tuning, self_tuning_tied, self_tuning_no_ki, integral,
-            integral_tied, integral_no_ki, iista, adaptive, budget,
-            vamp, alista, lista, lista_cp, lista_cpss.
+            integral_tied, integral_no_ki, iista, adaptive, budget, vamp, alista, lista, lista_cp,
+            lista_cpss.
         depth: The number of layers.
         tied: The gains that all layers share: true, false or names. By default, only gamma,
             but all of them in the networks whose names end in _tied.
@@ -61,6 +61,9 @@ class UnrolledModule(SteppedModule):
         keep_going: Whether the other networks go on training when one diverges or collapses.
         tune_gamma: Whether the damping gamma starts at the value that is best for the untrained
             layer on validation signals. A short run cannot learn its way there from far off.
+        all_layers: The share of the loss, from 0 to 1, that is the mean over all layers and not
+            the last layer's alone. With it, a network can be cut at any depth. Validation scores
+            are then mixed in the same way.
     """
 
     def __init__(
@@ -79,6 +82,7 @@ class UnrolledModule(SteppedModule):
         nonzeros: int | float | dict[str, int | float] | None = None,
         keep_going: bool = False,
         tune_gamma: bool = False,
+        all_layers: bool | float | dict[str, bool | float] = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="nets")
@@ -94,6 +98,8 @@ class UnrolledModule(SteppedModule):
         for name in ("warmup", "progressive"):
             if not all(0 <= value < 1 for value in _values(self.hparams[name])):
                 raise ValueError(f"{name} must lie in [0, 1), not {self.hparams[name]}")
+        if not all(0 <= value <= 1 for value in _values(all_layers)):
+            raise ValueError(f"all_layers must lie in [0, 1], not {all_layers}")
         #: Networks of your own can be added here before training.
         self.nets = nn.ModuleDict(nets)
         self.keeper = Keeper()
@@ -227,12 +233,25 @@ class UnrolledModule(SteppedModule):
         return 0.0 if name in self.keeper.trained else self._of(name, "progressive", 0.0)
 
     def _loss(self, name: str, net: UnrolledNet, batch: Batch) -> Tensor:
+        growth = self._growing_share(name) * self.total_steps
         try:
-            x = grown(net, batch.y, self.global_step, self._growing_share(name) * self.total_steps)
+            x = grown(net, batch.y, self.global_step, growth, **self._outputs(name))
         except _DIVERGENCE:
             return _touching(net, math.nan)  # through the gradient, every rank hears of it
         with full_precision(self.device):
-            return LOSSES[self.hparams["loss"]](self.data.estimate(net, x), batch.target)
+            loss = LOSSES[self.hparams["loss"]]
+            return self._mixed(name, lambda x: loss(self.data.estimate(net, x), batch.target), x)
+
+    def _outputs(self, name: str) -> dict[str, bool]:
+        """What to ask of the network. A subclass's `forward` may take nothing but y."""
+        return {"all_layers": True} if self._of(name, "all_layers", 0.0) else {}
+
+    def _mixed(self, name: str, measure: Callable[[Tensor], Any], x: Tensor) -> Any:
+        """The measure of the last layer's codes, mixed with its mean over all layers."""
+        if not (share := float(self._of(name, "all_layers", 0.0))):
+            return measure(x)
+        each = [measure(codes) for codes in x.unbind()]
+        return share * sum(each) / len(each) + (1 - share) * each[-1]
 
     def _record(self) -> dict[str, float]:
         """The validation errors at this step of a fit, which the keeper notes once."""
@@ -247,8 +266,12 @@ class UnrolledModule(SteppedModule):
         y, scores = self.data.validation.y.to(self.device), dict.fromkeys(self.nets, math.inf)
         for name, net in self.named_nets().items():
             with suppress(*_DIVERGENCE), _evaluating(net), full_precision(self.device):
-                scores[name] = self._score(self.data.estimate(net, net(y)))
+                x = net(y, **self._outputs(name))
+                scores[name] = self._mixed(name, partial(self._score_codes, net), x)
         return scores
+
+    def _score_codes(self, net: UnrolledNet, x: Tensor) -> float:
+        return self._score(self.data.estimate(net, x))
 
     def _score(self, estimate: Tensor) -> float:
         measure = mean_log_nmse if self.hparams["loss"] == "mean_log_nmse" else log_nmse

@@ -1,6 +1,7 @@
 """What changes as training goes on: the learning rate, and the depth of a growing network."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,12 +21,12 @@ def depth_at(step: int, growth: float, depth: int) -> int:
     return depth if step >= growth else 1 + int((depth - 1) * max(step, 0) / growth)
 
 
-def grown(net: UnrolledNet, y: Tensor, step: int, growth: float) -> Tensor:
+def grown(net: UnrolledNet, y: Tensor, step: int, growth: float, **options: Any) -> Tensor:
     """The codes from the layers in use. One that joins now starts as a copy of the one before."""
     if not growth:
-        return net(y)
+        return net(y, **options)
     layers, depth = net.steps, depth_at(step, growth, net.depth)
     with torch.no_grad():
         for index in range(depth_at(step - 1, growth, net.depth), depth):
             layers[index].load_state_dict(layers[index - 1].state_dict())
-    return net(y, depth=depth)
+    return net(y, depth=depth, **options)

@@ -83,7 +83,7 @@ class SelfTuningRule(NamedTuple):
         if vectors[FADING, 0] > 0:
             for j in range(len(self.norms)):
                 total += np.float64(lam[j] / self.norms[j]) ** 2
-        return max(np.sqrt(total), earlier)
+        return max(np.sqrt(total), (1 - gains[ALPHA]) * earlier)
 
 
 @jit
