@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
-	$(BIN)/torch-iista train --config configs/integral.yaml --trainer.max_steps 200 \
+	$(BIN)/torch-iista train --config configs/self_tuning.yaml \
 		--out runs/$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/.dev
