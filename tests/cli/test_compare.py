@@ -183,6 +183,7 @@ def test_experiments_without_true_codes(cli, plain_report, flags, method):
         ("--sweep data.m=[8] --sweep data.n=[9] --sweep model.depth=[1]", "at most two"),
         ("--sweep seed=[1,2]", "--seeds"),
         ("--sweep model.depth=[1,2] --train_once", "train_once needs"),
+        ("--sweep model.depth=[null]", "model.depth needs a value"),
         ("--seeds 0", "seeds must be"),
         ("--share 0/2", "counts from 1"),
         ("--data.baselines [omp]", "baselines must be"),

@@ -172,6 +172,7 @@ def require_makers(makers: Makers) -> None:
 
 def _try_networks(task: NetworkTask) -> None:
     y, target = task.data.batch(0)
+    task.data.baseline(task.model.hparams["depth"]).run(y)
     for name, net in task.model.named_nets().items():
         with suppress(FloatingPointError, torch.linalg.LinAlgError):  # the cell will report that
             estimate = task.data.estimate(net, net(y))

@@ -3,9 +3,8 @@
 import argparse
 import copy
 import itertools
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike, fspath
 from typing import Any
@@ -44,6 +43,7 @@ class Plan:
             own |= {key: each for key in _OWN_KEYS if (each := content.pop(key, None)) is not None}
             runs.append(Source.of_mapping(source.name, content))
         own |= {key: value for key, value in given.items() if value is not None}
+        own["seeds"] = _as_number(own["seeds"])
         if isinstance(own["seeds"], bool) or not isinstance(own["train_once"], bool):
             raise ValueError("seeds must be a number, and train_once must be true or false")
         require_counts(seeds=own["seeds"])
@@ -101,10 +101,6 @@ class Plan:
                 sources.append(Source.of_file(str(changes["config"])))
             values = {key: value for key, value in changes.items() if key != "config"}
             options = _parse([*sources, overriding("sweep", values, sources)])
-            defaults = options.parser.get_defaults()
-            for key, value in values.items():
-                if value is None and defaults.get(key) is not None:
-                    raise ValueError(f"{key} cannot be null")
         if "data.baselines" in options.config and options.config.data.baselines is None:
             options.config.data.baselines = "quick"
         if "model.keep_going" in options.config:
@@ -127,7 +123,8 @@ def overriding(name: str, values: Mapping[str, Any], sources: Sequence[Source]) 
             inner = inner.setdefault(part, copy.deepcopy(kept) or {})
             if not isinstance(inner, dict):
                 raise ValueError(f"{key} lies inside another option that is being set")
-        inner[last] = plain(value)
+        is_section = not path and isinstance(value, Mapping)
+        inner[last] = (inner.get(last, {}) | plain(value)) if is_section else plain(value)
     return Source.of_mapping(name, content)
 
 
@@ -173,6 +170,14 @@ def _parse(sources: Sequence[Source], flags: Sequence[str] = ()) -> Options:
         raise ValueError(str(error)) from error
 
 
+def _as_number(value: Any) -> Any:
+    """A number in quotes is a number, as it is for any other option. So is inf without its dot."""
+    for kind in (int, float) if isinstance(value, str) else ():
+        with suppress(ValueError):
+            return kind(value)
+    return value
+
+
 def _checked(sweep: Any) -> dict[str, list[Any]]:
     if not isinstance(sweep, Mapping):
         raise ValueError(f"sweep must look like {{data.snr_db: [20, 40]}}, not {sweep!r}")
@@ -188,5 +193,5 @@ def _checked(sweep: Any) -> dict[str, list[Any]]:
             raise ValueError(f"the sweep over {key} is an empty list")
         if key in ("model", "data", "trainer") and not all(isinstance(v, dict) for v in values):
             raise ValueError(f"{key} is a whole section: sweep one of its options, or mappings")
-        checked[key] = [math.inf if each == "inf" else each for each in values]  # YAML wants .inf
+        checked[key] = [_as_number(each) for each in values]
     return checked

@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
@@ -92,12 +93,26 @@ class Options:
 
     def data(self) -> Any:
         made = self.parser.instantiate(self.config)
-        return TASKS[self.config.experiment][1](**vars(made.data), seed=self.config.seed)
+        with self._naming_empty_options("data"):
+            return TASKS[self.config.experiment][1](**vars(made.data), seed=self.config.seed)
 
     def task(self, data: Any, nets: Mapping[str, UnrolledNet] | None = None) -> Task:
         """The untrained models for these data, beside any networks of the user's own."""
         options = self.parser.instantiate(self.config).model.as_dict()
-        return TASKS[self.config.experiment][0](options | ({"nets": nets} if nets else {}), data)
+        options |= {"nets": nets} if nets else {}
+        with self._naming_empty_options("model"):
+            return TASKS[self.config.experiment][0](options, data)
+
+    @contextmanager
+    def _naming_empty_options(self, section: str) -> Iterator[None]:
+        """The parser lets any option be null, and the error that follows does not say which."""
+        try:
+            yield
+        except TypeError as error:
+            for name, default in self.parser.get_defaults()[section].items():
+                if default is not None and self.config[section].get(name) is None:
+                    raise ValueError(f"{section}.{name} needs a value, but is empty") from error
+            raise
 
     def trainer(self) -> dict[str, Any]:
         """The arguments of Lightning's `Trainer`."""
