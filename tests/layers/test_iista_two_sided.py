@@ -124,7 +124,8 @@ def test_whitening_takes_any_rank_and_column_norms(path, gamma):
 def test_noise_outside_the_span_of_dependent_atoms_does_not_stop_convergence():
     left, y = torch.randn(60, 10), torch.randn(4, 60)
     A = left @ torch.randn(10, 30)
-    solution = solve(LeastSquares(A, y), integral(), max_iter=500, backend="torch")
+    with pytest.warns(ConvergenceWarning, match="4 of 4 signals settled on a dense fit"):
+        solution = solve(LeastSquares(A, y), integral(), max_iter=500, backend="torch")
     assert solution.converged.all()
     assert_close(solution.x @ A.T, y @ left @ left.pinverse(), atol=1e-4, rtol=0)
 
@@ -180,7 +181,8 @@ def test_a_whitened_solution_and_its_gradients_are_the_whitened_losss(nonnegativ
     A, y = torch.randn(7, 4).double() * torch.logspace(-1, 1, 4), torch.randn(7).double()
 
     def codes(A, y):
-        return solve(LeastSquares(A, y), integral(gamma=0.3, nonnegative=nonnegative)).x
+        layer = integral(gamma=0.3, nonnegative=nonnegative)
+        return solve(LeastSquares(A, y), layer, warn=not nonnegative).x  # not the plain loss's best
 
     unit = A / A.norm(dim=0)
     root = torch.linalg.cholesky((unit @ unit.T + 0.3 * torch.eye(7)).inverse()).T

@@ -82,7 +82,7 @@ def test_all_that_was_derived_goes_with_the_network(layer):
 def test_what_compiled_code_keeps_is_bounded_and_can_be_cleared(monkeypatch):
     monkeypatch.setattr(snapshots, "RECALLED_BYTES", 1000)
     for size in (10, 10, 10, 20):
-        torch.ops.torch_iista.recall("_largest_power", torch.randn(size, size))
+        torch.ops.torch_iista.recall("_powers", torch.randn(size, size))
         kept = sum(copy.tensor.nbytes for _, copy, _ in snapshots._recent)
         assert kept <= 1000
         assert kept or size == 20

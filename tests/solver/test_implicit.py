@@ -54,7 +54,7 @@ def check_by_finite_differences(codes, *inputs):
 def test_gradients_in_A_and_y(layer, options):
     A, y, _ = sparse_problem(**options)
     check_by_finite_differences(
-        lambda A, y: solve(LeastSquares(A, y), layer, backend="torch").x, A, y
+        lambda A, y: solve(LeastSquares(A, y), layer, backend="torch", warn=False).x, A, y
     )
 
 

@@ -14,7 +14,7 @@ from torch_iista.encoder.goal import Goal
 from torch_iista.layers import AdaptiveIISTALayer, Layer, Relative
 from torch_iista.problems import Problem
 from torch_iista.solver import solve
-from torch_iista.support.stopping import default_rtol
+from torch_iista.support.stopping import Reason, default_rtol
 from torch_iista.support.tensors import norm, safe_divisor, widened
 
 _EXPLORING_STEPS = 60
@@ -96,5 +96,7 @@ class LayerStage:
         misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
         energy = energy[:, 0].nan_to_num(0, 0) ** 2
         count, x = x.count_nonzero(1), widened(x)
-        count, finished = count.to(x.device), solution.converged.to(x.device)
+        # The search judges codes by its own goal. Only one that is stuck at 0 is of no use to it.
+        finished = solution.converged | solution.ended_as(Reason.UNEXPLAINED) & (count > 0)
+        count, finished = count.to(x.device), finished.to(x.device)
         return Codes(x, count, widened(misfit), widened(energy), finished)

@@ -157,6 +157,10 @@ class AdaptiveIISTALayer(Layer):
         """Whether the layer has any of the gains `omega`, `ramp` and `kappa`."""
         return any(name in self.declared for name in self.optional)
 
+    @property
+    def noise_margin(self) -> str:
+        return "rho"
+
     def start(self, problem: Problem, x: Tensor) -> AdaptiveState:
         ones, zeros = torch.ones_like(x.real), torch.zeros_like(x.real)
         if self.is_extended:

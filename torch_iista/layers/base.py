@@ -1,5 +1,6 @@
 """What every update rule shares: its gains, its state and how drivers call it."""
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -75,7 +76,7 @@ class Layer(Declares, nn.Module, ABC):
     fixed_point = FixedPoint.STEP
     #: What runs a stack of these layers on the fused path.
     fused_kernel: Kernel | None = None
-    #: Whether `solve` warns if it ends on a dense fit.
+    #: Whether `solve` warns of a code that it does not trust.
     seeks_sparsity = True
     #: How many copies of this layer its network holds: 1 if all are tied. Set before `prepare`.
     stack_depth = 1
@@ -185,7 +186,7 @@ class Layer(Declares, nn.Module, ABC):
         return norm(new.x - old.x, problem.code_dims)
 
     def gradient_step(self, problem: Problem, x: Tensor) -> Tensor:
-        """∇f(x)/β, for the loss f that this layer descends. `solve` judges its result by it."""
+        """∇f(x)/β, for the loss f that this layer descends. `solve` differentiates its zeros."""
         return problem.gradient(x) / problem.smoothness
 
     @property
@@ -196,6 +197,23 @@ class Layer(Declares, nn.Module, ABC):
     def at_rest(self, state: Any) -> Any:
         """A converged state, without what only its last moves left. `solve` differentiates that."""
         return state
+
+    @property
+    def noise_margin(self) -> str | None:
+        """The gain that sets the threshold in multiples of the measured noise level, if one does.
+
+        `solve` lowers it for the signals that stall far above their known noise.
+        """
+        return None
+
+    def scaled(self, name: str, factor: float) -> Self:
+        """A copy without gradients, in which one gain is multiplied by `factor`."""
+        held = (each for each in self.stored_tensors() if each is not None)
+        other = copy.deepcopy(self, {id(each): each.detach().clone() for each in held})
+        value = factor * self.stored_gain(name).detach()
+        stored = self.interval(name).unconstrain(value) if name in self.learned else value
+        getattr(other, self.keys[name]).copy_(stored)
+        return other
 
     def instability(self, problem: Problem) -> str | None:
         """Why repeating this layer may not converge, if its gains show that. `solve` warns."""

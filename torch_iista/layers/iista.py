@@ -231,6 +231,10 @@ class IISTALayer(GradientStepLayer):
     def follows_known_noise(self) -> bool:
         return self.self_tuning and self.whiten and "gamma" not in self.declared
 
+    @property
+    def noise_margin(self) -> str | None:
+        return "rho" if self.self_tuning else None
+
     def at_rest(self, state: Any) -> Any:
         return self._form.at_rest(state)
 

@@ -120,9 +120,17 @@ class Matrix(Operator):
 
     @derived
     def squared_norm(self) -> Tensor:
-        (exact,) = _largest_power(self.A)
-        rounded = rounded_norm(exact, self.A)
+        rounded = rounded_norm(self.exact_powers[..., -1], self.A)
         return rounded if self.A.ndim == 2 else rounded[..., None]
+
+    @derived
+    def exact_powers(self) -> Tensor:
+        return _powers(self.A)[0]
+
+    @property
+    def powers(self) -> Tensor:
+        """The squared singular values, in increasing order. `whitening` may have found them."""
+        return self.whitening.powers if "whitening" in vars(self) else self.exact_powers
 
     @derived
     def atom_norms(self) -> Tensor:
@@ -180,10 +188,10 @@ class _RowNorms(torch.autograd.Function):
 
 
 @recalled
-def _largest_power(A: Tensor) -> list[Tensor]:
+def _powers(A: Tensor) -> list[Tensor]:
     A = widened(A)
     gram = A @ A.mH if A.shape[-2] <= A.shape[-1] else A.mH @ A
-    return [torch.linalg.eigvalsh(gram)[..., -1]]
+    return [torch.linalg.eigvalsh(gram)]
 
 
 def as_operator(A: Array | Operator) -> Operator:

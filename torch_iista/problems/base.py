@@ -40,6 +40,8 @@ class Problem(Declares, ABC):
     per_signal: ClassVar[tuple[str, ...]] = ()
     #: Whether f(x) = ½‖Ax − y‖², which the preconditioner, LISTA and the fused kernels need.
     is_least_squares = False
+    #: Whether right codes leave a large residual too, as labels drawn at random make them do.
+    expects_misfit = False
     #: The standard deviation of each signal's noise, in the batch's shape, if it is known.
     noise: Tensor | None = None
     _selects = False
@@ -139,7 +141,7 @@ class Problem(Declares, ABC):
         if x.shape != zeros.shape:
             raise ValueError(f"{name} must have shape {tuple(zeros.shape)}, not {tuple(x.shape)}")
         if x.is_complex() and not zeros.is_complex():
-            raise ValueError(f"{name} is complex, but the problem is real")
+            raise ValueError(f"{name} is complex, but the codes of this problem are real")
         require_finite(x, name, on_any_device=False)
         return x.to(zeros)
 

@@ -21,7 +21,7 @@ class Logistic(Problem):
     (tensor([-1.,  1.]), tensor(1.))
     """
 
-    curvature, per_signal = 0.25, ()
+    curvature, per_signal, expects_misfit = 0.25, (), True
 
     def __init__(self, A: Array | Operator, y: Array) -> None:
         super().__init__(A, y)

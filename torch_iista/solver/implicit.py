@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.layers import Layer, State
-from torch_iista.layers.base import FixedPoint
+from torch_iista.layers.base import FixedPoint, Gains
 from torch_iista.problems import Problem
 from torch_iista.solver.fits import SettledCodes
 from torch_iista.support.adjoint import with_adjoint
@@ -20,10 +20,15 @@ from torch_iista.support.tensors import norm, safe_divisor
 
 
 def with_fixed_point_gradient(
-    problem: Problem, layer: Layer, state: State, converged: Tensor, stopping: Stopping
+    problem: Problem,
+    layer: Layer,
+    gains: Gains,
+    state: State,
+    converged: Tensor,
+    stopping: Stopping,
 ) -> Tensor:
     """`state.x`, connected to all that the problem and the layer depend on."""
-    equation = _FixedPoint(problem, layer, state, converged, stopping)
+    equation = _FixedPoint(problem, layer, gains, state, converged, stopping)
     return with_adjoint("solve", equation.adjoint, state.x, *equation.image)
 
 
@@ -35,14 +40,20 @@ class _FixedPoint:
     """
 
     def __init__(
-        self, problem: Problem, layer: Layer, state: State, converged: Tensor, stopping: Stopping
+        self,
+        problem: Problem,
+        layer: Layer,
+        gains: Gains,
+        state: State,
+        converged: Tensor,
+        stopping: Stopping,
     ) -> None:
         self.dims, self.max_iter = problem.code_dims, stopping.max_iter
         self.converged = self._for_each_code(converged)
         # A diverged signal's NaN would reach every other signal through A.
         state = layer.at_rest(state).map(lambda tensor: tensor.where(self.converged, 0))
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
-        image = layer.step(problem, point, layer.gains(problem)).tensors()
+        image = layer.step(problem, point, gains).tensors()
         step = layer.gradient_step(problem, point.x)
         with torch.no_grad():
             fit = SettledCodes(problem, layer.prox, point.x, stopping)
@@ -92,7 +103,7 @@ class _FixedPoint:
         if count := int((used & self.ambiguous).sum()):
             raise RuntimeError(
                 f"{count} solutions are dense exact fits, one of many, so they have no gradient: "
-                "use AdaptiveIISTALayer, ISTALayer or FISTALayer, or on exact data a lower alpha"
+                "leave them out of the loss, or use FISTALayer, whose penalty makes a code unique"
             )
         if count := int((used & self.kinked).sum()):
             warnings.warn(

@@ -12,24 +12,25 @@ from torch_iista.support.counts import require_counts
 
 
 class ConvergenceWarning(UserWarning):
-    """Some signals ran out of steps, diverged, or ended on a code that is not sparse."""
+    """Some signals ran out of steps, diverged, or ended on a code that cannot be trusted."""
 
 
 class Reason(IntEnum):
     """Why `solve` stopped a signal. Ask with `solution.ended_as(Reason.DIVERGED)`."""
 
-    #: It met the tolerance.
+    #: It met the tolerance, at a sparse code that explains the signal.
     CONVERGED = 0
     #: It was still moving after `max_iter` steps.
     OUT_OF_STEPS = 1
     #: Its code overflowed, or became NaN.
     DIVERGED = 2
-    #: It met the tolerance at an exact fit with more non-zeros than measurements, one of many.
-    #: With groups ¾ as many are enough, and under a convolution half.
+    #: It met the tolerance, with so many non-zeros that other codes fit as well.
     DENSE_FIT = 3
-    #: Its code stayed 0, or with groups left over a third of ‖y‖. Atoms would explain the rest,
-    #: but none stood out from the others.
+    #: It met the tolerance, but leaves a residual far above the given noise. If none is given, it
+    #: explains no more of y than its atoms would explain of pure noise, as a code of 0 does.
     UNEXPLAINED = 4
+    #: It met the tolerance, but leaves much of y. Only the noise level can tell if that is right.
+    IN_DOUBT = 5
 
 
 def is_among(numbers: Any, asked: tuple[IntEnum, ...], kind: type[IntEnum]) -> Any:

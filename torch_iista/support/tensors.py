@@ -149,6 +149,11 @@ def for_each_signal(value: Any, name: str, batch: tuple[int, ...]) -> Tensor:
     return values.reshape(() if values.numel() == 1 else leading).expand(batch)
 
 
+def pattern_like(x: Tensor) -> Tensor:
+    """Fixed codes that have no structure, for probing a map without drawing random numbers."""
+    return x + torch.arange(x.shape[-1], device=x.device).add(1).square().sin()
+
+
 def safe_divisor(size: Tensor) -> Tensor:
     """A size that is safe to divide by: 1 in place of 0."""
     return torch.where(size > 0, size, 1.0)

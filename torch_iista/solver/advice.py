@@ -1,0 +1,66 @@
+"""The warnings of `solve`: what went wrong, and what to do about it with this layer."""
+
+import warnings
+
+from torch import Tensor
+
+from torch_iista.layers import Layer
+from torch_iista.problems import Problem
+from torch_iista.solver.judge import is_penalised
+from torch_iista.support.stopping import ConvergenceWarning, Reason
+
+_TROUBLES = {
+    Reason.DENSE_FIT: "settled on a dense fit, which is one of many and not a sparse code",
+    Reason.UNEXPLAINED: "did not converge to a code that explains them, but stayed at 0 or left "
+    "over a third of y, with atoms that fit no better than chance",
+    Reason.IN_DOUBT: "are in doubt: their codes leave much of y, which is right under strong "
+    "noise, but wrong if the layer took signal for noise",
+}
+_ABOVE_NOISE = "did not converge to a code that explains them to within the given noise"
+_SELF_TUNING = "IISTALayer(self_tuning=True)"
+
+
+def warn_if_unconverged(x: Tensor, converged: Tensor, max_iter: int) -> None:
+    if converged.all():
+        return
+    cause = f"within {max_iter} iterations" if x.isfinite().all() else "and some diverged"
+    message = f"{int((~converged).sum())} of {converged.numel()} signals did not converge {cause}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def warn_if_untrusted(problem: Problem, layer: Layer, reason: Tensor) -> None:
+    for kind, trouble in _TROUBLES.items():
+        if count := int((reason == kind).sum()):
+            is_dense = kind is Reason.DENSE_FIT
+            trouble = _ABOVE_NOISE if problem.knows_noise and not is_dense else trouble
+            remedy = (_for_a_dense_fit if is_dense else _for_a_large_residual)(problem, layer)
+            message = f"{count} of {reason.numel()} signals {trouble}. {remedy}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _for_a_dense_fit(problem: Problem, layer: Layer) -> str:
+    if is_penalised(layer):
+        return "Raise the layer's threshold, such as lam"
+    if not layer.noise_margin:
+        return f"This layer's threshold fell too low: use {_SELF_TUNING}"
+    if problem.knows_noise:
+        return (
+            "No sparser code was found within the given noise. If that may be too low, leave it "
+            "out. If not, the codes are too dense for this layer: take more measurements"
+        )
+    return "Raise the layer's rho, as with rho=Relative(1.5), or take more measurements"
+
+
+def _for_a_large_residual(problem: Problem, layer: Layer) -> str:
+    if not problem.is_least_squares:
+        gain = "rho, as with rho=Relative(0.5)" if layer.noise_margin else "threshold"
+        return f"If they hold little noise, lower the layer's {gain}"
+    if not problem.knows_noise:
+        told = "To settle it, give the noise as LeastSquares(A, y, noise=σ), with 0 for exact data"
+        return told if layer.noise_margin else f"{told}, and use {_SELF_TUNING}"
+    if not layer.noise_margin:
+        return f"Use {_SELF_TUNING}, which lowers its threshold until they are explained"
+    return (
+        "The noise is stronger than that, or y has a part that no allowed code gives. Raise noise "
+        "to the root mean square of A·x − y, or give A the atoms that it lacks"
+    )

@@ -1,0 +1,136 @@
+"""The few numbers for each signal that the judge needs.
+
+They are NumPy arrays in the batch's shape, since PyTorch's small operations would weigh on the
+solve of a single signal.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torch_iista.layers import Layer
+from torch_iista.operators import Matrix
+from torch_iista.problems import Problem
+from torch_iista.support.tensors import norm, pattern_like, safe_divisor
+
+#: A direction of A with under this share of the mean power counts as that weak, and no weaker.
+_FAINTEST = 1e-3
+
+
+class Sizes:
+    """Measures a problem, and codes for it."""
+
+    def __init__(self, problem: Problem, layer: Layer) -> None:
+        self.problem, self.layer, self.prox = problem, layer, layer.prox
+        self.batch, self.matrix = problem.batch_shape, problem.operator.as_matrix()
+        self.is_coupled = self.prox.couples_signals(problem.operator.code_ndim)
+        whole = problem.y if problem.is_least_squares else self.residual(problem.zeros())
+        self.outputs = math.prod(whole.shape[len(self.batch) :])
+        #: ‖y‖, or for another loss the norm of its gradient at x = 0.
+        self.size = self.shared(self.norms(whole))
+        #: How many of y's numbers are not 0.
+        self.heard = self.count(whole) * (problem.signal_numel // self.outputs)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.problem.loss_gradient(self.problem.operator(x))
+
+    def share_of_y(self, residual: Tensor) -> ndarray:
+        left = self.shared(self.norms(residual))
+        return np.where(left == 0, 0, left / self.size)
+
+    @cached_property
+    def noise(self) -> ndarray:
+        """The expected norm of the known noise, as a share of ‖y‖."""
+        sigma: Any = self.problem.noise
+        return self.shared(sigma.numpy(force=True)) * math.sqrt(self.outputs) / self.size
+
+    @cached_property
+    def flatness(self) -> ndarray | float:
+        """The geometric mean of A's squared singular values over their mean."""
+        if not isinstance(matrix := self.matrix, Matrix):
+            return 1.0  # products do not show it
+        if self.layer.noise_margin:  # such a layer sees atoms of norm 1
+            matrix = matrix.normalized
+        return matrix.derive((Sizes, "flatness"), lambda: _flatness(matrix.powers))
+
+    @cached_property
+    def numbers_in_a_choice(self) -> float:
+        """How many real numbers of a code become non-zero together."""
+        parts = 2 if self.problem.operator.dtype.is_complex else 1
+        if not self.prox.has_groups:
+            return parts
+        one = torch.ones(())
+        return parts * (self.prox.group_size(one) * one).mean().item()
+
+    def explainable(self, x: Tensor, residual: Tensor) -> ndarray:
+        """The sum of the residual's squared cosines with the atoms that the prox lets x use."""
+        A = self.problem.operator
+        unit = residual / safe_divisor(norm(residual, tuple(range(-A.signal_ndim, 0))))
+        cosines = -A.adjoint(unit) / A.atom_norms
+        allowed = cosines.where(x != 0, self.prox.shrink(cosines, cosines.real.new_zeros(())))
+        return self.shared(self.norms(allowed)) ** 2
+
+    def count_above(self, x: Tensor, shares: ndarray) -> ndarray:
+        """How many entries of each code exceed this share of its largest, for unit atoms."""
+        entries = self._flat(x * self.problem.operator.atom_norms).abs()
+        share = torch.as_tensor(shares, dtype=entries.dtype, device=x.device)
+        return self.count(entries > share[..., None] * entries.amax(-1, keepdim=True))
+
+    def count(self, tensor: Tensor) -> ndarray:
+        flat = self._flat(tensor)
+        if flat.is_cpu:  # where NumPy is several times quicker
+            return (flat.numpy(force=True) != 0).sum(-1)
+        return flat.count_nonzero(-1).numpy(force=True)
+
+    def norms(self, tensor: Tensor) -> ndarray:
+        flat = self._flat(tensor)
+        norms = torch.linalg.vector_norm(flat, dim=-1).numpy(force=True)
+        if not ((norms > 1e-12) & (norms < 1e12)).all():  # squares may have left the dtype's range
+            norms = norm(flat, (-1,))[..., 0].numpy(force=True)
+        return norms
+
+    def shared(self, sizes: ndarray) -> ndarray:
+        """Signals that groups couple have one support, so each takes the rms of their sizes."""
+        if not self.is_coupled:
+            return sizes
+        shape = self.batch + (1,) * self.problem.operator.code_ndim
+        pooled = self.prox.magnitude(torch.tensor(sizes, dtype=torch.float64).reshape(shape))
+        return pooled.reshape(self.batch).numpy()
+
+    def _flat(self, tensor: Tensor) -> Tensor:
+        return tensor.flatten(len(self.batch))
+
+    @cached_property
+    def shape(self) -> tuple[Any, Any]:
+        """How many independent measurements there are, and how many atoms.
+
+        A matrix has a rank. Of another operator's outputs, a mask may leave only some.
+        """
+        if isinstance(matrix := self.matrix, Matrix):
+            return matrix.derive((Sizes, "shape"), lambda: _rank_and_atoms(matrix))
+        problem = self.problem
+        reached = self.count(problem.operator(pattern_like(problem.zeros())))
+        parts = problem.signal_numel // self.outputs
+        return parts * reached, math.prod(problem.operator.code_shape)
+
+
+def _rank_and_atoms(matrix: Matrix) -> tuple[ndarray, ndarray]:
+    # Scaling the atoms keeps the rank, so take whichever factorisation the layer has paid for.
+    rank = _is_nonzero(vars(matrix).get("normalized", matrix).powers).sum(-1)
+    return rank, matrix.is_used.sum(-1).clamp(min=1).numpy(force=True)
+
+
+def _flatness(powers: Tensor) -> ndarray:
+    kept = np.ma.masked_where(~_is_nonzero(powers), powers.numpy(force=True))
+    shares = (kept / kept.mean(-1, keepdims=True) + _FAINTEST) / (1 + _FAINTEST)
+    return np.exp(np.ma.filled(np.ma.log(shares).mean(-1), 0))
+
+
+def _is_nonzero(powers: Tensor) -> ndarray:
+    """Whether each singular value exceeds a millionth of the largest, as rounding does not."""
+    return (powers > 1e-12 * powers[..., -1:]).numpy(force=True)
