@@ -147,6 +147,22 @@ def test_work_is_done_when_the_pool_has_shut_down(set_threads, monkeypatch):
     assert seen == [(0, 3), (3, 6), (6, 9), (9, 10)]
 
 
+def test_a_cache_file_of_another_signature_is_not_run(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def results_and_hits():
+        def halve(value):
+            return value / 2
+
+        compiled = compiler.kernel(halve)
+        return [compiled(3), compiled(5j)], len(compiled.stats.cache_hits)
+
+    results_and_hits()
+    first, second = tmp_path.rglob("*.nbc")
+    first.write_bytes(second.read_bytes())
+    assert [results_and_hits() for _ in range(2)] == [([1.5, 2.5j], 1), ([1.5, 2.5j], 2)]
+
+
 @pytest.mark.parametrize("fault", ["empty index", "short code", "changed code", "full disk"])
 def test_a_cache_that_fails_costs_only_a_compilation(fault, monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))

@@ -65,7 +65,17 @@ class _Cache(FunctionCache):
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """Ends each file with a checksum, since damaged machine code would crash the process."""
+    """Keeps a checksum and the signature in each file, since wrong code would crash the process.
+
+    numba numbers its files without a lock, so two processes can give two signatures one file.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        owner, data = super().load(key) or (None, None)
+        return data if owner == key else None
 
     def _dump(self, value: Any) -> bytes:
         data = super()._dump(value)
