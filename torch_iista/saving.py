@@ -199,6 +199,8 @@ def _rebuild_network(description: dict[str, Any], tensors: dict[str, Tensor]) ->
 
     # First without memory: a small file can describe a huge network, by n x n weights a layer.
     outline = build({name: tensor.to("meta") for name, tensor in tensors.items()})
+    # Earlier releases kept the layers' version only in the header.
+    tensors = {k: v for k, v in outline.state_dict().items() if k.endswith(".version")} | tensors
     _check_outline(outline, tensors)
     _check_product(outline)
     net = build(tensors)

@@ -4,6 +4,7 @@ import json
 import pickle
 import runpy
 import shutil
+from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -109,11 +110,24 @@ def test_a_saved_model_gives_what_it_gave_and_so_when_saved_again(path, tmp_path
         torch.testing.assert_close(model(results["y"]), results[name], rtol=1e-4, atol=1e-5)
 
 
-def test_a_state_dict_with_groups_keeps_the_meaning_of_its_gains():
-    old, results = unpickled("ae68773", "adaptive_groups"), results_of("ae68773")
-    net = ti.UnrolledNet(old.A, ti.AdaptiveIISTALayer(prox=ti.GroupSparsity(2)), 2)
-    net.load_state_dict(old.state_dict())
-    torch.testing.assert_close(net(results["y"]), results["adaptive_groups"])
+@pytest.mark.parametrize(
+    ("release", "name", "kind"),
+    [
+        ("ae68773", "adaptive_groups", ti.AdaptiveIISTALayer),
+        ("6bb809f", "adaptive_groups", ti.AdaptiveIISTALayer),
+        ("6bb809f", "paper_groups", ti.IISTALayer),
+    ],
+)
+def test_weights_for_groups_keep_their_meaning_or_say_that_they_may_not(release, name, kind):
+    old, results = unpickled(release, name), results_of(release)
+    net = ti.UnrolledNet(old.A, kind(prox=ti.GroupSparsity(2)), old.depth)
+    net.load_state_dict(dict(old.state_dict()))  # a copy has no metadata
+    torch.testing.assert_close(net(results["y"]), results[name])
+    assert net.steps[0]._version == old.steps[0]._version
+    as_released = {key: each for key, each in old.state_dict().items() if "version" not in key}
+    is_unclear = kind is ti.AdaptiveIISTALayer
+    with pytest.warns(UserWarning, match="do not say which") if is_unclear else nullcontext():
+        net.load_state_dict(as_released)
 
 
 @pytest.mark.filterwarnings("ignore::torch_iista.ConvergenceWarning")

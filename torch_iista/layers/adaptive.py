@@ -108,6 +108,7 @@ class AdaptiveIISTALayer(Layer):
     ramp = Gain(POSITIVE, scalar=True, optional=True)
     kappa = Gain(NON_NEGATIVE, scalar=True, optional=True)
 
+    unmarked_version = None  # two releases stored no version, and they differ
     fixed_point = FixedPoint.SUPPORT_IF_EXACT  # its threshold follows the misfit
     # The backward kernel reads A once for each signal, which is quick only from the cache.
     fused_kernel = FusedKernel("adaptive", shortest_code=16, largest_trained_bytes=2**21)
@@ -253,10 +254,6 @@ class AdaptiveIISTALayer(Layer):
 
     def _couples(self, problem: Problem) -> bool:
         return self._version > 1 and self.prox.couples_signals(problem.operator.code_ndim)
-
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
-        self._version = metadata.get("version", self._version)
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
 
 def _beyond_noise(problem: Problem, rank: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from enum import Enum, auto
 from typing import Any, ClassVar, Self
 
-from torch import Tensor, nn
+from torch import Tensor, nn, tensor
 
 from torch_iista.layers.gains import (
     Gain,
@@ -45,8 +45,12 @@ class State:
         """A real tensor, shaped like x, on which every gain of the last step's controller acts."""
         return self.lam
 
+    def dense(self, x: Tensor, problem: Problem) -> Tensor:
+        """The x of this state, or of an earlier one, as the problem's dense codes."""
+        return x
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return type(self)(*[function(tensor) for tensor in self.tensors()])
+        return type(self)(*map(function, self.tensors()))
 
 
 class FixedPoint(Enum):
@@ -80,6 +84,8 @@ class Layer(Declares, nn.Module, ABC):
     seeks_sparsity = True
     #: How many copies of this layer its network holds: 1 if all are tied. Set before `prepare`.
     stack_depth = 1
+    #: What `_version` is for stored weights that do not say. None if that cannot be known.
+    unmarked_version: ClassVar[int | None] = 1
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
         "fixed_point": ("step",),
     } | dict.fromkeys(
@@ -222,6 +228,10 @@ class Layer(Declares, nn.Module, ABC):
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
 
+    def opening(self, problem: Problem, steps: list["Layer"]) -> State | None:
+        """A cheaper state than `start` gives at x = 0, for a stack that begins with this layer."""
+        return None
+
     def list_growth(self, problem: Problem) -> int | None:
         """The atoms that a step adds to a `ListedState`. None if it needs dense codes."""
         return None
@@ -265,6 +275,27 @@ class Layer(Declares, nn.Module, ABC):
         """Makes these gains the same parameters as those of another copy of this layer."""
         for name in names:
             setattr(self, self.keys[name], getattr(other, self.keys[name]))
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        """The version says what the gains mean for groups. Metadata is lost too easily for that."""
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.prox.has_groups and self._version != self.unmarked_version:
+            state[prefix + "version"] = tensor(float(self._version), device="cpu")
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        version = state.pop(prefix + "version", metadata.get("version", self.unmarked_version))
+        has_gains = any(prefix + key in state for key in self.keys.values())
+        if has_gains and version is not None:
+            self._version = int(version)
+        elif has_gains and self.prox.has_groups:
+            warnings.warn(
+                f"these weights of {type(self).__name__} do not say which version of its rule for "
+                f"groups they were trained with, so version {self._version} is assumed. Add the "
+                "entry 'layers.N.version' for each layer N: 1 for weights from release ae68773 or "
+                "before, and 2 for later ones",
+                stacklevel=2,
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def unit_of(self, name: str) -> str:
         """How to print what a relative gain multiplies."""

@@ -88,7 +88,8 @@ class IISTALayer(GradientStepLayer):
 
     For groups, ρ₀ and κ₀ are lower, and the two-sided form halves α and λ(0). The paper's form, if
     it is given no gain at all, then takes k_i = 0.0002, α = 0.01, τ = 1.8/β and
-    λ(0) = ‖∇f(0)‖∞/10.
+    λ(0) = ‖∇f(0)‖∞/10. It multiplies those k_i and α by up to 5 as m/n goes from 0.8 to 1.2, unless
+    A is badly conditioned.
 
     Args:
         k_i: the integral gain. The paper's form needs |k_i| < α.
@@ -190,8 +191,10 @@ class IISTALayer(GradientStepLayer):
             raise ValueError(
                 "rho, rise and kappa belong to the self-tuning form: pass self_tuning=True"
             )
-        defaults = form.defaults(given, bool(prox and prox.has_groups))
+        has_groups = bool(prox and prox.has_groups)
+        defaults = form.defaults(given, has_groups)
         super().__init__(learn, nonnegative, prox, **gains | defaults | given)
+        self._version = form.version(given, has_groups)
         if self.fixed_point is FixedPoint.SUPPORT:  # unless a subclass has changed the step
             self.fixed_point = form.fixed_point
         if self._bounds_k_i and (self.k_i.abs() >= self.alpha).any():

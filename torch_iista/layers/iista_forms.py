@@ -1,5 +1,6 @@
 """What a form of `IISTALayer` supplies, and the two forms whose threshold falls to 0."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -62,6 +63,11 @@ class Form(ABC):
     @abstractmethod
     def defaults(cls, given: Values, has_groups: bool) -> Values:
         """What stands for each gain that is not given."""
+
+    @classmethod
+    def version(cls, given: Values, has_groups: bool) -> int:
+        """The layer's `_version`, which says how `resolve` reads the stored gains."""
+        return 1
 
     @abstractmethod
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
@@ -128,13 +134,27 @@ class FallingForm(Form):
 
 
 class PaperForm(FallingForm):
+    def resolve(self, problem: Problem, stored: Gains) -> Gains:
+        gains = super().resolve(problem, stored)
+        if self.layer._version > 1:
+            # With enough rows only one code fits, so λ may fall at up to the paper's pace.
+            tallness = problem.signal_numel / math.prod(problem.operator.code_shape)
+            pace = (20 * problem.evenness).clamp(max=min(10 * tallness - 7, 5)).clamp(min=1)
+            alpha = (pace * gains["alpha"]).clamp(max=LARGEST_ALPHA)
+            gains |= {"alpha": alpha, "k_i": gains["k_i"] * alpha / gains["alpha"]}
+        return gains
+
+    @classmethod
+    def version(cls, given: Values, has_groups: bool) -> int:
+        return 2 if has_groups and not given.keys() - {"gamma"} else 1
+
     @classmethod
     def defaults(cls, given: Values, has_groups: bool) -> Values:
         if any(isinstance(given.get(name), Relative) for name in ("k_i", "alpha")):
             raise ValueError(
                 "the paper's k_i and alpha have no natural scale, so cannot be Relative"
             )
-        if not has_groups or given.keys() - {"gamma"}:
+        if cls.version(given, has_groups) == 1:
             return PAPER_GAINS
         # Groups fill much of a code, and take longer to find, so λ starts lower and falls slowly.
         return {"k_i": 2e-4, "alpha": 0.01, "tau": Relative(1.8), "lambda0": Relative(0.1)}
