@@ -19,6 +19,31 @@ def trained(**options):
     return coder.eval(), y
 
 
+def test_a_result_beyond_half_precision_is_an_error():
+    coder = SparseAutoencoder(32, 64, 1, per_signal=True, keep_dtype=True)
+    y = (1e5 * coder.atoms[:, 0].detach()).half()
+    for sparse in (False, True):
+        with pytest.raises(FloatingPointError, match=r"too large for the dtype torch\.float16"):
+            coder.encode(y, sparse=sparse)
+
+
+@pytest.mark.parametrize("has_bags", [True, False])
+def test_sparse_codes_keep_their_gradient_though_the_thresholds_move(has_bags, monkeypatch):
+    monkeypatch.setattr("torch_iista.autoencoder.model._CHUNK", 24 * 15)
+    if not has_bags:
+        monkeypatch.setattr("torch_iista.support.torch_internals._HAS_BAGS", False)
+        monkeypatch.setattr("torch_iista.operators.listed.embedding_bag", None)
+    coder, y = trained()
+    weights = list(coder.parameters())
+    expected = torch.autograd.grad(coder(y).square().sum(), weights)
+    loss = coder.decode(coder.encode(y, sparse=True)).square().sum()
+    coder.train()(3 * y)
+    moved = copy.deepcopy(coder.state_dict())
+    torch.testing.assert_close(torch.autograd.grad(loss, weights), expected, rtol=1e-3, atol=1e-2)
+    torch.testing.assert_close(coder.state_dict(), moved)
+    assert coder.net.training
+
+
 def test_codes_are_in_the_signals_units():
     coder, y = trained()
     codes = coder.encode(y.view(4, 10, 10).numpy()).view(40, 24)

@@ -6,15 +6,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_iista.backends import kernel_to_unroll
 from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.layers.budget_state import ListedState
 from torch_iista.network import UnrolledNet
-from torch_iista.network.loop import run_and_adapt
-from torch_iista.network.statistics import adapting_once
+from torch_iista.network.loop import quickest_way, run_and_adapt
+from torch_iista.network.statistics import adapting_once, as_it_is_now
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.support.tensors import full_precision, needs_gradient
@@ -58,21 +57,23 @@ def explain(net: UnrolledNet, y: Tensor, fused: bool = True) -> Explanation:
     with full_precision(weight.device):
         if net.is_plain:
             problem = LeastSquares(Matrix(weight), y)
-            kernel = fused and not saves_memory and kernel_to_unroll(net.backend, problem, steps)
-            if isinstance(kernel, BudgetKernel):
+            way = quickest_way(net.backend if fused else "torch", problem, steps, saves_memory)
+            if isinstance(way, BudgetKernel):
                 with adapting_once(steps, problem.y):
-                    return Explanation(*kernel.explain(problem, steps))
-            if start := ListedState.empty(problem, steps):
+                    return Explanation(*way.explain(problem, steps))
+            if isinstance(way, ListedState):
                 if not needs_gradient(weight):  # the network keeps what it derived last time
                     problem = LeastSquares(net.dictionary.operator(), y)
                 with adapting_once(steps, problem.y):
-                    state: Any = run_and_adapt(problem, steps, start, False, saves_memory).state
+                    state: Any = run_and_adapt(problem, steps, way, False, saves_memory).state
                 return Explanation(state.x, state.prediction, state.atoms, weight.shape[1])
         x = net(y)
         return Explanation(x, net.decode(x))
 
 
-def entries_by_chunks(encode: Callable[[Tensor], Tensor], y: Tensor, size: int) -> Entries:
+def entries_by_chunks(
+    coder: nn.Module, encode: Callable[[Tensor], Tensor], y: Tensor, size: int
+) -> Entries:
     """The non-zeros of y's codes. Backward encodes each chunk again, to save memory."""
     size = max(size, 1)
     chunks = y.split(size)
@@ -83,7 +84,7 @@ def entries_by_chunks(encode: Callable[[Tensor], Tensor], y: Tensor, size: int) 
         return places + first * codes.shape[1], values
 
     if len(chunks) > 1 and torch.is_grad_enabled():
-        entries = partial(checkpoint, entries, use_reentrant=False)
+        entries = partial(checkpoint, as_it_is_now(coder, entries), use_reentrant=False)
     found = [entries(chunk, number * size) for number, chunk in enumerate(chunks)]
     places, values = zip(*found, strict=True)
     return torch.cat(places), torch.cat(values)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, normalize
+from torch.nn.functional import normalize
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.encoder import sparse_encode
+from torch_iista.operators.listed import sums_by_bag
 from torch_iista.support.stopping import ConvergenceWarning
 from torch_iista.support.tensors import full_precision, safe_divisor
 
@@ -80,9 +81,7 @@ def nested(coder: SparseAutoencoder, y: Tensor, uses: Tensor, kept: float = math
         level = sum(ranks >= share * len(uses) for share in _NESTS)
         # One bag for what each nest adds to each signal.
         bags, order = (signals * levels + level).sort(stable=True)
-        starts = torch.searchsorted(bags, torch.arange(len(y) * levels, device=y.device))
-        rows = weight.T.contiguous().to(x.dtype)
-        added = embedding_bag(atoms[order], rows, starts, mode="sum", per_sample_weights=x[order])
+        added = sums_by_bag(weight.T.to(x.dtype), atoms[order], x[order], bags, len(y) * levels)
     parts = added.view(len(y), levels, -1).cumsum(1)
     # Atoms that overlap count the same thing twice, which one factor for each signal makes good.
     whole = parts[:, -1].detach()

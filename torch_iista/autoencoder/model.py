@@ -161,7 +161,7 @@ class SparseAutoencoder(nn.Module):
         else:
             size = len(flat) if self.training and not self.per_signal else _CHUNK // atoms
             places, values = entries_by_chunks(
-                partial(self.encode, exact=exact, thorough=thorough), flat, size
+                self, partial(self.encode, exact=exact, thorough=thorough), flat, size
             )
         return as_coo(places, values, (*y.shape[:-1], atoms))
 

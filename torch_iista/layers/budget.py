@@ -159,6 +159,9 @@ class BudgetIISTALayer(Layer):
         theta = 0 * ones.amax(problem.code_dims, keepdim=True)
         return BudgetState(x, theta, x, ones, problem.operator(x))
 
+    def opening(self, problem: Problem, steps: list[Layer]) -> ListedState | None:
+        return ListedState.empty(problem, steps)
+
     def list_growth(self, problem: Problem) -> int | None:
         is_bounded = self.per_signal or self.cap is not None
         if not (is_bounded and self.prox.fused_as) or any(self.shapes.values()):

@@ -5,10 +5,10 @@ from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag
 
 from torch_iista.operators import Convolution, Matrix, Operator
 from torch_iista.operators.base import device_of
+from torch_iista.operators.listed import sums_by_bag
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.support.tensors import (
     Array,
@@ -192,9 +192,7 @@ def _sparse_product(D: Tensor, x: Tensor) -> Tensor:
     signals = torch.zeros_like(atoms)
     for position, length in zip(positions, batch, strict=True):
         signals = signals * length + position
-    starts = torch.searchsorted(signals, torch.arange(batch.numel(), device=x.device))
-    y = embedding_bag(atoms, D.T.contiguous(), starts, mode="sum", per_sample_weights=x.values())
-    return y.view(*batch, len(D))
+    return sums_by_bag(D.T, atoms, x.values(), signals, batch.numel()).view(*batch, len(D))
 
 
 def _matrix(array: Array, name: str) -> Tensor:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torch_iista import backends
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import Gains
-from torch_iista.layers.budget_state import ListedState
+from torch_iista.layers.kernel import Kernel
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import is_traced
 
@@ -32,11 +33,17 @@ class Pass:
         return torch.stack(self.iterates) if self.iterates else self.state.x
 
     def dense_codes(self, problem: Problem) -> Tensor:
-        """`codes`, for a pass that may have run on lists."""
-        if not isinstance(self.state, ListedState):
-            return self.codes
+        """`codes`, for a state that may hold them in another form."""
         each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
         return torch.stack(each) if self.iterates else each[0]
+
+
+def quickest_way(
+    backend: backends.Backend, problem: Problem, steps: list[Layer], saves_memory: bool
+) -> Kernel | State | None:
+    """For a pass from x = 0: the kernel that runs it, or else the state that PyTorch starts at."""
+    kernel = None if saves_memory else backends.kernel_to_unroll(backend, problem, steps)
+    return kernel or steps[0].opening(problem, steps)
 
 
 def run_and_adapt(

@@ -7,7 +7,7 @@ is recognised by its signals.
 
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -63,6 +63,21 @@ def adapting_once(steps: list[Layer], y: Tensor) -> AbstractContextManager[Any]:
         return _lent(modules, _copies(modules))
     first.repeated_in = backward
     return _lent(modules, first.buffers)
+
+
+def as_it_is_now(model: nn.Module, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, made to see the model's present buffers and mode whenever it is called."""
+    modules = list(model.modules())
+    buffers, modes = _copies(modules), [module.training for module in modules]
+
+    def call(*arguments: Any) -> Any:
+        with _lent(modules, buffers), ExitStack() as restoring:
+            for module, mode in zip(modules, modes, strict=True):
+                restoring.callback(setattr, module, "training", module.training)
+                module.training = mode
+            return function(*arguments)
+
+    return call
 
 
 def _recognised(passes: list[_Pass], sample: Tensor, backward: int) -> _Pass | None:

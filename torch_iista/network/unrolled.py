@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from torch_iista import backends
 from torch_iista.backends import Backend
-from torch_iista.layers.base import Gains, Layer, State
-from torch_iista.layers.budget_state import ListedState
+from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
+from torch_iista.layers.kernel import Kernel
 from torch_iista.network.frozen import FrozenNet
 from torch_iista.network.holders import dictionary_of
-from torch_iista.network.loop import run_and_adapt
+from torch_iista.network.loop import quickest_way, run_and_adapt
 from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import LeastSquares, Problem
@@ -184,16 +184,14 @@ class UnrolledNet(nn.Module):
         self, problem: Problem, steps: list[Layer], all_layers: bool, start: Array | None = None
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
-        is_plain = saves_memory or start is not None
-        kernel = None if is_plain else backends.kernel_to_unroll(self.backend, problem, steps)
         with adapting_once(steps, problem.y):
-            if kernel:
-                return kernel.unroll(problem, steps, all_layers)
             if start is None:
-                state: State | None = ListedState.empty(problem, steps)
+                way = quickest_way(self.backend, problem, steps, saves_memory)
             else:
-                state = steps[0].start(problem, problem.as_codes(start, "start"))
-            done = run_and_adapt(problem, steps, state, all_layers, saves_memory)
+                way = steps[0].start(problem, problem.as_codes(start, "start"))
+            if isinstance(way, Kernel):
+                return way.unroll(problem, steps, all_layers)
+            done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
         x, controller = done.dense_codes(problem), done.state.controller()
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
         return x + 0 * controller if controller.requires_grad else x

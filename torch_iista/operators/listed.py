@@ -12,7 +12,7 @@ from torch.nn.functional import embedding_bag
 from torch_iista.operators.base import Operator
 from torch_iista.operators.matrix import Matrix
 from torch_iista.support.tensors import copy_with, needs_gradient
-from torch_iista.support.torch_internals import products_with_rows
+from torch_iista.support.torch_internals import has_bags, products_with_rows
 
 
 class ListedAtoms(Operator):
@@ -108,6 +108,16 @@ class _OneGradient(torch.autograd.Function):
         (atoms,), pairs = ctx.saved_tensors, sent.reshape(-1, sent.shape[-1])
         x, y = pairs[:, : atoms.shape[1]], pairs[:, atoms.shape[1] :]
         return _Product.apply(x, None, y, atoms.repeat(len(sent), 1), ctx.n, None), None, None
+
+
+def sums_by_bag(table: Tensor, rows: Tensor, weights: Tensor, bags: Tensor, count: int) -> Tensor:
+    """For each of `count` bags, the sum of its weighted rows of the table. `bags` is sorted."""
+    if not has_bags(table.device):
+        return table.new_zeros(count, table.shape[1]).index_add(
+            0, bags, weights[:, None] * table[rows]
+        )
+    starts = torch.searchsorted(bags, torch.arange(count, device=bags.device))
+    return embedding_bag(rows, table.contiguous(), starts, mode="sum", per_sample_weights=weights)
 
 
 def _sums(table: Tensor, rows: Tensor, weights: Tensor, starts: Tensor | None = None) -> Tensor:

@@ -99,7 +99,13 @@ def in_dtype_of(tensor: Tensor, source: Tensor) -> Tensor:
     if not (source.is_floating_point() or source.is_complex()):
         return tensor
     dtype = source.dtype.to_real() if source.is_complex() else source.dtype
-    return tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
+    cast = tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
+    if cast is not tensor and is_on_host(cast) and not is_finite(cast) and is_finite(tensor):
+        raise FloatingPointError(
+            f"a result of {tensor.abs().max():.3g} is too large for the dtype {dtype}: scale the "
+            "input down, or set keep_dtype=False"
+        )
+    return cast
 
 
 def is_coo(array: object) -> bool:
