@@ -5,6 +5,8 @@ Its constants come from the problems of training/studies/trust.py, with other se
 """
 
 import math
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import torch
@@ -53,18 +55,21 @@ class Judge:
 
     @np.errstate(all="ignore")  # a code that diverged has a reason already
     def reasons(self, x: Tensor, reason: Tensor) -> Tensor:
-        """`reason`, with `CONVERGED` kept only for the codes that can be trusted."""
+        """`reason`, with `CONVERGED` kept only for the codes that can be trusted.
+
+        If all can, it is the same tensor.
+        """
         sizes, accuracy = self.sizes, self._accuracy(x)
         residual = sizes.residual(x)
         left, k = sizes.share_of_y(residual), sizes.count(x)
         excess = left - np.sqrt(accuracy)  # what the tolerance does not account for
-        # Fewer non-zeros only help a code, so most batches are spared the careful count.
         tests = self._is_dense, self._is_much, self._is_luck
-        if not any(test(excess, k).any() for test in tests):
+        is_suspect = reduce(or_, (test(excess, k) for test in tests))
+        if not is_suspect.any():
             return reason
 
-        k = self._significant(x, left, accuracy)
-        is_dense, is_much, is_luck = (test(excess, k) for test in tests)
+        k = self._significant(x, left, accuracy)  # a second chance, with a more careful count
+        is_dense, is_much, is_luck = (is_suspect & test(excess, k) for test in tests)
         is_doubtful = np.zeros_like(is_much)
         if self.problem.knows_noise:
             is_dense |= is_luck & ~is_much
@@ -89,18 +94,26 @@ class Judge:
             is_much = self._is_much(excess, self._significant(x, left, accuracy))
         return torch.as_tensor(is_much | np.isnan(excess), device=x.device)
 
-    def _is_dense(self, left: ndarray, k: ndarray) -> ndarray:
-        """The nearer A is to having full column rank, the more non-zeros y determines.
+    def most_left(self) -> ndarray:
+        """For each number of non-zeros, a residual that is trusted if the noise is not known."""
+        k = np.arange(math.prod(self.problem.operator.code_shape) + 1)
+        most = np.minimum(_MOST_LEFT, _BEYOND_CHANCE * self._chance(k))
+        return np.where(k > self._most_nonzeros(), -1, most)
 
-        A code with more non-zeros than y has is dense locally, as around a convolution's events.
-        """
+    def _most_nonzeros(self) -> ndarray:
+        """The nearer A is to having full column rank, the more non-zeros y determines."""
+        m, n = self.sizes.shape
+        return m * np.maximum(_DENSE, m / n)
+
+    def _is_dense(self, left: ndarray, k: ndarray) -> ndarray:
+        """A code with more non-zeros than y is dense locally, as around a convolution's events."""
         is_free = k > 1
         if self.is_penalised:  # its optimum is unique, unless the penalty lets the fit be exact
             is_free = is_free & (left <= 0)
         if not is_free.any():
             return is_free
         m, n = self.sizes.shape
-        is_dense = (k > m * np.maximum(_DENSE, m / n)) | ((k > self.sizes.heard) & (m < n))
+        is_dense = (k > self._most_nonzeros()) | ((k > self.sizes.heard) & (m < n))
         return self.sizes.shared(is_dense & is_free) > 0
 
     def _is_much(self, left: ndarray, k: ndarray) -> ndarray:

@@ -16,6 +16,7 @@ from torch_iista.solver.implicit import with_fixed_point_gradient
 from torch_iista.solver.iteration import Runner
 from torch_iista.solver.judge import Judge
 from torch_iista.solver.rescue import lowered_gains, rescue
+from torch_iista.solver.screen import screened_reasons
 from torch_iista.support.stopping import (
     ConvergenceWarning,
     Reason,
@@ -129,15 +130,20 @@ def solve(
             warnings.warn(f"solve may not converge: {cause}", ConvergenceWarning, stacklevel=2)
         kernel = None if history else backends.kernel_for(backend, constant, [layer])
         runner = Runner(kernel, history)
-        run = runner.fused(constant, layer, state, stopping)
-        if run is None and tol is None and rtol is None:
-            stopping = replace(stopping, rtol=attainable_rtol(constant))
-        run = run or runner(constant, layer, state, stopping)
-        judge, shares = Judge(constant, layer, stopping), None
-        if constant.knows_noise and layer.noise_margin:
+        if run := runner.fused(constant, layer, state, stopping):
+            reason = screened_reasons(constant, layer, stopping, run)
+        else:
+            if tol is None and rtol is None:
+                stopping = replace(stopping, rtol=attainable_rtol(constant))
+            run = runner(constant, layer, state, stopping)
+            reason = Judge(constant, layer, stopping).reasons(run.state.x, run.reason)
+        shares = None
+        if reason is not run.reason and constant.knows_noise and layer.noise_margin:
+            judge = Judge(constant, layer, stopping)
             run, shares = rescue(judge, layer, runner, run)
-        settled, reason = run.reason.logical_not(), judge.reasons(run.state.x, run.reason)
+            reason = judge.reasons(run.state.x, run.reason)
     x, is_doubted = run.state.x, reason is not run.reason
+    settled = run.reason.logical_not()  # CONVERGED is 0
     if warn:
         warn_if_unconverged(x, settled, max_iter)
         if is_doubted and layer.seeks_sparsity:

@@ -13,13 +13,18 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_iista.layers import Layer
+from torch_iista.layers import IISTALayer, Layer
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import norm, pattern_like, safe_divisor
 
 #: A direction of A with under this share of the mean power counts as that weak, and no weaker.
 _FAINTEST = 1e-3
+
+
+def sees_unit_atoms(layer: Layer) -> bool:
+    """Whether it scales the atoms, and so has factorised `normalized` and not the matrix itself."""
+    return bool(layer.noise_margin or (isinstance(layer, IISTALayer) and layer.whiten))
 
 
 class Sizes:
@@ -54,7 +59,7 @@ class Sizes:
         """The geometric mean of A's squared singular values over their mean."""
         if not isinstance(matrix := self.matrix, Matrix):
             return 1.0  # products do not show it
-        if self.layer.noise_margin:  # such a layer sees atoms of norm 1
+        if sees_unit_atoms(self.layer):
             matrix = matrix.normalized
         return matrix.derive((Sizes, "flatness"), lambda: _flatness(matrix.powers))
 
@@ -84,7 +89,7 @@ class Sizes:
     def count(self, tensor: Tensor) -> ndarray:
         flat = self._flat(tensor)
         if flat.is_cpu:  # where NumPy is several times quicker
-            return (flat.numpy(force=True) != 0).sum(-1)
+            return (flat.numpy(force=True) != 0).sum(-1, dtype=np.int32)
         return flat.count_nonzero(-1).numpy(force=True)
 
     def norms(self, tensor: Tensor) -> ndarray:
@@ -126,9 +131,11 @@ def _rank_and_atoms(matrix: Matrix) -> tuple[ndarray, ndarray]:
 
 
 def _flatness(powers: Tensor) -> ndarray:
-    kept = np.ma.masked_where(~_is_nonzero(powers), powers.numpy(force=True))
-    shares = (kept / kept.mean(-1, keepdims=True) + _FAINTEST) / (1 + _FAINTEST)
-    return np.exp(np.ma.filled(np.ma.log(shares).mean(-1), 0))
+    is_kept, values = _is_nonzero(powers), powers.numpy(force=True)
+    weights = is_kept / np.maximum(is_kept.sum(-1, keepdims=True), 1)
+    mean = (weights * values).sum(-1, keepdims=True)
+    shares = np.divide(values, mean, out=np.ones_like(weights), where=is_kept)
+    return np.exp((weights * np.log((shares + _FAINTEST) / (1 + _FAINTEST))).sum(-1))
 
 
 def _is_nonzero(powers: Tensor) -> ndarray:
