@@ -27,9 +27,9 @@ _NEARLY_ALL = 0.96
 #: A code that fits by chance is unexplained if it leaves this much. Below, it may still be near.
 _CLEARLY_LEFT = 1 / 3
 #: A trusted code leaves at most this share of what its atoms could leave by chance.
-_BEYOND_CHANCE = 0.54
+_BEYOND_CHANCE = 0.68
 #: The exponent in `_chance`, which is measured on the wrong codes of the self-tuning layer.
-_CHANCE_RATE = 1.25
+_CHANCE_RATE = 1.5
 #: A residual is far above known noise at this multiple of it. Right codes exceed 1, since they
 #: miss the entries that are too small to stand out.
 _FAR_ABOVE = 1.3
