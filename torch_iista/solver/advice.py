@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from torch_iista.layers import Layer
+from torch_iista.layers import IISTALayer, Layer
 from torch_iista.problems import Problem
 from torch_iista.solver.judge import is_penalised
 from torch_iista.support.stopping import ConvergenceWarning, Reason
@@ -13,10 +13,11 @@ _TROUBLES = {
     Reason.DENSE_FIT: "settled on a dense fit, which is one of many and not a sparse code",
     Reason.UNEXPLAINED: "did not converge to a code that explains them, but stayed at 0 or left "
     "over a third of y, with atoms that fit no better than chance",
-    Reason.IN_DOUBT: "are in doubt: their codes leave much of y, which is right under strong "
-    "noise, but wrong if the layer took signal for noise",
+    Reason.IN_DOUBT: "are in doubt: their codes leave much of y for the atoms that they use, which "
+    "is right under strong noise, but wrong if the layer confused signal and noise",
 }
 _ABOVE_NOISE = "did not converge to a code that explains them to within the given noise"
+_RHO = "rho in small steps (its default is Relative(1.0))"
 _SELF_TUNING = "IISTALayer(self_tuning=True)"
 
 
@@ -43,17 +44,15 @@ def _for_a_dense_fit(problem: Problem, layer: Layer) -> str:
         return "Raise the layer's threshold, such as lam"
     if not layer.noise_margin:
         return f"This layer's threshold fell too low: use {_SELF_TUNING}"
+    other = "take more measurements" if _is_self_tuning(layer) else f"use {_SELF_TUNING}"
     if problem.knows_noise:
-        return (
-            "No sparser code was found within the given noise. If that may be too low, leave it "
-            "out. If not, the codes are too dense for this layer: take more measurements"
-        )
-    return "Raise the layer's rho, as with rho=Relative(1.5), or take more measurements"
+        return f"If the given noise may be too low, leave it out. Otherwise {other}"
+    return f"Raise the layer's {_RHO}, or {other}"
 
 
 def _for_a_large_residual(problem: Problem, layer: Layer) -> str:
     if not problem.is_least_squares:
-        gain = "rho, as with rho=Relative(0.5)" if layer.noise_margin else "threshold"
+        gain = _RHO if layer.noise_margin else "threshold"
         return f"If they hold little noise, lower the layer's {gain}"
     if not problem.knows_noise:
         told = "To settle it, give the noise as LeastSquares(A, y, noise=σ), with 0 for exact data"
@@ -64,3 +63,7 @@ def _for_a_large_residual(problem: Problem, layer: Layer) -> str:
         "The noise is stronger than that, or y has a part that no allowed code gives. Raise noise "
         "to the root mean square of A·x − y, or give A the atoms that it lacks"
     )
+
+
+def _is_self_tuning(layer: Layer) -> bool:
+    return isinstance(layer, IISTALayer) and layer.self_tuning

@@ -46,18 +46,21 @@ class Runner:
         among_all: Callable[[Tensor], Tensor] = lambda x: x,
     ) -> Run:
         """If the problem is a part of the batch, `among_all` puts its codes among the others."""
-
-        def record(x: Tensor) -> None:
-            x = among_all(x)
-            self.records.append((self.watch(x) if callable(self.watch) else x).clone())
-
         earlier = len(self.records)
         run = self.fused(problem, layer, state, stopping) or _iterate(
-            problem, layer, state, stopping, record if self.watch else None
+            problem,
+            layer,
+            state,
+            stopping,
+            (lambda x: self.record(among_all(x))) if self.watch else None,
         )
         if self.records and run.iterations.numel():  # off the CPU, the loop may have run on
             del self.records[earlier + int(run.iterations.max()) :]
         return run
+
+    def record(self, x: Tensor) -> None:
+        if self.watch:
+            self.records.append((self.watch(x) if callable(self.watch) else x).clone())
 
     def history(self) -> Tensor | None:
         return torch.stack(self.records) if self.records else None

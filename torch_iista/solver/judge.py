@@ -24,7 +24,7 @@ _DENSE = 0.75
 _MOST_LEFT = 0.25
 #: Under a loss that expects a misfit, a code fails only if it does no better than none.
 _NEARLY_ALL = 0.96
-#: A code that fits by chance is unexplained if it leaves this much. Below, it may still be near.
+#: A code that leaves less than this may be near the truth, so it is never more than doubted.
 _CLEARLY_LEFT = 1 / 3
 #: A trusted code leaves at most this share of what its atoms could leave by chance.
 _BEYOND_CHANCE = 0.68
@@ -76,7 +76,8 @@ class Judge:
         elif (is_much | is_luck).any():
             could_improve = (left > 1) | (sizes.explainable(x, residual) > _EXPLAINABLE)
             is_doubtful = could_improve & (is_much | is_luck)
-            is_much = is_doubtful & (left >= np.maximum(self._chance(k), _CLEARLY_LEFT))
+            # Unexplained is for sure failures, which gain under half the decibels that chance does.
+            is_much = is_doubtful & (left >= np.maximum(np.sqrt(self._chance(k)), _CLEARLY_LEFT))
         verdict = np.select(
             [is_dense, is_much, is_doubtful],
             [Reason.DENSE_FIT.value, Reason.UNEXPLAINED.value, Reason.IN_DOUBT.value],

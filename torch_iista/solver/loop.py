@@ -15,7 +15,7 @@ from torch_iista.solver.advice import warn_if_unconverged, warn_if_untrusted
 from torch_iista.solver.implicit import with_fixed_point_gradient
 from torch_iista.solver.iteration import Runner
 from torch_iista.solver.judge import Judge
-from torch_iista.solver.rescue import lowered_gains, rescue
+from torch_iista.solver.rescue import Rescue, gains_in_force
 from torch_iista.solver.screen import screened_reasons
 from torch_iista.support.stopping import (
     ConvergenceWarning,
@@ -46,7 +46,7 @@ class Solution:
             not say that the code can be trusted, as `ended_as(Reason.CONVERGED)` does.
         state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
-            stopped repeats its last, also while it waits to go on with a lower `rho`.
+            stopped repeats its last. Tries with another `rho` follow, and then the result.
         reason: why each signal stopped, (...), as the values of `Reason`.
     """
 
@@ -80,8 +80,8 @@ def solve(
     A signal that only rests while its threshold falls has not converged. Signals that a
     `GroupSparsity` couples stop together. Each code is then judged by its residual and its number
     of non-zeros, and `Solution.reason` is `CONVERGED` only for those that can be trusted. If the
-    problem knows its noise, a self-tuning or adaptive layer that stalls far above it goes on with
-    a lower `rho`.
+    problem knows its noise, a self-tuning or adaptive layer that stalls far above it tries again
+    with a lower `rho`, and one that goes dense with a higher one.
 
     Args:
         problem: the losses to minimise, such as `LeastSquares(A, y)`.
@@ -89,7 +89,7 @@ def solve(
         tol: the absolute tolerance.
         rtol: the relative tolerance. With neither given, it is 1e-6 in float32 and 1e-12 in
             float64, or just above the rounding of A's products if that is coarser, as under TF32.
-        max_iter: the most steps that a signal may take.
+        max_iter: the most steps that a signal may take, over all its tries.
         start: codes (..., n) to start from, or an earlier `Solution.state`. It is not changed.
         history: True to keep x after each step, or a function of x whose values to keep.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
@@ -137,11 +137,15 @@ def solve(
                 stopping = replace(stopping, rtol=attainable_rtol(constant))
             run = runner(constant, layer, state, stopping)
             reason = Judge(constant, layer, stopping).reasons(run.state.x, run.reason)
-        shares = None
+        factors = None
         if reason is not run.reason and constant.knows_noise and layer.noise_margin:
             judge = Judge(constant, layer, stopping)
-            run, shares = rescue(judge, layer, runner, run)
+            rescue = Rescue(judge, layer, runner, run)
+            rescue.thin(reason == Reason.DENSE_FIT)
+            rescue.lower()
+            run, factors = rescue.run, rescue.factors
             reason = judge.reasons(run.state.x, run.reason)
+            runner.record(run.state.x)  # since the last try may have been dropped
     x, is_doubted = run.state.x, reason is not run.reason
     settled = run.reason.logical_not()  # CONVERGED is 0
     if warn:
@@ -150,7 +154,7 @@ def solve(
             warn_if_untrusted(constant, layer, reason)
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
-            gains = lowered_gains(problem, layer, shares)
+            gains = gains_in_force(problem, layer, factors)
             x = with_fixed_point_gradient(problem, layer, gains, run.state, settled, stopping)
     converged = settled & (reason != Reason.UNEXPLAINED) if is_doubted else settled
     return Solution(x, run.iterations, converged, run.state, runner.history(), reason)

@@ -1,8 +1,9 @@
-"""Trying again with the signals that have stalled far above their known noise.
+"""Trying again with the signals whose codes do not suit their known noise.
 
 A threshold that follows the residual can take signal for noise, and then stays high. A lower noise
-margin lets more atoms in, which lowers the residual, and with it the threshold. Each try starts
-from 0, since the wrong atoms of a stalled code are no longer shrunk, and would stay.
+margin lets more atoms in, which lowers the residual, and with it the threshold. It can also take
+noise for signal, which a higher margin cures. Each try starts from 0, since wrong atoms that have
+got in are no longer shrunk, and would stay.
 """
 
 from dataclasses import replace
@@ -17,50 +18,81 @@ from torch_iista.solver.iteration import Run, Runner, can_part, where
 from torch_iista.solver.judge import Judge
 from torch_iista.support.stopping import Reason
 
-#: The shares of the margin that are tried in turn. Coarser steps pass over the range in which true
-#: atoms get in and wrong ones do not. The last two only make sure that atoms get in at all.
-_SHARES = (*(0.85**rung for rung in range(1, 8)), 0.15, 0.01)
+#: The factors on the margin that are tried in turn. Near 1, coarser steps would pass over the range
+#: in which true atoms get in and wrong ones do not. The far ones mend a margin that was set badly.
+_LOWER = (*(0.85**step for step in range(1, 8)), *(0.22 * 0.7**step for step in range(9)))
+_HIGHER = (1.6, 1.25, 2.5)
 #: A low threshold may never settle, so a try ends if this many steps do not bring it to the noise.
 _PATIENCE = 500
 
 
-def rescue(judge: Judge, layer: Layer, runner: Runner, run: Run) -> tuple[Run, Tensor | None]:
-    """The run after all tries, and the share of the margin with which each signal ended."""
-    is_stalled = (run.reason == Reason.CONVERGED) & judge.is_above_noise(run.state.x)
-    if not (layer.noise_margin and is_stalled.any()):
-        return run, None
-    problem, max_iter = judge.problem, judge.stopping.max_iter
-    stopping = replace(judge.stopping, max_iter=min(_PATIENCE, max(max_iter // 4, 1)))
-    shares = torch.ones_like(run.reason, dtype=problem.y.real.dtype)
-    for share in _SHARES:
-        lowered, is_trying = layer.scaled(layer.noise_margin, share), is_stalled
-        state = lowered.start(problem, problem.zeros())
-        while (is_trying := is_trying & (run.iterations + stopping.max_iter <= max_iter)).any():
-            part = _Part(problem, layer, is_trying, run.state.x)
-            trial = part.among(
-                run, runner(part.problem, lowered, part.of(state), stopping, part.all)
-            )
-            state, has_arrived = trial.state, ~judge.is_above_noise(trial.state.x)
-            has_settled = trial.reason == Reason.CONVERGED
-            is_kept = is_trying & (has_arrived | has_settled)
-            steps = run.iterations + is_trying * trial.iterations
-            reason = trial.reason.where(is_kept, run.reason)
-            run = Run(_where(is_kept, state, run.state), steps, reason)
-            shares = shares.masked_fill(is_kept, share)
-            is_stalled = is_stalled & ~is_kept | is_kept & ~has_arrived
-            is_trying = is_kept & ~has_settled
-        if not is_stalled.any():
-            break
-    is_cut_short = is_stalled & (run.iterations + stopping.max_iter > max_iter)
-    return run._replace(reason=run.reason.masked_fill(is_cut_short, Reason.OUT_OF_STEPS)), shares
+class Rescue:
+    """Improves a run of a layer that has a `noise_margin`, on a problem that knows its noise."""
+
+    def __init__(self, judge: Judge, layer: Layer, runner: Runner, run: Run) -> None:
+        self.judge, self.problem, self.layer, self.runner = judge, judge.problem, layer, runner
+        self.max_iter = judge.stopping.max_iter
+        self.stopping = replace(judge.stopping, max_iter=min(_PATIENCE, -(-self.max_iter // 4)))
+        self.run = run
+        #: The factor on the margin with which each signal ended.
+        self.factors = torch.ones_like(run.reason, dtype=self.problem.y.real.dtype)
+
+    def lower(self) -> None:
+        """Brings the signals that rest far above their noise down to it, even if they go dense."""
+        is_stalled = self._has_settled(self.run) & self.judge.is_above_noise(self.run.state.x)
+        for factor in _LOWER:
+            is_trying, state = is_stalled, None
+            while (is_trying := is_trying & self._has_steps_left).any():
+                trial = self._try(factor, is_trying, state)
+                state, has_arrived = trial.state, ~self.judge.is_above_noise(trial.state.x)
+                is_kept = is_trying & (has_arrived | self._has_settled(trial))
+                self._keep(trial, is_kept, factor)
+                is_stalled = is_stalled & ~is_kept | is_kept & ~has_arrived
+                is_trying = is_kept & ~self._has_settled(trial)
+        reason = self.run.reason.masked_fill(
+            is_stalled & ~self._has_steps_left, Reason.OUT_OF_STEPS
+        )
+        self.run = self.run._replace(reason=reason)
+
+    def thin(self, is_dense: Tensor) -> None:
+        """Replaces these dense fits, wherever a higher margin gives a code that can be trusted."""
+        for factor in _HIGHER:
+            if (is_dense := is_dense & self._has_steps_left).any():
+                trial = self._try(factor, is_dense)
+                is_trusted = self.judge.reasons(trial.state.x, trial.reason) == Reason.CONVERGED
+                self._keep(trial, is_dense & is_trusted, factor)
+                is_dense = is_dense & ~is_trusted
+
+    def _try(self, factor: float, is_chosen: Tensor, state: State | None = None) -> Run:
+        """Runs the chosen signals from 0 or from a state, and counts their steps."""
+        layer, run = self.layer.scaled(str(self.layer.noise_margin), factor), self.run
+        part = _Part(self.problem, layer, is_chosen, run.state.x)
+        start = part.of(state) if state else layer.start(part.problem, part.problem.zeros())
+        trial = part.among(run, self.runner(part.problem, layer, start, self.stopping, part.all))
+        self.run = run._replace(iterations=run.iterations + is_chosen * trial.iterations)
+        return trial
+
+    def _keep(self, trial: Run, is_kept: Tensor, factor: float) -> None:
+        pairs = zip(trial.state.tensors(), self.run.state.tensors(), strict=True)
+        state = type(trial.state)(*(where(is_kept, *pair) for pair in pairs))
+        self.run = Run(state, self.run.iterations, trial.reason.where(is_kept, self.run.reason))
+        self.factors = self.factors.masked_fill(is_kept, factor)
+
+    @property
+    def _has_steps_left(self) -> Tensor:
+        return self.run.iterations + self.stopping.max_iter <= self.max_iter
+
+    @staticmethod
+    def _has_settled(run: Run) -> Tensor:
+        return run.reason == Reason.CONVERGED
 
 
-def lowered_gains(problem: Problem, layer: Layer, shares: Tensor | None) -> Gains:
+def gains_in_force(problem: Problem, layer: Layer, factors: Tensor | None) -> Gains:
     """The gains at whose fixed point each signal ended."""
     gains, name = layer.gains(problem), layer.noise_margin
-    if shares is None or name is None:
+    if factors is None or name is None:
         return gains
-    return gains | {name: gains[name] * shares.view(shares.shape + (1,) * len(problem.code_dims))}
+    return gains | {name: gains[name] * factors.view(factors.shape + (1,) * len(problem.code_dims))}
 
 
 class _Part:
@@ -88,8 +120,3 @@ class _Part:
         if self.is_apart:
             return whole.index_put((self.is_chosen,), own)
         return where(self.is_chosen, own, whole)
-
-
-def _where(condition: Tensor, new: State, old: State) -> State:
-    pairs = zip(new.tensors(), old.tensors(), strict=True)
-    return type(old)(*(where(condition, *pair) for pair in pairs))
