@@ -123,6 +123,7 @@ def test_a_solution_that_is_not_unique_has_no_gradient():
         solve(
             LeastSquares(A, y.requires_grad_()), IISTALayer(alpha=0.5), backend="torch", warn=False
         ).x.sum().backward()
+    solve(LeastSquares(A, y), FISTALayer()).x.sum().backward()  # as that error advises
     # A few large entries, and many that only together are more than negligible.
     A, _, x = sparse_problem(dtype=torch.float32)
     start = x + 1e-3 * torch.randn_like(x).sign()

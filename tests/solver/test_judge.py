@@ -153,6 +153,14 @@ def test_a_residual_that_no_atom_explains_is_trusted_unless_it_exceeds_the_noise
     assert nmse_db(solve(whole, layer).x[:, :6], x) < -50
 
 
+@pytest.mark.parametrize("noise", [None, 1.0])
+def test_the_one_best_fit_of_a_regression_is_trusted(noise):
+    X = torch.randn(40, 25) + torch.randn(40, 1)
+    y = X @ torch.randn(25) + torch.randn(40)
+    found = solve(LeastSquares(X, y, noise=noise), TWO_SIDED())
+    torch.testing.assert_close(found.x, X.pinverse() @ y, atol=1e-3, rtol=0)
+
+
 def test_another_loss_is_judged_by_its_gradient_but_labels_may_be_missed():
     A, y, x, _ = planted(5, signals=2)
     problem = SmoothLoss(A, y, lambda guess, y: (guess - y) ** 2 / 2, curvature=1.0)

@@ -22,13 +22,15 @@ from torch_iista.support.tensors import norm, safe_divisor
 def with_fixed_point_gradient(
     problem: Problem,
     layer: Layer,
-    gains: Gains,
     state: State,
     converged: Tensor,
     stopping: Stopping,
+    gains: Gains | None = None,
 ) -> Tensor:
     """`state.x`, connected to all that the problem and the layer depend on."""
-    equation = _FixedPoint(problem, layer, gains, state, converged, stopping)
+    equation = _FixedPoint(
+        problem, layer, gains or layer.gains(problem), state, converged, stopping
+    )
     return with_adjoint("solve", equation.adjoint, state.x, *equation.image)
 
 

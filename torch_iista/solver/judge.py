@@ -22,8 +22,6 @@ from torch_iista.support.stopping import Reason, Stopping, default_rtol
 _DENSE = 0.75
 #: The most of ‖y‖ that is put down to unknown noise. At an SNR of 15 dB, noise is 0.18 of it.
 _MOST_LEFT = 0.25
-#: Under a loss that expects a misfit, a code fails only if it does no better than none.
-_NEARLY_ALL = 0.96
 #: A code that leaves less than this may be near the truth, so it is never more than doubted.
 _CLEARLY_LEFT = 1 / 3
 #: A trusted code leaves at most this share of what its atoms could leave by chance.
@@ -70,12 +68,14 @@ class Judge:
 
         k = self._significant(x, left, accuracy)  # a second chance, with a more careful count
         is_dense, is_much, is_luck = (is_suspect & test(excess, k) for test in tests)
-        is_doubtful = np.zeros_like(is_much)
+        could_improve = is_doubtful = np.zeros_like(is_much)
+        if (is_much | is_luck).any():
+            could_improve = (left > 1) | (sizes.explainable(x, residual) > _EXPLAINABLE)
+            is_luck &= could_improve | np.less(*sizes.shape)  # or else it is the one best fit
         if self.problem.knows_noise:
             is_dense |= is_luck & ~is_much
         elif (is_much | is_luck).any():
-            could_improve = (left > 1) | (sizes.explainable(x, residual) > _EXPLAINABLE)
-            is_doubtful = could_improve & (is_much | is_luck)
+            is_doubtful = is_luck | is_much & could_improve
             # Unexplained is for sure failures, which gain under half the decibels that chance does.
             is_much = is_doubtful & (left >= np.maximum(np.sqrt(self._chance(k)), _CLEARLY_LEFT))
         verdict = np.select(
@@ -123,7 +123,7 @@ class Judge:
             return left > self._left_by_noise(k)
         if self.is_penalised:
             return left > 1
-        return left > (_NEARLY_ALL if self.problem.expects_misfit else _MOST_LEFT)
+        return (left > 1) | (k == 0) if self.problem.expects_misfit else left > _MOST_LEFT
 
     def _is_luck(self, left: ndarray, k: ndarray) -> ndarray:
         """Whether k wrong atoms could fit about as well. A few atoms cannot, under any noise."""

@@ -155,7 +155,7 @@ def solve(
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
             gains = gains_in_force(problem, layer, factors)
-            x = with_fixed_point_gradient(problem, layer, gains, run.state, settled, stopping)
+            x = with_fixed_point_gradient(problem, layer, run.state, settled, stopping, gains)
     converged = settled & (reason != Reason.UNEXPLAINED) if is_doubted else settled
     return Solution(x, run.iterations, converged, run.state, runner.history(), reason)
 
