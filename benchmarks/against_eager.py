@@ -2,15 +2,22 @@
 
 import copy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.eager import EagerIntegral, EagerNetwork, EagerTrainable, eager_paper_solver
+from benchmarks.eager import (
+    EagerIntegral,
+    EagerNetwork,
+    EagerSelfTuning,
+    EagerTrainable,
+    eager_paper_solver,
+)
 from benchmarks.problems import paper_problem
 from benchmarks.timing import Job, interleaved, print_table, seconds, threads
-from benchmarks.workloads import benchmark, trained, trained_integral
-from torch_iista import AdaptiveIISTALayer, IISTALayer, LeastSquares, UnrolledNet, solve
+from benchmarks.workloads import benchmark, self_tuning, trained, trained_integral
+from torch_iista import IISTALayer, LeastSquares, UnrolledNet, solve
 
 HEADER = [
     "work",
@@ -30,8 +37,11 @@ def on_backend(net: UnrolledNet, backend: str) -> UnrolledNet:
     return net
 
 
-def is_integral(net: UnrolledNet) -> bool:
-    return isinstance(net.steps[0], IISTALayer)
+def in_eager(net: UnrolledNet, for_training: bool = False) -> Any:
+    layer = net.steps[0]
+    if isinstance(layer, IISTALayer):
+        return (EagerSelfTuning if layer.self_tuning else EagerIntegral)(net.A, net)
+    return (EagerTrainable if for_training else EagerNetwork)(net.A, net)
 
 
 def compare(work: str, jobs: dict[str, Job], per: int) -> list[list[object]]:
@@ -48,10 +58,12 @@ def compare(work: str, jobs: dict[str, Job], per: int) -> list[list[object]]:
 
 
 @torch.inference_mode()
-def inference(work: str, net: UnrolledNet, y: Tensor, with_compile: bool) -> list[list[object]]:
+def inference(
+    work: str, net: UnrolledNet, y: Tensor, with_compile: bool = False
+) -> list[list[object]]:
     models = {
         "fused": on_backend(net, "fused"),
-        "eager": (EagerIntegral if is_integral(net) else EagerNetwork)(net.A, net),
+        "eager": in_eager(net),
         "plain": on_backend(net, "torch"),
     }
     if len(y) == 1:
@@ -80,7 +92,7 @@ def paper_solver(count: int) -> list[list[object]]:
 def training(work: str, net: UnrolledNet, y: Tensor, x: Tensor) -> list[list[object]]:
     models = {
         "fused": on_backend(net, "fused"),
-        "eager": (EagerIntegral if is_integral(net) else EagerTrainable)(net.A, net),
+        "eager": in_eager(net, for_training=True),
         "plain": on_backend(net, "torch"),
     }
 
@@ -113,17 +125,17 @@ def saved_bytes(model: nn.Module, y: Tensor) -> int:
 
 
 def main() -> None:
-    data, net = benchmark(), trained()[0]
-    y, x = data.test
-    untrained, untied = UnrolledNet(data.A, AdaptiveIISTALayer()), trained(shared_gamma=False)[0]
+    (y, x), net, adaptive = benchmark().test, self_tuning(), trained()
     rows = [
-        *inference("I-ISTA, trained, batch 1,024", trained_integral(), y, with_compile=False),
-        *training("I-ISTA, a training step, batch 64", trained_integral(), y[:64], x[:64]),
-        *inference("trained, batch 1,024", net, y, with_compile=True),
-        *inference("trained, one signal", net, y[:1], with_compile=True),
-        *inference("untrained, batch 1,024", untrained, y, with_compile=False),
-        *inference("a γ for each layer, batch 1,024", untied, y, with_compile=False),
-        *training("a training step, batch 64", net, y[:64], x[:64]),
+        *inference("self-tuning, batch 1,024", net, y, with_compile=True),
+        *training("self-tuning, a training step, batch 64", net, y[:64], x[:64]),
+        *inference("self-tuning, one signal", net, y[:1], with_compile=True),
+        *inference("two-sided, batch 1,024", trained_integral(), y),
+        *training("two-sided, a training step, batch 64", trained_integral(), y[:64], x[:64]),
+        *inference("adaptive, batch 1,024", adaptive, y),
+        *inference("adaptive, a γ for each layer", trained(shared_gamma=False), y),
+        *training("adaptive, a training step, batch 64", adaptive, y[:64], x[:64]),
+        *inference("adaptive, one signal", adaptive, y[:1]),
         *paper_solver(1),
         *paper_solver(256),
     ]

@@ -8,10 +8,10 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from benchmarks.eager import EagerNetwork
+from benchmarks.eager import EagerSelfTuning
 from benchmarks.peers import Coder, Family, families
 from benchmarks.timing import interleaved, print_table, seconds, threads
-from benchmarks.workloads import BATCH, benchmark, trained
+from benchmarks.workloads import BATCH, benchmark, self_tuning, trained_self_tuning
 from torch_iista import sparse_encode
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.style import panels
@@ -19,18 +19,21 @@ from torch_iista.evaluation.style import panels
 FIGURE = Path(__file__).parents[1] / "docs" / "images" / "speed.png"
 #: The SNR in dB, and the NMSE to reach at it.
 TARGETS = {None: -60.0, 40.0: -43.0}
-DEPTHS = (6, 8, 9, 10, 11, 12, 16)
+DEPTHS = (6, 8, 9, 10, 11, 12, 13, 16)
 #: The validation signals on which every setting of every method is scored.
 SWEPT = 256
 Sweep = dict[str, tuple[float, float]]
 
 
 def ours(A: Tensor, snr_db: float | None) -> list[Family]:
-    nets = {f"{depth} layers": trained(depth, snr_db)[0] for depth in DEPTHS}
-    print("Training took", ", ".join(f"{trained(d, snr_db)[1]:.0f} s at depth {d}" for d in DEPTHS))
+    untrained = {f"{depth} layers": self_tuning(depth, snr_db) for depth in DEPTHS}
+    nets = {f"{depth} layers": trained_self_tuning(depth, snr_db)[0] for depth in DEPTHS}
+    print("Training took", [round(trained_self_tuning(depth, snr_db)[1]) for depth in DEPTHS], "s")
+    eager = {name: EagerSelfTuning(A, net) for name, net in untrained.items()}
     return [
-        Family("fused network", dict(nets), BATCH),
-        Family("eager network", {name: EagerNetwork(A, net) for name, net in nets.items()}, BATCH),
+        Family("self-tuning, untrained", dict(untrained), BATCH),
+        Family("self-tuning, trained", dict(nets), BATCH),
+        Family("untrained, in eager PyTorch", dict(eager), BATCH),
         # A fresh A each time, so that no factorisation is kept from the call before.
         Family("sparse_encode", {"set-up included": lambda y: sparse_encode(A.clone(), y)}, BATCH),
     ]

@@ -132,6 +132,7 @@ class EagerSelfTuning(nn.Module):
         names = ("k_i", "alpha", "tau", "rho", "rise", "kappa")
         self.gains = nn.Parameter(torch.stack([gains[name] for name in names], 1))
         self.lambda0 = nn.Parameter(net.steps[0].lambda0.factor.detach().clone())
+        self.numbers = self.gains.tolist()
 
     def forward(self, y: Tensor) -> Tensor:
         return self.differentiable(y) if torch.is_grad_enabled() else self.in_place(y)
@@ -149,7 +150,7 @@ class EagerSelfTuning(nn.Module):
         return (along / length).clamp(max=1).maximum(MEMORY * earlier)
 
     def in_place(self, y: Tensor) -> Tensor:
-        b, ((k_i, _, tau, *_), *later) = y @ self.W, self.gains.tolist()
+        b, ((k_i, _, tau, *_), *later) = y @ self.W, self.numbers
         first = self.lambda0 * b.abs().amax(1, keepdim=True)
         x, g, v = (b - b.clamp(-first, first)).mul_(tau), -b, -k_i * b
         lam, previous, curvature = first.expand_as(b).clone(), torch.zeros_like(b), 0 * first

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from benchmarks.timing import interleaved, print_table, threads
-from benchmarks.workloads import benchmark, trained
+from benchmarks.workloads import benchmark, self_tuning
 from torch_iista.kernels.compiler import kernel
 from torch_iista.kernels.products import aligned_zeros, padded
 from torch_iista.kernels.vectors import add_scaled, lanes_of, load, store, zeros
@@ -27,7 +27,7 @@ def stream(data: np.ndarray, passes: int) -> None:
 
 
 def main() -> None:
-    net, y, dtype = trained()[0], benchmark().test.y, np.dtype(np.float32)
+    net, y, dtype = self_tuning(), benchmark().test.y, np.dtype(np.float32)
     (m, n), sizes = net.A.shape, {"L1": 2**12, "L2": 2**16}
     jobs = {
         name: partial(stream, aligned_zeros(size, dtype), PASSES) for name, size in sizes.items()

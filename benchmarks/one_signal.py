@@ -4,23 +4,23 @@ from functools import partial
 
 import torch
 
-from benchmarks.eager import EagerNetwork
+from benchmarks.eager import EagerSelfTuning
 from benchmarks.timing import interleaved, print_table, threads
-from benchmarks.workloads import benchmark, trained
-from torch_iista.kernels.stack.adaptive import PLAN
+from benchmarks.workloads import benchmark, self_tuning
+from torch_iista.kernels.stack.iista import SelfTuningPlan
 
 
 def main() -> None:
-    net, y = trained()[0], benchmark().test.y[:1]
+    net, y = self_tuning(), benchmark().test.y[:1]
     with torch.inference_mode(), threads(1):
         matrix, steps = net.dictionary.operator(), net.steps
-        plan = matrix.derive(PLAN, lambda: PLAN(matrix))
+        plan = matrix.derive(SelfTuningPlan, lambda: SelfTuningPlan(matrix))
         parts = {
             "the kernel with its launch, which is all of a frozen call": partial(net.frozen(), y),
             "checking that A is unchanged": net.dictionary.operator,
             "checking that the gains are unchanged": partial(plan.remembered_rule, matrix, steps),
         }
-        whole = {"whole": partial(net, y), "eager": partial(EagerNetwork(net.A, net), y)}
+        whole = {"whole": partial(net, y), "eager": partial(EagerSelfTuning(net.A, net), y)}
         times = interleaved(parts | whole, rounds=15)
     shown = {name: times[name] for name in parts}
     shown["the rest: other checks, Python, cache misses"] = times["whole"] - sum(shown.values())

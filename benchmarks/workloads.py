@@ -15,6 +15,17 @@ def benchmark(snr_db: float | None = None) -> Synthetic:
     return Synthetic(snr_db=snr_db, validation_size=BATCH, test_size=BATCH)
 
 
+def self_tuning(depth: int = 16, snr_db: float | None = None) -> UnrolledNet:
+    return UnrolledNet(benchmark(snr_db).A, IISTALayer(self_tuning=True), depth)
+
+
+@cache
+def trained_self_tuning(depth: int, snr_db: float | None) -> tuple[UnrolledNet, float]:
+    """A self-tuning network, and the seconds that its training took."""
+    model, start = UnrolledModule(["self_tuning"], depth), time.process_time()
+    return fit(model, benchmark(snr_db), steps=300)["self_tuning"], time.process_time() - start
+
+
 @cache
 def trained_integral() -> UnrolledNet:
     """A network of two-sided, whitened I-ISTA layers."""
@@ -23,11 +34,7 @@ def trained_integral() -> UnrolledNet:
 
 
 @cache
-def trained(
-    depth: int = 16, snr_db: float | None = None, shared_gamma: bool = True
-) -> tuple[UnrolledNet, float]:
-    """An adaptive network, and the seconds that its training took."""
-    model = UnrolledModule(["adaptive"], depth, tied=["gamma"] if shared_gamma else False)
-    start = time.perf_counter()
-    net = fit(model, benchmark(snr_db), steps=600)["adaptive"]
-    return net, time.perf_counter() - start
+def trained(shared_gamma: bool = True) -> UnrolledNet:
+    """A network of adaptive layers."""
+    model = UnrolledModule(["adaptive"], tied=["gamma"] if shared_gamma else False)
+    return fit(model, benchmark(), steps=600)["adaptive"]

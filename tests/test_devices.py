@@ -24,6 +24,7 @@ from torch_iista import (
 NETWORKS = {
     "iista": lambda: (torch.randn(6, 10), IISTALayer(tau=0.01, learn="alpha"), {}),
     "adaptive": lambda: (torch.randn(6, 10), AdaptiveIISTALayer(), {}),
+    "self_tuning": lambda: (torch.randn(6, 10), IISTALayer(self_tuning=True), {}),
     "learned": lambda: (torch.randn(6, 10), AdaptiveIISTALayer(), {"learn_dictionary": True}),
     "alista": lambda: (torch.randn(6, 10), ALISTALayer(), {}),
     "logistic": lambda: (torch.randn(6, 10), ISTALayer(), {"problem": Logistic}),

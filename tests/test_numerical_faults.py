@@ -1,5 +1,7 @@
 """Awkward data, on both backends, forward and backward."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -16,7 +18,8 @@ from torch_iista import (
 )
 
 pytestmark = pytest.mark.parametrize("backend", ["torch", "fused"])
-both_rules = pytest.mark.parametrize("rule", [IISTALayer, AdaptiveIISTALayer])
+RULES = [IISTALayer, partial(IISTALayer, self_tuning=True), AdaptiveIISTALayer]
+each_rule = pytest.mark.parametrize("rule", RULES)
 
 
 @pytest.fixture
@@ -41,7 +44,7 @@ def run(A, y, rule, backend, depth=6, weight=1.0):
     return results
 
 
-@both_rules
+@each_rule
 def test_a_zero_signal_gives_zero_and_leaves_the_others_alone(backend, rule, data):
     A, _, y = data
     padded = torch.cat([torch.zeros(1, 40), y])
@@ -53,13 +56,13 @@ def test_a_zero_signal_gives_zero_and_leaves_the_others_alone(backend, rule, dat
     assert not solution.x[0].any()
 
 
-@both_rules
+@each_rule
 def test_gradients_are_finite_at_exact_recovery(backend, rule):
     y = torch.tensor([[2.0] + [0.0] * 31])
     assert_close(run(torch.eye(32), y, rule, backend, depth=300)[0], y, atol=1e-5, rtol=0)
 
 
-@both_rules
+@each_rule
 def test_zero_atoms_change_nothing(backend, rule, data):
     A, _, y = data
     x = run(torch.cat([A, torch.zeros(40, 20)], 1), y, rule, backend)[0]
@@ -67,7 +70,7 @@ def test_zero_atoms_change_nothing(backend, rule, data):
     assert_close(x[:, :60], run(A, y, rule, backend)[0])
 
 
-@both_rules
+@each_rule
 def test_duplicated_atoms_share_their_coefficient(backend, rule, data):
     A, x, y = data
     twice = torch.cat([A, A[:, :2]], 1)
@@ -80,7 +83,7 @@ def test_duplicated_atoms_share_their_coefficient(backend, rule, data):
     assert_close(found[:, :2] + found[:, 60:], x[:, :2], atol=1e-3, rtol=0)
 
 
-@both_rules
+@each_rule
 def test_a_rank_deficient_matrix_still_recovers(backend, rule, data):
     A, x, _ = data
     A = torch.cat([A, A, torch.zeros(5, 60)])
@@ -88,7 +91,7 @@ def test_a_rank_deficient_matrix_still_recovers(backend, rule, data):
     assert_close(solve(LeastSquares(A, x @ A.T), rule(), backend=backend).x, x, atol=1e-3, rtol=0)
 
 
-@both_rules
+@each_rule
 def test_a_zero_matrix_gives_zero_codes(backend, rule):
     A, y = torch.zeros(4, 6), torch.randn(2, 4)
     assert not run(A, y, rule, backend)[0].any()
@@ -109,7 +112,7 @@ def test_column_norms_over_six_decades(backend, data):
         solve(LeastSquares(A * norms, y), IISTALayer(), max_iter=300, backend=backend)
 
 
-@both_rules
+@each_rule
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_extreme_scales_of_y(backend, rule, scale, data):
     A, truth, y = data
@@ -143,7 +146,7 @@ def test_integer_read_only_and_mixed_input(backend):
     assert_close(net(torch.tensor(y)), net(torch.tensor(y).double()).float())
 
 
-@both_rules
+@each_rule
 def test_an_empty_batch(backend, rule, data):
     A, y = data[0], torch.empty(0, 40)
     x, _, gains_bar = run(A, y, rule, backend)
@@ -152,7 +155,7 @@ def test_an_empty_batch(backend, rule, data):
     assert not gains_bar.any()
 
 
-@both_rules
+@each_rule
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1)])
 def test_one_row_or_one_column(backend, rule, shape):
     A = 1 + torch.rand(shape)
@@ -164,7 +167,7 @@ def test_one_row_or_one_column(backend, rule, shape):
     assert_close(A @ sparse_encode(A, y, backend=backend), y, atol=1e-3, rtol=0)
 
 
-@both_rules
+@each_rule
 def test_the_callers_arrays_are_never_written(backend, rule, data):
     A, x, y = data
     state = solve(LeastSquares(A, y), rule(), max_iter=2, backend=backend, warn=False).state

@@ -26,6 +26,12 @@ KINDS = {
     "iista": lambda: (torch.randn(6, 10), IISTALayer(), {"tied": "tau"}),
     "adaptive": lambda: (torch.randn(6, 10), AdaptiveIISTALayer(rho=1.0), {"tied": "rho"}),
     "integral": lambda: (torch.randn(6, 10), IISTALayer(two_sided=True, whiten=True), {}),
+    "self_tuning": lambda: (torch.randn(6, 10), IISTALayer(self_tuning=True), {}),
+    "whitened filters": lambda: (
+        Convolution(torch.randn(6, 2, 3), 2),
+        IISTALayer(self_tuning=True, gamma=0.3),
+        {"learn_dictionary": True},
+    ),
     "learned": lambda: (
         torch.randn(8, 10),
         AdaptiveIISTALayer(rho=1.0),
@@ -40,7 +46,8 @@ KINDS = {
     "vamp": lambda: (torch.randn(6, 10), VAMPLayer(), {}),
 }
 each_kind = pytest.mark.parametrize(
-    "kind", ["iista", "integral", "adaptive", "learned", "convolution"]
+    "kind",
+    ["iista", "integral", "self_tuning", "adaptive", "learned", "convolution", "whitened filters"],
 )
 
 
@@ -176,7 +183,7 @@ def test_vmap_and_grad(kind, y):
 
 
 def test_compile_in_one_graph(y):
-    net = SideBySide("learned", "convolution", "integral")
+    net = SideBySide("learned", "convolution", "integral", "self_tuning")
     compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
     twin = train(copy.deepcopy(net), y)
     assert_same(train(compiled, y)(y), twin(y))
@@ -226,7 +233,7 @@ def test_export_follows_weights_that_are_lent(y):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_onnx_runs_a_trained_network(y, tmp_path):
-    net = train(SideBySide("learned", "convolution", "integral"), y).eval()
+    net = train(SideBySide("learned", "convolution", "integral", "self_tuning"), y).eval()
     path = tmp_path / "net.onnx"
     torch.onnx.export(
         net, (y,), path, dynamic_shapes=[{0: "batch"}], dynamo=True, optimize=False, verbose=False

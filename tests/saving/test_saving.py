@@ -12,6 +12,8 @@ from torch_iista import UnrolledNet, load, save
 
 LAYERS = [
     ti.IISTALayer(),
+    ti.IISTALayer(self_tuning=True),
+    ti.IISTALayer(self_tuning=True, whiten=False, alpha=0.5, rho=torch.ones(10), learn="rho"),
     ti.IISTALayer(k_i=0.6, alpha=0.7, tau=0.001, lambda0=1.0, learn=("alpha", "tau")),
     ti.IISTALayer(k_i=torch.zeros(10), alpha=torch.full((10,), 0.1), nonnegative=True),
     ti.IISTALayer(k_i=0.5, constrained=False, learn=False),

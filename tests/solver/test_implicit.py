@@ -46,6 +46,8 @@ def check_by_finite_differences(codes, *inputs):
         (FISTALayer(momentum=0.0, nonnegative=True), {}),
         (AdaptiveIISTALayer(), {}),
         (AdaptiveIISTALayer(k_i=0.005), {}),  # thresholds on the support stay above 0
+        (IISTALayer(self_tuning=True), {}),
+        (IISTALayer(self_tuning=True, kappa=0.01), {"dtype": torch.complex128}),
         (IISTALayer(alpha=0.3), {"n": 6}),
         (IISTALayer(alpha=0.3), {"n": 6, "noise": 0.0}),  # the zeros move with y too
         (IISTALayer(alpha=0.3, nonnegative=True), {"n": 10}),

@@ -32,7 +32,7 @@ def distinctness(standard: Standardized) -> Tensor:
 
 def analytic_damping(problem: Problem, like: Tensor) -> Tensor:
     """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
-    share, standard = like.new_tensor(USUAL_DAMPING), problem.whitened
+    share, standard = like.new_full((), USUAL_DAMPING), problem.whitened
     if standard is None:
         return share
     if problem.knows_noise:
@@ -40,7 +40,7 @@ def analytic_damping(problem: Problem, like: Tensor) -> Tensor:
         rms = size.reshape(standard.size.shape) / math.sqrt(problem.signal_numel)
         share = (20 * problem.noise.reshape(rms.shape) / safe_divisor(rms)).clamp(max=1)  # type: ignore[union-attr]
     # What tells similar atoms apart lies along small singular values, which damping hides.
-    share = share * (3 * distinctness(standard)).clamp(0.05, 1)
+    share = share * (3 * distinctness(standard)).clamp(0.05, 1.0)
     return share.clamp(min=standard.whitening.light_damping)
 
 
@@ -52,13 +52,12 @@ def analytic_gains(loss: Whitened, prox: Prox, stored: Gains, relative: tuple[st
 
     q, distinct = loss.evenness, distinctness(loss.standard)
     alpha = in_force("alpha", 0.06 + 0.81 * distinct).clamp(max=LARGEST_ALPHA)
-    k_i = in_force("k_i", (0.6 - 0.415 * distinct) * (1.45 - 1.45 * q).clamp(0, 1))
+    k_i = in_force("k_i", (0.6 - 0.415 * distinct) * (1.45 - 1.45 * q).clamp(0.0, 1.0))
     # At rest, g + v is this multiple of g. Scaling the floor by it fixes where x comes to rest.
     lever = (1 + k_i / alpha).clamp(min=0.5)
     rho, rise = _floor_in_noise_levels(loss, prox)
-    # Similar atoms within a group get in together, so they need not be told apart.
-    is_blocks = prox.has_groups and not prox.couples_signals(1)
-    kappa = 0.33 * q * (1 if is_blocks else distinct) * (0.5 if prox.has_groups else 1)
+    # The entries of a group back each other up, so one that is freed early is seldom wrong.
+    kappa = 0.33 * q * (0.5 if prox.has_groups else distinct)
     return {
         "alpha": alpha,
         "k_i": k_i,

@@ -86,8 +86,8 @@ class IISTALayer(GradientStepLayer):
     is at least 0.001·mean(s²), or 0.05·mean(s²) for a convolution. ρ₀ is lower where r is so small
     that a lone atom would not pass.
 
-    For groups, ρ₀ and κ₀ are lower, and the two-sided form halves α and λ(0). The paper's form, if
-    it is given no gain at all, then takes k_i = 0.0002, α = 0.01, τ = 1.8/β and
+    For groups, ρ₀ is lower, and κ₀ has ½ in place of d. The two-sided form halves α and λ(0). The
+    paper's form, if it is given no gain at all, takes k_i = 0.0002, α = 0.01, τ = 1.8/β and
     λ(0) = ‖∇f(0)‖∞/10. It multiplies those k_i and α by up to 5 as m/n goes from 0.8 to 1.2, unless
     A is badly conditioned.
 
@@ -119,6 +119,7 @@ class IISTALayer(GradientStepLayer):
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 
+    >>> import torch
     >>> from torch_iista import LeastSquares
     >>> problem = LeastSquares(torch.eye(2), torch.tensor([4.0, 1.0]))
     >>> layer = IISTALayer(learn=False)

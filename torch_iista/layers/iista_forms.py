@@ -103,7 +103,7 @@ class FallingForm(Form):
         layer, gains = self.layer, dict(stored)
         if layer.whiten and ("gamma" not in stored or "gamma" in layer.relative):
             whitening = whitening_of(problem)
-            share = stored.get("gamma", stored["tau"].new_tensor(whitening.light_damping))
+            share = stored.get("gamma", stored["tau"].new_full((), whitening.light_damping))
             gains["gamma"] = share * whitening.atoms / whitening.rank
         loss = self.loss(problem, gains)
         gains["tau"] = layer._step_size(gains["tau"], loss)

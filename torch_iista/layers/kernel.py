@@ -29,6 +29,12 @@ class Kernel(ABC):
     def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
         """The codes after the last step, or after each. It calls `adapt` where a layer needs it."""
 
+    def resume(
+        self, problem: Problem, steps: list["Layer"], state: "State", all_layers: bool
+    ) -> Tensor | None:
+        """`unroll` from a state, where that is possible. None leaves it to PyTorch."""
+        return None
+
     def freeze(
         self, problem: Problem, steps: list["Layer"]
     ) -> Callable[[Tensor], Tensor | None] | None:

@@ -15,6 +15,7 @@ from torch_iista.operators import as_operator
 from torch_iista.problems import Problem
 from torch_iista.support.loading import kernel_module
 from torch_iista.support.stopping import Stopping
+from torch_iista.support.tensors import needs_gradient
 from torch_iista.support.torch_internals import own_tensors
 
 if TYPE_CHECKING:
@@ -75,6 +76,14 @@ class FusedKernel(Kernel):
         plan, matrix = self._plan(problem, steps[0])
         run = plan.unroll_with_gradients if _is_differentiated(problem, steps) else plan.unroll
         return run(problem, matrix, steps, all_layers)
+
+    def resume(
+        self, problem: Problem, steps: list["Layer"], state: "State", all_layers: bool
+    ) -> Tensor | None:
+        if needs_gradient(state.x) or _is_differentiated(problem, steps):
+            return None  # the backward kernels start from x = 0
+        plan, matrix = self._plan(problem, steps[0])
+        return plan.unroll(problem, matrix, steps, all_layers, state)
 
     def freeze(
         self, problem: Problem, steps: list["Layer"]

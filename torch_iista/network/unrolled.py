@@ -156,6 +156,7 @@ class UnrolledNet(nn.Module):
             all_layers: whether to return every layer's codes, as (depth, ..., n).
             depth: how many layers to run, if not all of them. With `tied=True`, it may be more.
             start: codes (..., n) to go on from, such as the last frame's. None is x = 0.
+                If gradients are needed, such a call runs in PyTorch, whatever the backend.
         """
         steps, source = self.steps if depth is None else self._steps_to(depth), self.dictionary
         with full_precision(source.weight.device):
@@ -185,10 +186,17 @@ class UnrolledNet(nn.Module):
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
-            if start is None:
-                way = quickest_way(self.backend, problem, steps, saves_memory)
-            else:
-                way = steps[0].start(problem, problem.as_codes(start, "start"))
+            way = quickest_way(self.backend, problem, steps, saves_memory)
+            if start is not None:
+                state = steps[0].start(problem, problem.as_codes(start, "start"))
+                x = (
+                    way.resume(problem, steps, state, all_layers)
+                    if isinstance(way, Kernel)
+                    else None
+                )
+                if x is not None:
+                    return x
+                way = state
             if isinstance(way, Kernel):
                 return way.unroll(problem, steps, all_layers)
             done = run_and_adapt(problem, steps, way, all_layers, saves_memory)

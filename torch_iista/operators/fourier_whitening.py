@@ -27,8 +27,8 @@ from torch_iista.support.tensors import (
 if TYPE_CHECKING:
     from torch_iista.operators.convolution import Convolution
 
-#: The dampings at which the border's effect is measured, as powers of 10 times mean(s²).
-_DECADES = (-5.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0)
+#: The border's effect is measured at each power of 10 between these, times mean(s²), as γ.
+_LOWEST, _HIGHEST = -5.0, 2.0
 #: After so many power steps, the estimate of a largest curvature is raised by this factor.
 _POWER_STEPS, _MARGIN = 16, 1.1
 #: The filters whose overlap with the others is measured.
@@ -67,8 +67,8 @@ class FourierWhitening:
         Whitening amplifies the sharp edge at which the border cuts an atom off, so this is more
         than for an endless signal. Its logarithm is interpolated between measured dampings.
         """
-        place = (gamma * self.rank / self.atoms).log10().clamp(_DECADES[0], _DECADES[-1])
-        shares = (1 - (place[..., None] - place.new_tensor(_DECADES)).abs()).relu()
+        place = (gamma * self.rank / self.atoms).log10().clamp(_LOWEST, _HIGHEST)
+        shares = (1 - (place[..., None] - _decades(place)).abs()).relu()
         excess = (shares * self._border_excess.log()).sum(-1).exp()
         return excess * self._endless_peak(gamma) / self._own_curvature(gamma)
 
@@ -79,7 +79,7 @@ class FourierWhitening:
         filters, *positions = small.A.code_shape
         picked = single_atoms((filters, *[1] * len(positions)), _MOST_PICKED, self.filters)
         room = [side for n in positions[::-1] for side in (n // 2, (n - 1) // 2)]
-        gamma = self.filters.real.new_tensor(USUAL_DAMPING * self.atoms / self.rank)
+        gamma = self.filters.real.new_full((), USUAL_DAMPING * self.atoms / self.rank)
         return Overlap(
             lambda x: small._pulled_back(small.A(x), gamma),
             functional.pad(picked, room),
@@ -113,9 +113,9 @@ class FourierWhitening:
 
     @derived
     def _border_excess(self) -> Tensor:
-        """The largest curvature over that of an endless signal, at each of `_DECADES`."""
+        """The largest curvature over that of an endless signal, at each of `_decades`."""
         small, ndim = self._cut_down(), self.A.code_ndim
-        gamma = 10 ** self.filters.real.new_tensor(_DECADES).view(-1, *[1] * ndim)
+        gamma = 10 ** _decades(self.filters.real).view(-1, *[1] * ndim)
         gamma = gamma * self.atoms / self.rank
         x = torch.arange(1, small.atoms + 1, device=gamma.device) ** 2 % 1009 - 504
         x, dims = x.view(small.A.code_shape).to(self.filters.dtype), tuple(range(-ndim, 0))
@@ -169,6 +169,10 @@ class FourierWhitening:
     def _transform(self, phases: Tensor) -> Tensor:
         transform = torch.fft.fftn if phases.is_complex() else torch.fft.rfftn
         return transform(phases, self.lengths, self.dims)
+
+
+def _decades(like: Tensor) -> Tensor:
+    return torch.arange(_LOWEST, _HIGHEST + 1, dtype=like.dtype, device=like.device)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -164,10 +164,15 @@ class Plan(ABC):
         return matrices
 
     def unroll(
-        self, problem: Problem, matrix: Matrix, steps: list[Layer], all_layers: bool
+        self,
+        problem: Problem,
+        matrix: Matrix,
+        steps: list[Layer],
+        all_layers: bool,
+        state: State | None = None,
     ) -> Tensor:
         rule = self.remembered_rule(matrix, steps)
-        batch = self.take_steps(rule, problem.y, all_layers, is_reused=True)
+        batch = self.take_steps(rule, problem.y, all_layers, is_reused=True, state=state)
         return self.codes_of(batch, problem.y, all_layers)
 
     def unroll_with_gradients(
@@ -201,10 +206,14 @@ class Plan(ABC):
 
         return encode
 
-    def take_steps(self, rule: Rule, y: Tensor, keep_tape: bool, is_reused: bool) -> BatchArrays:
-        """Takes every step of the rule from x = 0."""
-        depth = len(rule.gains)
-        batch = self._batch(y, [], depth * keep_tape)
+    def take_steps(
+        self, rule: Rule, y: Tensor, keep_tape: bool, is_reused: bool, state: State | None = None
+    ) -> BatchArrays:
+        """Takes every step of the rule, from a state or from x = 0."""
+        depth, vectors = len(rule.gains), []
+        if state is not None:
+            vectors = self.pack(state.map(as_numpy), *self._units(y))  # type: ignore[arg-type]
+        batch = self._batch(y, vectors, depth * keep_tape)
         matrices = self.matrices(rule, len(batch.y) * depth, True, is_reused)
         self._run(matrices, rule, Limits(depth, -1.0, 0.0), batch)
         return batch
@@ -233,9 +242,7 @@ class Plan(ABC):
         """The final state, and each signal's steps and reason for stopping."""
         # In NumPy: in PyTorch, these thirty small operations weigh on a single signal.
         y, rule = problem.y, self.remembered_rule(matrix, [layer])
-        size = np.abs(as_numpy(y)).max(-1, keepdims=True)
-        size[size == 0] = 1  # each signal's unit, as the kernel finds it
-        units, arrays = size * self.residual_form.inverse_norms, state.map(as_numpy)  # type: ignore[arg-type]
+        (size, units), arrays = self._units(y), state.map(as_numpy)  # type: ignore[arg-type]
         batch = self._batch(y, self.pack(arrays, size, units), taped_steps=0)
         steps = len(batch.y) * min(stopping.max_iter, self.typical_steps)
         limits = Limits(stopping.max_iter, float(stopping.tol), float(stopping.rtol))
@@ -251,6 +258,12 @@ class Plan(ABC):
         found = self.unpack(vectors, level, size, units).map(torch.from_numpy)
         counts = (torch.from_numpy(each.astype(np.int64)) for each in (outcome[..., STEPS], reason))
         return found, *counts  # type: ignore[return-value]
+
+    def _units(self, y: Tensor) -> tuple[ndarray, ndarray]:
+        """Those of each signal, as the kernel finds them, and those of its code."""
+        size = np.abs(as_numpy(y)).max(-1, keepdims=True)
+        size[size == 0] = 1
+        return size, size * self.residual_form.inverse_norms
 
     def _batch(self, y: Tensor, vectors: list[ndarray], taped_steps: int) -> BatchArrays:
         signals = np.ascontiguousarray(as_numpy(y)).reshape(-1, y.shape[-1])
