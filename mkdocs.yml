@@ -57,6 +57,7 @@ nav:
   - Evidence:
       - results.md
       - rivals.md
+      - self_tuning.md
       - study.md
       - paper.md
       - encoding_rivals.md

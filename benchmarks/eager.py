@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_iista import UnrolledNet
 from torch_iista.layers.analytic import HIGHEST_SNR
-from torch_iista.layers.self_tuning import MEMORY, STEEPEST
+from torch_iista.layers.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
 
 GAINS = ("k_i", "alpha", "tau", "mu", "rho", "nu")
 
@@ -137,17 +137,19 @@ class EagerSelfTuning(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         return self.differentiable(y) if torch.is_grad_enabled() else self.in_place(y)
 
-    def level(self, g: Tensor, x: Tensor, rho: Any, rise: Any) -> Tensor:
+    def level(self, g: Tensor, x: Tensor, length: Tensor, rho: Any, rise: Any) -> Tensor:
         noise = g.norm(dim=1, keepdim=True).square() / g.shape[1] + 1e-21
         code = x.norm(dim=1, keepdim=True).square() * self.code_scale
         log_snr = ((noise + code) / noise.add(code, alpha=1 / HIGHEST_SNR)).log()
+        still = noise / noise.add(length, alpha=STILLNESS * self.code_scale)
+        log_snr = log_snr.lerp(log_snr.clamp(min=RESTING_LOG_SNR), still)
         return rho * torch.addcmul(noise, noise, rise * log_snr).sqrt()
 
     @staticmethod
-    def guard(moved: Tensor, turned: Tensor, earlier: Tensor) -> Tensor:
+    def guard(moved: Tensor, turned: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
         along = torch.linalg.vecdot(moved, turned)[:, None]
         length = moved.norm(dim=1, keepdim=True).square() + 1e-21
-        return (along / length).clamp(max=1).maximum(MEMORY * earlier)
+        return (along / length).clamp(max=1).maximum(MEMORY * earlier), length
 
     def in_place(self, y: Tensor) -> Tensor:
         b, ((k_i, _, tau, *_), *later) = y @ self.W, self.numbers
@@ -156,10 +158,10 @@ class EagerSelfTuning(nn.Module):
         lam, previous, curvature = first.expand_as(b).clone(), torch.zeros_like(b), 0 * first
         for k_i, alpha, tau, rho, rise, kappa in later:
             last, g = g, torch.addmm(b, x, self.G, beta=-1)
-            curvature = self.guard(previous.sub_(x), last.sub_(g), curvature)
+            curvature, length = self.guard(previous.sub_(x), last.sub_(g), curvature)
             step = (STEEPEST / curvature).clamp_(max=tau)
             floor = torch.abs(x, out=last)
-            torch.sub(self.level(g, x, rho, rise), floor, alpha=kappa, out=floor)
+            torch.sub(self.level(g, x, length, rho, rise), floor, alpha=kappa, out=floor)
             lam.lerp_(floor.relu_(), alpha)
             z = torch.addcdiv(torch.add(g, v, out=previous), x, step, value=-1, out=previous)
             size = torch.abs(z, out=last).sub_(lam).relu_()
@@ -174,9 +176,9 @@ class EagerSelfTuning(nn.Module):
         previous, curvature = torch.zeros_like(b), torch.zeros_like(lam)
         for k_i, alpha, tau, rho, rise, kappa in later:
             last, g = g, torch.addmm(b, x, self.G, beta=-1)
-            curvature = self.guard(x - previous, g - last, curvature)
+            curvature, length = self.guard(x - previous, g - last, curvature)
             step = tau / (curvature * (tau / STEEPEST)).clamp(min=1)
-            lam = lam.lerp((self.level(g, x, rho, rise) - kappa * x.abs()).relu(), alpha)
+            lam = lam.lerp((self.level(g, x, length, rho, rise) - kappa * x.abs()).relu(), alpha)
             z = torch.addcmul(x, g + v, step, value=-1)
             previous, x = x, torch.addcmul(z.abs(), lam, step, value=-1).relu() * z.sign()
             v = torch.addcmul((1 - alpha) * v, g, k_i)

@@ -65,8 +65,9 @@ def test_the_steps_are_those_of_the_equations():
         g, step = (A @ x - y) @ W, tau
         if index:
             noise, code = g.square().mean(), q**2 * x.square().sum() / m
-            snr = code / (noise + code / 1e7)
-            sigma = rho * noise.sqrt() * (1 + rise * snr.log1p()).sqrt()
+            log_snr = (code / (noise + code / 1e7)).log1p()
+            still = 1 / (1 + 64 * q**2 * (x - previous).square().sum() / m / noise)
+            sigma = rho * (noise * (1 + rise * (log_snr + still * (4.5 - log_snr).relu()))).sqrt()
             lam = (1 - alpha) * lam + alpha * (sigma - kappa * x.abs()).relu()
             met = (x - previous) @ (g - last) / (x - previous).square().sum()
             curvature = max(met, 0.8 * curvature)
@@ -159,6 +160,16 @@ def test_untrained_it_is_exact_in_16_layers_and_keeps_up_under_noise(kind):
         assert ours < rival + 1
     if kind in ("Gaussian", "wide", "tall"):
         assert ours < nmse_db(oracle(A, problem.y, x), x) + 3
+
+
+@torch.no_grad()
+def test_strong_noise_stays_out_of_the_code():
+    A, x = unit(torch.randn(100, 300)), spikes(30, 300, 5)
+    y = with_noise(x @ A.T, 5)
+    found = solve(LeastSquares(A, y), SelfTuning(), warn=False).x
+    assert nmse_db(found, x) < nmse_db(oracle(A, y, x), x) + 6
+    of_noise = solve(LeastSquares(A, torch.randn(30, 100)), SelfTuning(), warn=False).x
+    assert of_noise.count_nonzero() < 30 * 8
 
 
 @pytest.mark.parametrize(("m", "steps"), [(210, 22), (150, 28)])

@@ -23,6 +23,10 @@ from torch_iista.support.tensors import norm, plus_floor, power_floor, safe_divi
 STEEPEST = 1.9
 #: The share of a curvature that the guard still remembers a step later.
 MEMORY = 0.8
+#: Once x is still, ln(1 + SNR) counts as at least this, or the floor would let strong noise in.
+RESTING_LOG_SNR = 4.5
+#: x is half still when the power of its move is this many times under that of the noise.
+STILLNESS = 64.0
 #: With less than this share of the first λ left, λ counts as having reached its floor.
 FADED = 0.01
 
@@ -55,7 +59,7 @@ class SelfTuningForm(Form):
             allowed = prox.shrink(-g, lam.new_zeros(()))  # as by x ≥ 0
             lam = lam * prox.magnitude(allowed).amax(dims, keepdim=True) * units
         is_given = prox.magnitude(x).amax(dims, keepdim=True) > 0
-        lam = torch.where(is_given, self.floor(loss, x / units, g, gains) * units, lam)
+        lam = torch.where(is_given, self.floor(loss, x / units, g, 0.0, gains) * units, lam)
         zeros, unset = torch.zeros_like(x), torch.zeros_like(is_given, dtype=lam.dtype)
         return SelfTuningState(x, lam, zeros, zeros, x, unset, unset + 1)
 
@@ -65,10 +69,13 @@ class SelfTuningForm(Form):
         x, lam, v = state.x / units, state.lam / units, state.v / units
 
         g = loss.standard_gradient(x)
-        curvature = self.curvature(problem, state, units, g)
+        moved, turned = (state.x - state.previous) / units, g - state.gradient / units
+        length = self._total(problem, squares(moved))
+        along = self._total(problem, (moved.conj() * turned).real)
+        curvature = self.guard(along, length, state.curvature)
         tau = gains["tau"] / (gains["tau"] * curvature / STEEPEST).clamp(min=1)
         leak = alpha * (state.fading < 1)  # the first step takes λ as it is
-        lam = lam + leak * (self.floor(loss, x, g, gains) - lam)
+        lam = lam + leak * (self.floor(loss, x, g, length, gains) - lam)
         x = self.layer.prox.shrink(x - tau * (g + v), tau * lam)
         v = (1 - alpha) * v + k_i * g
 
@@ -76,26 +83,27 @@ class SelfTuningForm(Form):
         fading = state.fading * (state.fading > FADED) * _kept(problem, gains)
         return SelfTuningState(x, lam, g, v, state.x, curvature, fading)
 
-    def floor(self, loss: Whitened, x: Tensor, g: Tensor, gains: Gains) -> Tensor:
+    def floor(
+        self, loss: Whitened, x: Tensor, g: Tensor, length: Tensor | float, gains: Gains
+    ) -> Tensor:
         """Where λ comes to rest: above the noise for an entry at 0, and at 0 for a large one."""
         problem, standard = loss.problem, loss.standard
         noise = plus_floor(self._total(problem, squares(g)) / standard.atoms, power_floor(g.dtype))
-        code = self._total(problem, squares(x)) * (loss.evenness**2 / standard.rank)
-        # A difference of logarithms, because the gradient of their ratio can overflow.
+        to_power = loss.evenness**2 / standard.rank
+        code, move = self._total(problem, squares(x)) * to_power, length * to_power
+        # Differences of logarithms, because the gradient of a ratio can overflow.
         log_snr = (noise + code).log() - (noise + code / HIGHEST_SNR).log()
+        still = (noise.log() - (noise + STILLNESS * move).log()).exp()
+        log_snr = log_snr + still * (RESTING_LOG_SNR - log_snr).relu()
         level = gains["rho"] * noise.sqrt() * (1 + gains["rise"] * log_snr).sqrt()
         return (level - gains["kappa"] * self.layer.prox.magnitude(x)).relu()
 
-    def curvature(
-        self, problem: Problem, state: SelfTuningState, units: Tensor, g: Tensor
-    ) -> Tensor:
-        """The guard: ⟨Δx, Δg⟩/‖Δx‖² for the last step, or a share of what came before if more."""
+    def guard(self, along: Tensor, length: Tensor, earlier: Tensor) -> Tensor:
+        """The curvature ⟨Δx, Δg⟩/‖Δx‖² of the last step, or a share of an earlier, higher one."""
         if not self.layer.constrained:
-            return state.curvature
-        moved, turned = (state.x - state.previous) / units, g - state.gradient / units
-        along = self._total(problem, (moved.conj() * turned).real)
-        length = plus_floor(self._total(problem, squares(moved)), power_floor(g.dtype))
-        return (along / length).clamp(max=1).maximum(MEMORY * state.curvature)
+            return earlier
+        met = along / plus_floor(length, power_floor(length.dtype))
+        return met.clamp(max=1).maximum(MEMORY * earlier)
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
         gains, relative = dict(stored), self.layer.relative

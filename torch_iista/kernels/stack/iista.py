@@ -123,6 +123,8 @@ class SelfTuningPlan(WhitenedPlan):
             float(self.counts[1]),
             power_floor(table.dtype),
             self_tuning.HIGHEST_SNR,
+            self_tuning.RESTING_LOG_SNR,
+            self_tuning.STILLNESS,
             self_tuning.STEEPEST,
             self_tuning.MEMORY,
             self_tuning.FADED,

@@ -30,6 +30,7 @@ from torch_iista.kernels.stack.self_tuning_rule import (
     SelfTuningRule,
     floor_level,
     guard,
+    log_snr_of,
     powers_of,
     shortened,
 )
@@ -130,7 +131,7 @@ def _replay_controller(rule: SelfTuningRule, k: int, scratch: Scratch) -> None:
     sums[ENERGY], sums[LENGTH], sums[ALONG] = energy, length, along
     sums[GUARD] = guard(rule, along, length, scratch.sums[k - 1, GUARD])
 
-    level = real(floor_level(rule, sums[PULL], energy, gains))
+    level = real(floor_level(rule, sums[PULL], energy, length, gains))
     lam, new_lam, alpha, kappa = scratch.lam[k - 1], scratch.lam[k], gains[ALPHA], gains[KAPPA]
     for j in range(len(x)):
         floor = level - kappa * abs(x[j])
@@ -169,8 +170,8 @@ def _through_floor(rule: SelfTuningRule, bars: Cotangents, k: int, scratch: Scra
     """From the cotangent of λ⁺ to those of λ and x. Returns that of ‖g‖²."""
     x, x_bar, lam = scratch.x[k + 1], scratch.x_bar[k + 1], scratch.lam[k - 1]
     lam_bar, gains, gains_bar = scratch.vectors[LAM_BAR], rule.gains[k], bars.gains[k]
-    pull, energy, real = scratch.sums[k, PULL], scratch.sums[k, ENERGY], x.dtype.type
-    level, alpha, kappa = real(floor_level(rule, pull, energy, gains)), gains[ALPHA], gains[KAPPA]
+    sums, real, alpha, kappa = scratch.sums[k], x.dtype.type, gains[ALPHA], gains[KAPPA]
+    level = real(floor_level(rule, sums[PULL], sums[ENERGY], sums[LENGTH], gains))
     zero = alpha_bar = level_bar = kappa_bar = real(0)
     for j in range(len(x)):
         floor = level - kappa * abs(x[j])
@@ -182,24 +183,42 @@ def _through_floor(rule: SelfTuningRule, bars: Cotangents, k: int, scratch: Scra
         lam_bar[j] -= alpha * lam_bar[j]
     gains_bar[ALPHA] += alpha_bar
     gains_bar[KAPPA] += kappa_bar
+    return _through_level(rule, bars, k, level, level_bar, scratch)
 
-    noise, code, log_snr = powers_of(rule, pull, energy)
-    factor = 1 + gains[RISE] * log_snr
+
+@jit
+def _through_level(
+    rule: SelfTuningRule, bars: Cotangents, k: int, level: float, level_bar: float, scratch: Scratch
+) -> float:
+    """From the cotangent of σ to those of x, the x before it and w. Returns that of ‖g‖²."""
+    sums, gains, gains_bar = scratch.sums[k], rule.gains[k], bars.gains[k]
+    noise, code, move = powers_of(rule, sums[PULL], sums[ENERGY], sums[LENGTH])
+    log_snr, short, still = log_snr_of(rule, noise, code, move)
+    factor = 1 + gains[RISE] * (log_snr + still * short)
     factor_bar = level_bar * level / (2 * factor)
     gains_bar[RHO] += level_bar * math.sqrt(noise * factor)
-    gains_bar[RISE] += factor_bar * log_snr
-    log_bar = factor_bar * gains[RISE]
+    gains_bar[RISE] += factor_bar * (log_snr + still * short)
+
+    log_bar = factor_bar * gains[RISE] * (1 - still if short > 0 else 1)
     above, below = log_bar / (noise + code), log_bar / (noise + code / rule.highest_snr)
-    code_bar = above - below / rule.highest_snr
-    # The code's power is ‖x‖²·q²/r, where q = Σ s²·w over the number of atoms.
-    share = 2 * code_bar * rule.evenness / rule.rank
-    for_x, for_w = real(share * rule.evenness), real(share * energy / rule.atoms)
+    stilled = factor_bar * gains[RISE] * short / (noise + rule.stillness * move)
+    noise_bar = level_bar * level / (2 * noise) + above - below + stilled * (1 - still)
+    code_bar, move_bar = above - below / rule.highest_snr, -stilled * still * rule.stillness
+
+    # Both powers are a squared length times q²/r, where q = Σ s²·w over the number of atoms.
+    previous, x, w_bar = scratch.x[k], scratch.x[k + 1], bars.weights[k]
+    previous_bar, x_bar, real = scratch.x_bar[k], scratch.x_bar[k + 1], x.dtype.type
+    twice = 2 * rule.evenness**2 / rule.rank
+    for_x, for_move = real(twice * code_bar), real(twice * move_bar)
     for j in range(len(x)):
-        x_bar[j] += for_x * x[j]
-    w_bar = bars.weights[k]
-    for i in range(len(w_bar)):
-        w_bar[i] += for_w * rule.powers[i]
-    return (level_bar * level / (2 * noise) + above - below) / rule.atoms
+        moved_bar = for_move * (x[j] - previous[j])
+        x_bar[j] += for_x * x[j] + moved_bar
+        previous_bar[j] -= moved_bar
+    if rule.evenness:
+        for_w = real(2 * (code_bar * code + move_bar * move) / (rule.evenness * rule.atoms))
+        for i in range(len(w_bar)):
+            w_bar[i] += for_w * rule.powers[i]
+    return noise_bar / rule.atoms
 
 
 @jit

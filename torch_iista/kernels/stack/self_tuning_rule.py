@@ -32,6 +32,8 @@ class SelfTuningRule(NamedTuple):
     # The layer's constants. A kernel's cache would not notice a change to a global.
     power_floor: float
     highest_snr: float
+    resting_log_snr: float
+    stillness: float
     steepest: float
     memory: float
     faded: float
@@ -65,7 +67,7 @@ class SelfTuningRule(NamedTuple):
             along += moved * (g[j] - last[j])
         curvature = vectors[CURVATURE, 0] = guard(self, along, length, vectors[CURVATURE, 0])
         tau = real(shortened(self, gains[TAU], curvature))
-        level = real(floor_level(self, pull, energy, gains))
+        level = real(floor_level(self, pull, energy, length, gains))
 
         fading, kept = vectors[FADING, 0], real(1) - alpha
         leak = alpha if fading < 1 else zero
@@ -100,15 +102,32 @@ def shortened(rule: SelfTuningRule, tau: float, curvature: float) -> float:
 
 
 @jit
-def powers_of(rule: SelfTuningRule, pull: float, energy: float) -> tuple[float, float, float]:
-    """The powers of the noise and of the code, and ln(1 + SNR), from ‖g‖² and ‖x‖²."""
-    noise = pull / rule.atoms + rule.power_floor
-    code = energy * rule.evenness**2 / rule.rank
-    return noise, code, math.log((noise + code) / (noise + code / rule.highest_snr))
+def powers_of(
+    rule: SelfTuningRule, pull: float, energy: float, length: float
+) -> tuple[float, float, float]:
+    """The powers of the noise, of the code and of its move, from ‖g‖², ‖x‖² and ‖Δx‖²."""
+    to_power = rule.evenness**2 / rule.rank
+    return pull / rule.atoms + rule.power_floor, energy * to_power, length * to_power
 
 
 @jit
-def floor_level(rule: SelfTuningRule, pull: float, energy: float, gains: ndarray) -> float:
+def log_snr_of(
+    rule: SelfTuningRule, noise: float, code: float, move: float
+) -> tuple[float, float, float]:
+    """ln(1 + SNR), how far it is short of its least value at rest, and how still x is."""
+    log_snr = math.log((noise + code) / (noise + code / rule.highest_snr))
+    return (
+        log_snr,
+        max(rule.resting_log_snr - log_snr, 0.0),
+        noise / (noise + rule.stillness * move),
+    )
+
+
+@jit
+def floor_level(
+    rule: SelfTuningRule, pull: float, energy: float, length: float, gains: ndarray
+) -> float:
     """σ."""
-    noise, _, log_snr = powers_of(rule, pull, energy)
-    return gains[RHO] * math.sqrt(noise * (1 + gains[RISE] * log_snr))
+    noise, code, move = powers_of(rule, pull, energy, length)
+    log_snr, short, still = log_snr_of(rule, noise, code, move)
+    return gains[RHO] * math.sqrt(noise * (1 + gains[RISE] * (log_snr + still * short)))
