@@ -27,7 +27,7 @@ def check_by_finite_differences(codes, *inputs):
     weights, moves = torch.randn_like(x), [1e-6 * torch.randn_like(tensor) for tensor in inputs]
     gradients = torch.autograd.grad(x, inputs, weights)
     with torch.no_grad():
-        change = codes(*map(torch.add, inputs, moves)) - x
+        change = (codes(*map(torch.add, inputs, moves)) - codes(*map(torch.sub, inputs, moves))) / 2
     measured = (weights.conj() * change).real.sum()
     predicted = sum((g.conj() * move).real.sum() for g, move in zip(gradients, moves, strict=True))
     assert measured.abs() > 1e-9
