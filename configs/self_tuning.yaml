@@ -5,6 +5,8 @@ model:
   tune_gamma: true
   learning_rate: 0.03
 data:
+  # The rare densest signals set the error, so training sees more of them than the test does.
+  train_density_ratio: 1.2
   baselines: quick
 trainer:
-  max_steps: 300
+  max_steps: 400

@@ -93,7 +93,7 @@ def on_kind(name: str, random: Generator) -> list[list[float]]:
     A = make(random)
     x = sparse_codes(random, 1000, A.shape[1], density)
     row, few = [both(UnrolledNet(A, SELF_TUNING())(x @ A.T), x)], x[:300]
-    for snr_db in (40, 30, 20):
+    for snr_db in (40, 20, 10):
         y = add_noise(random, few @ A.T, snr_db)
         found = [converged(A, y, layer) for layer in (SELF_TUNING(), AdaptiveIISTALayer())]
         row.append([nmse_db(each, few) for each in (*found, refit(A, y, few != 0))])
@@ -136,14 +136,14 @@ def hard_cases(spectra: Tensor) -> dict[str, Callable[[Generator], list[list[flo
 
 
 def by_depth(random: Generator, **options: object) -> list[list[float]]:
-    data = Synthetic(seed=int(random.integers(1000)), train_density_ratio=1.1)
+    data = Synthetic(seed=int(random.integers(1000)), train_density_ratio=1.2)
     net = UnrolledNet(data.A, IISTALayer(self_tuning=True), 16, tied=options.pop("tied", False))
     if options.pop("trained", True):
         with torch.enable_grad():
             fit(
                 UnrolledModule([], nets={"net": net}, learning_rate=0.03, **options),
                 data,
-                steps=300,
+                steps=400,
             )
     (y, x), depths = data.test, (4, 9, 12, 16, 24)
     can_run = [depth for depth in depths if depth <= 16 or net.tied]
@@ -154,7 +154,7 @@ def by_depth(random: Generator, **options: object) -> list[list[float]]:
 @torch.no_grad()
 def main(path: str) -> None:
     rows = [[name, str(KINDS[name][1]), *cells(partial(on_kind, name))] for name in KINDS]
-    noises = [f"`solve`, SNR {snr_db}" for snr_db in (40, 30, 20)]
+    noises = [f"`solve`, SNR {snr_db}" for snr_db in (40, 20, 10)]
     publish("self_tuning.md", "kinds", ["matrix", "density", "16 layers, no noise", *noises], rows)
 
     hard = hard_cases(unit(loadmat(path)["datalib"][:, 3:]))
