@@ -217,6 +217,13 @@ def test_export_takes_the_weights_of_now_and_any_batch(y):
     assert_same(program.module()(more), model(more))
 
 
+def test_whitened_filters_export_as_constants(y):
+    net = build("whitened filters", 1)
+    program = torch.export.export(net, (y,), strict=False)
+    assert "linalg_eig" not in program.graph_module.code
+    assert_same(program.module()(y), net(y))
+
+
 def test_export_follows_weights_that_are_lent(y):
     class Lender(nn.Module):
         def __init__(self):

@@ -20,6 +20,7 @@ from torch_iista.support.tensors import (
     has_no_derivative,
     narrowed,
     norm,
+    real_parts,
     safe_divisor,
     widened,
 )
@@ -101,14 +102,16 @@ class FourierWhitening:
 
     @derived
     def _spectrum(self) -> list[Tensor]:
-        """Its eigenvalues and eigenvectors, without gradients."""
-        return [narrowed(each, self._like_spectra) for each in _eigenpairs(self._gram.detach())]
+        """Its eigenvalues and eigenvectors, without gradients, as they act on `real_parts`."""
+        powers, basis = _eigenpairs(self._gram.detach())
+        powers = torch.cat([powers, powers], -1)
+        return [narrowed(each, self.filters) for each in (powers, _as_real(basis))]
 
     @derived
     def _powers(self) -> Tensor:
         """All its eigenvalues, with gradients."""
         if has_no_derivative(self.filters):
-            return self._spectrum[0].flatten()
+            return self._spectrum[0].chunk(2, -1)[0].flatten()
         return narrowed(torch.linalg.eigvalsh(self._gram).clamp(min=0), self.filters).flatten()
 
     @derived
@@ -123,17 +126,13 @@ class FourierWhitening:
             x = small._pulled_back(small.A(x / safe_divisor(norm(x, dims))), gamma)
         return (_MARGIN * norm(x, dims) / small._endless_peak(gamma)).clamp(min=1).flatten()
 
-    @property
-    def _like_spectra(self) -> Tensor:
-        return self.filters.new_empty(0, dtype=self.filters.dtype.to_complex())
-
     def _own_curvature(self, gamma: Tensor) -> Tensor:
         """The mean of the diagonal of Aᴴ(AAᴴ + γI)⁻¹A."""
         rows, shares = self._gram.shape[-1], self._powers / (self._powers + gamma[..., None])
         return safe_divisor(shares.mean(-1) * rows / len(self.filters))
 
     def _endless_peak(self, gamma: Tensor) -> Tensor:
-        largest = safe_divisor(self._powers.amax())
+        largest = safe_divisor(self._powers.amax(0))
         return largest / (largest + gamma)
 
     def _pulled_back(self, residual: Tensor, gamma: Tensor) -> Tensor:
@@ -142,8 +141,10 @@ class FourierWhitening:
             return self.A.adjoint(residual)
         margins, stride = self.A.margins(self.size), self.A.stride
         phases = in_phases(functional.pad(residual, margins), stride)
-        spectra = self._transform(phases).movedim(self.dims[0] - 1, -1)
-        spectra = self._solved(spectra, gamma).movedim(-1, self.dims[0] - 1)
+        # In real numbers, since ONNX has no complex products.
+        rows = self.dims[0] - 1
+        parts = real_parts(self._transform(phases), rows).movedim(rows, -1)
+        spectra = torch.complex(*self._solved(parts, gamma).movedim(-1, rows).chunk(2, rows))
         back = torch.fft.ifftn if phases.is_complex() else torch.fft.irfftn
         whole = back(spectra, self.lengths, self.dims)
         kept = [
@@ -155,13 +156,15 @@ class FourierWhitening:
         powers, basis = self._spectrum
 
         def divided(vectors: Tensor) -> Tensor:
-            return _times(basis, _times(basis.mH, vectors) / (powers + gamma))
+            if powers.shape[-1] == 2:  # one row, which needs no basis
+                return vectors / (powers + gamma)
+            return _times(basis, _times(basis.mT, vectors) / (powers + gamma))
 
         solved = divided(spectra)
         if not has_no_derivative(self.filters):
             # Eigenvectors have no derivative where values repeat. Each round of refinement adds
             # nothing to the value, and makes one more order of derivatives exact.
-            change = narrowed(self._gram - self._gram.detach(), spectra)
+            change = narrowed(_as_real(self._gram - self._gram.detach()), spectra)
             for _ in range(2):
                 solved = divided(spectra - _times(change, solved))
         return solved
@@ -175,10 +178,16 @@ def _decades(like: Tensor) -> Tensor:
     return torch.arange(_LOWEST, _HIGHEST + 1, dtype=like.dtype, device=like.device)
 
 
+def _as_real(matrices: Tensor) -> Tensor:
+    """The real matrices that do to `real_parts` what these do to complex vectors."""
+    return torch.cat([real_parts(matrices, -2), real_parts(1j * matrices, -2)], -1)
+
+
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    if matrices.shape[-1] == 1:
-        return matrices[..., 0] * vectors
-    return torch.einsum("...ij,...j->...i", matrices, vectors)
+    """Each frequency's matrix times its vector, for each signal."""
+    matrices = matrices.flatten(0, -3)
+    signals = vectors.reshape(-1, *matrices.shape[:2])
+    return torch.einsum("fij,bfj->bfi", matrices, signals).reshape(vectors.shape)
 
 
 @recalled
