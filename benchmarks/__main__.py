@@ -9,6 +9,7 @@ NAMES = (
     "auto_backend",
     "start_up",
     "scale",
+    "convolution",
     "encoding",
     "budget",
     "lists",

@@ -21,7 +21,7 @@ from torch_iista.layers import (
     VAMPLayer,
 )
 from torch_iista.network import UnrolledNet
-from torch_iista.operators import Convolution, MatrixFree
+from torch_iista.operators import Composed, Convolution, MatrixFree
 from torch_iista.operators.snapshots import clear_caches
 from torch_iista.problems import LeastSquares, Logistic, SmoothLoss
 from torch_iista.prox import AtMost, GroupSparsity
@@ -40,6 +40,7 @@ __all__ = [
     "AdaptiveIISTALayer",
     "AtMost",
     "BudgetIISTALayer",
+    "Composed",
     "ConvergenceWarning",
     "Convolution",
     "Encoding",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_iista.support.counts import require_counts
 from torch_iista.support.declarations import Declares
+from torch_iista.support.quick_gradients import soft_threshold
 from torch_iista.support.tensors import safe_divisor, squares
 
 
@@ -75,7 +76,7 @@ class SoftThreshold(Prox):
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
             return z.sgn() * (z.abs() - threshold).relu()
-        return z - z.clamp(-threshold, threshold)
+        return soft_threshold(z, threshold)
 
 
 @dataclass(frozen=True)

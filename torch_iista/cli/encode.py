@@ -151,9 +151,9 @@ def _from_model(options: Namespace) -> tuple[Encoder, int]:
         encode, length = model.encode, model.features
     else:
         D, sensing = model.dictionary.weight, model.dictionary.sensing
-        if D.ndim != 2:
+        if D.ndim != 2 or model.dictionary.sensing_stride:
             raise ValueError(f"{options.model} is convolutional, but encode takes rows of numbers")
-        encode, length = model, len(D if sensing is None else sensing)
+        encode, length = model, (D if sensing is None else sensing).shape[-2]
     y = read_signals(options.measurements, length, options.read)
 
     def rows(span: slice) -> Tensor:

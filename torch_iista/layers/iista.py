@@ -33,6 +33,8 @@ from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.operators.whitening import Whitening
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
+from torch_iista.support.tensors import is_traced
+from torch_iista.support.torch_internals import have_hooks
 
 LIGHT_DAMPING = Whitening.light_damping
 # Programs and pickles of earlier releases look for these here.
@@ -213,6 +215,18 @@ class IISTALayer(GradientStepLayer):
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
         gains = self.gains(problem) if self.whiten or self.self_tuning else {}
         return self.first_state(problem, x, {**gains, "lambda0": self.gain("lambda0", problem)})
+
+    def opening(self, problem: Problem, steps: list[Layer]) -> IISTAState | None:
+        def is_alike(layer: Any) -> bool:
+            is_own = type(layer) is IISTALayer and layer.fused_kernel is not None
+            names = (*self.options, "prox")
+            return is_own and all(getattr(layer, name) == getattr(self, name) for name in names)
+
+        # Only the layers that made it can read such a state, and no hook may see it.
+        if is_traced() or not all(map(is_alike, steps)) or have_hooks(steps):
+            return None
+        gains = self.gains(problem) | {"lambda0": self.gain("lambda0", problem)}
+        return self._form.opening(problem, gains)
 
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> IISTAState:
         return self._form.first_state(problem, x, gains)

@@ -47,6 +47,11 @@ class TwoSidedState(IISTAState):
         return self.lam + self.v.real
 
 
+@dataclass(frozen=True)
+class OpeningState(TwoSidedState):
+    """x = 0 inside a network. `gradient` is already that at x, and λ only broadcasts to x."""
+
+
 class Form(ABC):
     """One rule of `IISTALayer`. The layer holds the gains, and hands each of its calls on."""
 
@@ -79,6 +84,10 @@ class Form(ABC):
 
     @abstractmethod
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> Any: ...
+
+    @abstractmethod
+    def opening(self, problem: Problem, gains: Gains) -> Any:
+        """The first state at x = 0, in a form that makes the steps cheaper and is never shown."""
 
     @abstractmethod
     def step(self, problem: Problem, state: Any, gains: Gains) -> Any: ...
@@ -127,6 +136,18 @@ class FallingForm(Form):
             lam = lam * self.loss(problem, gains).largest_gradient(x)
         return lam.expand(x.shape)
 
+    def opening(self, problem: Problem, gains: Gains) -> OpeningState:
+        loss, zeros, lam = self.loss(problem, gains), problem.zeros(), gains["lambda0"]
+        g = loss.gradient(zeros)
+        if "lambda0" in self.layer.relative:
+            lam = lam * loss.largest_entry(g)
+        return OpeningState(zeros, lam, g, zeros, zeros)
+
+    def gradient(self, problem: Problem, state: IISTAState, gains: Gains) -> Tensor:
+        if isinstance(state, OpeningState):
+            return state.gradient
+        return self.loss(problem, gains).gradient(state.x)
+
     def lingering(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:
         z = old.x - gains["tau"] * new.gradient
         unhindered = self.prox(problem).shrink(z, new.lam.new_zeros(()))
@@ -164,8 +185,8 @@ class PaperForm(FallingForm):
 
     def step(self, problem: Problem, state: IISTAState, gains: Gains) -> IISTAState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
-        g, prox = self.loss(problem, gains).gradient(state.x), self.prox(problem)
-        x = prox.shrink(state.x - tau * g, tau * state.lam.relu())
+        g, prox = self.gradient(problem, state, gains), self.prox(problem)
+        x = prox.shrink(state.x + -tau * g, tau * state.lam.relu())
         lam = (1 - alpha) * state.lam + k_i * prox.pool(g)
         return IISTAState(x, lam, g)
 
@@ -184,8 +205,8 @@ class TwoSidedForm(FallingForm):
 
     def step(self, problem: Problem, state: TwoSidedState, gains: Gains) -> TwoSidedState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
-        g = self.loss(problem, gains).gradient(state.x)
-        z = state.x - tau * (g + state.v)
+        g = self.gradient(problem, state, gains)
+        z = state.x + -tau * (g + state.v)  # subtracting would negate all of z's gradient
         if "mu" in gains:
             z = z + gains["mu"] * (state.x - state.previous)
         x = self.prox(problem).shrink(z, tau * state.lam)

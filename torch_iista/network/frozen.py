@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_iista import backends
+from torch_iista.operators import Composed
 from torch_iista.support.tensors import (
     Array,
     full_precision,
@@ -29,7 +30,7 @@ class FrozenNet:
     def __init__(self, net: "UnrolledNet") -> None:
         self._net = net = copy.deepcopy(net).requires_grad_(False).eval()
         self._shortcut = None
-        if not net.is_plain:
+        if not net.is_plain or isinstance(net.dictionary.operator(), Composed):
             return
         with torch.no_grad(), full_precision(net.dictionary.weight.device):
             problem = net.example_problem()

@@ -6,9 +6,10 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torch_iista.operators import Convolution, Matrix, Operator
+from torch_iista.operators import Composed, Convolution, Matrix, Operator
 from torch_iista.operators.base import device_of
 from torch_iista.operators.listed import sums_by_bag
+from torch_iista.operators.sensing import SensingLike, checked_sensing
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.support.tensors import (
     Array,
@@ -24,52 +25,72 @@ from torch_iista.support.tensors import (
 from torch_iista.support.torch_internals import stands_for
 
 
-def dictionary_of(A: Array | Operator, sensing: Array | None, learn: bool) -> "Dictionary":
+def dictionary_of(A: Array | Operator, sensing: SensingLike | None, learn: bool) -> "Dictionary":
     if not isinstance(A, Operator):
         return MatrixDictionary(A, sensing, learn)
-    if sensing is not None:
-        raise ValueError(f"sensing needs a matrix as the dictionary, not a {type(A).__name__}")
     if A.is_convolution:
-        return FilterDictionary(cast(Convolution, A), learn)
+        return FilterDictionary(cast(Convolution, A), sensing, learn)
     if learn:
         raise ValueError(
             f"a {type(A).__name__} has no atoms to learn: use a matrix or a Convolution"
         )
-    return FunctionDictionary(A)
+    return FunctionDictionary(A, sensing)
 
 
 class Dictionary(nn.Module):
-    """Holds the atoms, fixed or learned, and makes the operator A from their current values."""
+    """Holds the atoms, fixed or learned, and makes the operator A = ΦD from current values."""
 
     weight: Tensor
+    #: Φ's matrix, or its filters if it has a `sensing_stride`. Any other Φ is in `physics`.
     sensing: Tensor | None
+    sensing_stride: tuple[int, ...] | None = None
     #: The dimensions of `weight` that one atom spans.
     atom_dims: tuple[int, ...] = (0,)
+    #: Whether a matrix Φ is multiplied into the atoms, so that A is one matrix.
+    absorbs_sensing = False
 
-    def __init__(self, weight: Tensor, sensing: Tensor | None, learn: bool) -> None:
+    def __init__(self, weight: Tensor, sensing: SensingLike | None, learn: bool) -> None:
         super().__init__()
-        dtype = working_dtype(weight.dtype, (weight if sensing is None else sensing).dtype)
+        given: Any = None if sensing is None else checked_sensing(sensing)
+        if isinstance(given, Operator) and given.is_convolution:
+            self.sensing_stride, given = given.stride, given.filters  # type: ignore[attr-defined]
+        tensor = given if isinstance(given, Tensor) else None
+        if given is not tensor:
+            self.physics = given
+        dtype = working_dtype(weight.dtype, (weight if tensor is None else tensor).dtype)
         self.learn = learn
         self._hold("weight", nn.Parameter(_copy(weight, dtype)) if learn else weight, dtype)
-        self._hold("sensing", sensing, dtype)
+        self._hold("sensing", tensor, dtype)
         self._remember()
+
+    @property
+    def measurement(self) -> Any:
+        """Its own Φ, or None."""
+        if self.sensing is None:
+            return getattr(self, "physics", None)
+        stride = self.sensing_stride
+        return self.sensing if stride is None else Convolution(self.sensing, stride)
 
     @property
     def atoms(self) -> Tensor:
         """D or the filters. If they are learned, each atom has unit norm."""
         return self._constrained(self.weight)
 
-    def operator(self, atoms: Array | None = None) -> Operator:
-        """A, from this dictionary's atoms or from others, which are taken as they are."""
-        sensing = self.sensing
-        held = [] if sensing is None else [sensing]
+    def operator(self, atoms: Array | None = None, sensing: SensingLike | None = None) -> Operator:
+        """A, from its own atoms and Φ or from others, which are taken as they are."""
+        given = self.measurement if sensing is None else checked_sensing(sensing)
+        if self.absorbs_sensing and isinstance(given, Tensor):
+            return self._made(self.atoms if atoms is None and sensing is not None else atoms, given)
+        return self._made(atoms) if given is None else Composed(given, self._made(atoms))
+
+    def _made(self, atoms: Array | None, *absorbed: Tensor) -> Operator:
         if atoms is not None:
-            given = as_tensor(atoms, "dictionary")
-            return snapshot(self._build, given, *held, owner=self, key=("given", len(held)))
-        held.insert(0, self.weight)
+            held = [as_tensor(atoms, "dictionary"), *absorbed]
+            return snapshot(self._build, *held, owner=self, key=("given", len(held)))
+        held, real = [self.weight, *absorbed], self._real[: 1 + len(absorbed)]
         # The stand-ins are of other tensors if `functional_call` has lent the module those.
-        if is_exported() and untraced(lambda: all(map(stands_for, held, self._real))):
-            return untraced(lambda: self._own(*[tensor.detach() for tensor in self._real]))
+        if is_exported() and untraced(lambda: all(map(stands_for, held, real))):
+            return untraced(lambda: self._own(*[tensor.detach() for tensor in real]))
         return snapshot(self._own, *held, owner=self, key=(self.learn, len(held)), is_private=True)
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
@@ -99,6 +120,9 @@ class Dictionary(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         self._remember()
+        for name, held in list(vars(self).items()):  # modules are not among these
+            if isinstance(held, Operator) and hasattr(held, "to"):
+                setattr(self, name, held.to(self.weight.device, self.weight.dtype))
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -108,11 +132,12 @@ class Dictionary(nn.Module):
 
 
 class MatrixDictionary(Dictionary):
-    """A = ΦD."""
+    """D is a matrix."""
 
-    def __init__(self, D: Array, sensing: Array | None, learn: bool) -> None:
-        sensing = None if sensing is None else _matrix(sensing, "sensing")
-        super().__init__(_matrix(D, "A"), sensing, learn)
+    absorbs_sensing = True
+
+    def __init__(self, D: Array, sensing: SensingLike | None, learn: bool) -> None:
+        super().__init__(_matrix(D), sensing, learn)
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
         D = self.atoms if atoms is None else as_tensor(atoms, "dictionary")
@@ -126,10 +151,10 @@ class MatrixDictionary(Dictionary):
     def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         if sensing is None:
             return Matrix(atoms)
-        if atoms.shape[-2:-1] != sensing.shape[1:]:
+        if atoms.shape[-2:-1] != sensing.shape[-1:]:
             raise ValueError(
                 f"sensing has shape {tuple(sensing.shape)}, so the dictionary needs "
-                f"{sensing.shape[1]} rows, but has shape {tuple(atoms.shape)}"
+                f"{sensing.shape[-1]} rows, but has shape {tuple(atoms.shape)}"
             )
         dtype = working_dtype(sensing.dtype, atoms.dtype)
         return Matrix(sensing.to(dtype) @ atoms.to(dtype))
@@ -140,46 +165,41 @@ class MatrixDictionary(Dictionary):
 
 
 class FilterDictionary(Dictionary):
-    """A is a `Convolution`."""
+    """D is a `Convolution`."""
 
-    def __init__(self, A: Convolution, learn: bool) -> None:
-        super().__init__(A.filters, None, learn)
-        self.stride, self.atom_dims = A.stride, tuple(range(1, A.filters.ndim))
+    size: tuple[int, ...] | None = None
+
+    def __init__(self, D: Convolution, sensing: SensingLike | None, learn: bool) -> None:
+        super().__init__(D.filters, sensing, learn)
+        self.stride, self.size, self.atom_dims = D.stride, D.size, tuple(range(1, D.filters.ndim))
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
-        return Convolution(self.atoms if atoms is None else atoms, self.stride)(
-            as_tensor(x, "x"), size
-        )
+        D = Convolution(self.atoms if atoms is None else atoms, self.stride, self.size)
+        return D(as_tensor(x, "x"), size)
 
     def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
-        return Convolution(atoms, self.stride).frozen()
+        return Convolution(atoms, self.stride, self.size).frozen()
 
     def extra_repr(self) -> str:
         return f"{tuple(self.weight.shape)}, stride={self.stride}, learn={self.learn}"
 
 
 class FunctionDictionary(Dictionary):
-    """A is any other operator, so `weight` is empty. If it is a module, it becomes a submodule."""
+    """D is any other operator, so `weight` is empty. If it is a module, it becomes a submodule."""
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: Operator, sensing: SensingLike | None = None) -> None:
         empty = torch.empty(0, dtype=A.dtype, device=device_of(A))
-        super().__init__(empty, None, False)
+        super().__init__(empty, sensing, False)
         self.functions = A
 
-    def operator(self, atoms: Array | None = None) -> Operator:
+    def _made(self, atoms: Array | None, *absorbed: Tensor) -> Operator:
         if atoms is not None:
             name = type(self.functions).__name__
             raise ValueError(f"a {name} has no atoms for `dictionary` to replace")
         return self.functions
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        if hasattr(self.functions, "to") and not isinstance(self.functions, nn.Module):
-            self.functions = self.functions.to(self.weight.device, self.weight.dtype)
-        return self
-
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
-        return self.operator(atoms)(as_tensor(x, "x"))
+        return self._made(atoms)(as_tensor(x, "x"))
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.functions, nn.Module) else repr(self.functions)
@@ -195,15 +215,12 @@ def _sparse_product(D: Tensor, x: Tensor) -> Tensor:
     return sums_by_bag(D.T, atoms, x.values(), signals, batch.numel()).view(*batch, len(D))
 
 
-def _matrix(array: Array, name: str) -> Tensor:
-    tensor = as_tensor(array, name)
+def _matrix(array: Array) -> Tensor:
+    tensor = as_tensor(array, "A")
     if tensor.ndim != 2 or 0 in tensor.shape:
-        is_batch = tensor.ndim == 3 and name == "A"
-        hint = ": for one for each signal, call net(y, dictionary=A)" * is_batch
-        raise ValueError(
-            f"{name} must be a non-empty matrix, not of shape {tuple(tensor.shape)}{hint}"
-        )
-    require_finite(tensor, name)
+        hint = ": for one for each signal, call net(y, dictionary=A)" * (tensor.ndim == 3)
+        raise ValueError(f"A must be a non-empty matrix, not of shape {tuple(tensor.shape)}{hint}")
+    require_finite(tensor, "A")
     return tensor
 
 

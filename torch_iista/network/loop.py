@@ -35,6 +35,7 @@ class Pass:
     def dense_codes(self, problem: Problem) -> Tensor:
         """`codes`, for a state that may hold them in another form."""
         each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
+        each = [_contiguous(x) for x in each]
         return torch.stack(each) if self.iterates else each[0]
 
 
@@ -109,3 +110,13 @@ class _AsItIsNow:
 
     def __call__(self, problem: Problem, state: State) -> State:
         return torch.func.functional_call(self.parts, self.weights, (problem, state))
+
+
+def _contiguous(x: Tensor) -> Tensor:
+    """Its gradient returns in x's own layout: arithmetic on mixed layouts is five times slower."""
+    if is_traced() or x.is_contiguous():
+        return x
+    order = sorted(range(x.ndim), key=lambda dim: -x.stride()[dim])
+    laid_out = x.permute(order)
+    laid_out = laid_out.flatten().view(laid_out.shape)  # whose backward makes the copy
+    return laid_out.movedim(tuple(range(x.ndim)), order).contiguous()

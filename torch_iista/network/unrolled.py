@@ -17,6 +17,7 @@ from torch_iista.network.holders import dictionary_of
 from torch_iista.network.loop import quickest_way, run_and_adapt
 from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
+from torch_iista.operators.sensing import SensingLike
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import (
@@ -41,7 +42,8 @@ class UnrolledNet(nn.Module):
         depth: the number of steps.
         tied: the gains that all depths share: names, True for all or False for none.
         learn_dictionary: whether to learn D or the filters. Each atom is then kept at unit norm.
-        sensing: a fixed matrix Φ.
+        sensing: the measurement Φ: a matrix, an `Operator`, or any object with the methods `A` and
+            `A_adjoint`, such as a deepinv physics. See `Composed`. A call may give another.
         problem: what makes the loss from (A, y), such as `Logistic`.
         checkpoint: whether to save memory in training, by running the layers again in backward.
         backend: "fused" for the CPU kernels, "torch" for plain PyTorch, "auto" for the quicker.
@@ -66,7 +68,7 @@ class UnrolledNet(nn.Module):
         tied: Names = False,
         learn_dictionary: bool = False,
         *,
-        sensing: Array | None = None,
+        sensing: SensingLike | None = None,
         problem: Callable[[Operator, Any], Problem] = LeastSquares,
         checkpoint: bool = False,
         backend: Backend = "auto",
@@ -143,6 +145,7 @@ class UnrolledNet(nn.Module):
         y: Array,
         *,
         dictionary: Array | None = None,
+        sensing: SensingLike | None = None,
         all_layers: bool = False,
         depth: int | None = None,
         start: Array | None = None,
@@ -153,6 +156,8 @@ class UnrolledNet(nn.Module):
             y: the measurements, (..., m).
             dictionary: a D or filters for this call alone, such as another network's output. D
                 may be (B, m, n), one for each signal.
+            sensing: a Φ for this call alone, in place of the network's own. It may differ from
+                signal to signal, as a batch of masks or of matrices does.
             all_layers: whether to return every layer's codes, as (depth, ..., n).
             depth: how many layers to run, if not all of them. With `tied=True`, it may be more.
             start: codes (..., n) to go on from, such as the last frame's. None is x = 0.
@@ -160,7 +165,8 @@ class UnrolledNet(nn.Module):
         """
         steps, source = self.steps if depth is None else self._steps_to(depth), self.dictionary
         with full_precision(source.weight.device):
-            problem = steps[0].posed(self.problem(source.operator(dictionary), y))
+            operator = source.operator(dictionary, sensing).for_steps()
+            problem = steps[0].posed(self.problem(operator, y))
             x = self._unroll(problem, steps, all_layers, start)
         if self.keep_dtype:
             x = in_dtype_of(x, as_tensor(y, "y"))
@@ -201,8 +207,11 @@ class UnrolledNet(nn.Module):
                 return way.unroll(problem, steps, all_layers)
             done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
         x, controller = done.dense_codes(problem), done.state.controller()
+        if not controller.requires_grad:
+            return x
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
-        return x + 0 * controller if controller.requires_grad else x
+        dims = problem.code_dims[max(0, len(problem.code_dims) - controller.ndim) :]
+        return x + (0 * controller).sum(dims, keepdim=True)
 
     def decode(
         self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None

@@ -26,7 +26,10 @@ class Operator(Declares, ABC):
     """
 
     assumes: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
-        ("as_matrix", "can_select", "is_convolution", "squared_norm", "atom_norms", "normalized"),
+        (
+            *("as_matrix", "can_select", "is_convolution", "can_whiten"),
+            *("squared_norm", "atom_norms", "normalized"),
+        ),
         ("__call__", "adjoint"),
     )
     #: Whether `select` is known to be right. Defining `select` declares that it is.
@@ -90,6 +93,19 @@ class Operator(Declares, ABC):
     def as_matrix(self) -> "Matrix | None":
         """The same map as a dense matrix, for the preconditioner, LISTA and the fused kernels."""
         return None
+
+    @property
+    def can_whiten(self) -> bool:
+        """Whether it is no matrix, and yet its `normalized` has a `whitening`."""
+        return self.is_convolution
+
+    def for_steps(self) -> "Operator":
+        """The same map, with codes in whichever order in memory makes its products quickest."""
+        return self
+
+    def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
+        """A batch of codes that are 0, laid out in memory as `adjoint` lays them out."""
+        return like.new_zeros(batch + self.code_shape, dtype=self.dtype)
 
     def broadcast(self, y: Tensor) -> Tensor:
         """y with every signal that this operator gives: a batch of matrices may repeat it."""

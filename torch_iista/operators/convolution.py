@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torch_iista.operators import sliding
 from torch_iista.operators.base import Operator
-from torch_iista.operators.filter_bank import FilterBank
+from torch_iista.operators.filter_bank import FilterBank, in_phases, out_of_phases
 from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.snapshots import snapshot
 from torch_iista.support.tensors import (
@@ -34,6 +34,8 @@ class Convolution(Operator):
         filters: (K, C, *size) with one to three sizes, as in `nn.Conv2d(C, K, size).weight`. They
             are not copied: each new problem reads their current values.
         stride: one number, or one for each dimension.
+        size: the signals' lengths. Only a `sensing` matrix needs them, because it sees signals
+            flattened, and only if they are not all equal.
 
     Shapes: y is (..., C, *lengths) and x is (..., K, *⌈lengths/stride⌉).
 
@@ -45,8 +47,13 @@ class Convolution(Operator):
     """
 
     is_convolution = True
+    size: tuple[int, ...] | None = None
+    #: Whether its codes keep all filters of one place together in memory. See `for_steps`.
+    _is_interleaved = False
 
-    def __init__(self, filters: Array, stride: int | Sequence[int] = 1) -> None:
+    def __init__(
+        self, filters: Array, stride: int | Sequence[int] = 1, size: Sequence[int] | None = None
+    ) -> None:
         self.filters = as_tensor(filters, "filters")
         shape = tuple(self.filters.shape)
         if len(shape) not in (3, 4, 5) or 0 in shape:
@@ -65,6 +72,10 @@ class Convolution(Operator):
                 f"stride must be a whole number from 1 to the filters' size {shape[2:]}, or one "
                 f"for each dimension, not {stride!r}"
             )
+        if size is not None:
+            self.size = tuple(size) if isinstance(size, Sequence) else (size,)
+            if len(self.size) != dims or not all(isinstance(n, int) and n > 0 for n in self.size):
+                raise ValueError(f"size must hold {dims} positive whole numbers, not {size!r}")
         self.code_ndim = self.signal_ndim = 1 + dims
         self._size: tuple[int, ...] | None = None
         self._bank: FilterBank | None = None
@@ -73,13 +84,21 @@ class Convolution(Operator):
         """Ax. Its spatial size is `size`, or else the codes' size times the stride."""
         codes = self._spatial_size(x, "x", self.filters.shape[0])
         largest = tuple(count * step for count, step in zip(codes, self.stride, strict=True))
-        size = tuple(size or self._size or largest)[-len(codes) :]
+        size = tuple(size or self._size or self.size or largest)[-len(codes) :]
         if self._code_size(size) != codes:
             raise ValueError(f"at stride {self.stride}, codes of size {codes} cannot make {size}")
         (flat, filters), margins = self._operands(x), self.margins(size)
         if sliding.is_quicker_in_blocks(filters, self.stride):
             flipped = filters.flip(2).transpose(0, 1)
             signal = sliding.correlate(functional.pad(flat, margins[::-1]), flipped, self.stride)
+        elif self._is_in_phases(flat):
+            convolve = getattr(functional, f"conv_transpose{len(size)}d")
+            whole = out_of_phases(convolve(flat, self._phases_of(filters)), self.stride)
+            ends = zip(margins[-2::-2], size, whole.shape[2:], strict=True)
+            cuts = [(-first, first + n - length) for first, n, length in ends]
+            signal = functional.pad(
+                whole, [cut for pair in cuts[::-1] for cut in pair]
+            ).contiguous()
         else:
             convolve = getattr(functional, f"conv_transpose{len(size)}d")
             whole = convolve(flat, filters, stride=self.stride)
@@ -89,8 +108,38 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         size = self._spatial_size(y, "y", self.filters.shape[1])
         padded, filters = self._operands(functional.pad(y, self.margins(size)))
-        x = sliding.correlate(padded, filters.conj(), self.stride)
+        if self._is_in_phases(padded):
+            phases, convolve = (
+                in_phases(padded, self.stride),
+                getattr(functional, f"conv{len(size)}d"),
+            )
+            x = convolve(phases, self._phases_of(filters).conj())
+            x = x if self._is_interleaved else x.contiguous()
+        else:
+            x = sliding.correlate(padded, filters.conj(), self.stride)
         return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
+
+    def for_steps(self) -> "Convolution":
+        is_quicker = self.is_convolution and self._is_in_phases(self.filters)
+        return copy_with(self, _is_interleaved=True) if is_quicker and self.code_ndim == 3 else self
+
+    def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
+        if not (self._is_interleaved and self._is_in_phases(like)):
+            return super().zeros(batch, like)
+        filters, *places = self.code_shape
+        return like.new_zeros(*batch, *places, filters, dtype=self.dtype).movedim(-1, -3)
+
+    def unflattened(self, entries: int) -> tuple[int, ...]:
+        """The shape of a signal with so many entries. Without `size`, its lengths are equal."""
+        channels, dims = self.filters.shape[1], len(self.stride)
+        shape = (channels, *(self.size or [round((entries / channels) ** (1 / dims))] * dims))
+        if math.prod(shape) != entries:
+            hint = "" if self.size else ": give the Convolution the signals' lengths as size"
+            raise ValueError(
+                f"sensing takes {entries} entries, but a signal of shape {shape} has "
+                f"{math.prod(shape)}{hint}"
+            )
+        return shape
 
     def bind(self, y: Tensor) -> "Convolution":
         size = self._spatial_size(y, "y", self.filters.shape[1])
@@ -110,6 +159,10 @@ class Convolution(Operator):
         """About (AAᴴ + γI)⁻¹A for unit filters. Its adjoint answers an event with a narrow peak."""
         unit = self._bank_in(self.dtype).normalized
         return self._with(self.derive(("sharp", gamma), lambda: unit.sharpened(gamma)), self._size)
+
+    def with_bank(self, bank: FilterBank) -> "Convolution":
+        """Other filters of the same shape, for the signals that this operator is bound to."""
+        return self._with(bank, self._size)
 
     def frozen(self) -> "Convolution":
         """This operator with the filters' values of now."""
@@ -156,7 +209,7 @@ class Convolution(Operator):
     def of_size(self, size: tuple[int, ...]) -> "Convolution":
         """Its two products for signals of this size, with nothing that has been derived."""
         other = Convolution(self.filters, self.stride)
-        other._size = size
+        other._size, other._is_interleaved = size, self._is_interleaved
         return other
 
     def _bank_in(self, dtype: torch.dtype) -> FilterBank:
@@ -172,7 +225,7 @@ class Convolution(Operator):
     def _with(self, bank: FilterBank, size: tuple[int, ...] | None) -> "Convolution":
         # Older compilers cannot follow a copy.
         is_rebuilt = self.is_convolution and is_traced()
-        other = Convolution(bank.filters, self.stride) if is_rebuilt else copy_with(self)
+        other = Convolution(bank.filters, self.stride, self.size) if is_rebuilt else copy_with(self)
         other.filters, other._bank, other._size = bank.filters, bank, size
         return other
 
@@ -181,6 +234,14 @@ class Convolution(Operator):
         dtype = working_dtype(self.dtype, tensor.dtype)
         batch, single = tensor.shape[: -self.code_ndim], tensor.shape[-self.code_ndim :]
         return tensor.reshape(math.prod(batch), *single).to(dtype), self.filters.to(dtype)
+
+    def _is_in_phases(self, like: Tensor) -> bool:
+        """On a CPU, a stride is several times slower than the same product over more channels."""
+        return max(self.stride) > 1 and like.is_cpu and not is_traced()
+
+    def _phases_of(self, filters: Tensor) -> Tensor:
+        is_kept = self._bank is not None and filters is self._bank.filters
+        return (self._bank if is_kept else FilterBank(filters, self.stride)).phases  # type: ignore[union-attr]
 
     def _spatial_size(self, tensor: Tensor, name: str, channels: int) -> tuple[int, ...]:
         shape, dims = tuple(tensor.shape), len(self.stride)

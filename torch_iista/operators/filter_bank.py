@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -12,8 +13,10 @@ from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled
 from torch_iista.support.tensors import (
     derived,
+    is_concrete,
     is_exported,
     narrowed,
+    needs_gradient,
     norm,
     safe_divisor,
     untraced,
@@ -43,6 +46,10 @@ class FilterBank:
         return FilterBank(self.filters / self.norms.unsqueeze(1), self.stride)
 
     @derived
+    def phases(self) -> Tensor:
+        return in_phases(self.filters, self.stride)
+
+    @derived
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖²: any finite signal is a cut-out of an endless one."""
         (peak,) = _peak_power(in_phases(self.filters, self.stride))
@@ -56,23 +63,30 @@ class FilterBank:
 
 
 def in_phases(signals: Tensor, stride: tuple[int, ...]) -> Tensor:
-    """(..., C, *size) at stride 1: each phase of the stride becomes a channel of its own."""
-    first = -len(stride)
-    for step in stride:
-        signals = signals.movedim(first, -1)
-        signals = functional.pad(signals, (0, -signals.shape[-1] % step))
-        signals = signals.unflatten(-1, (-1, step)).movedim(-1, first - 1)
-        signals = signals.flatten(first - 2, first - 1)
-    return signals
+    """(..., C, *size) at stride 1: each phase of the stride becomes a channel of its own.
+
+    In memory, the channels of one place lie together.
+    """
+    dims = len(stride)
+    lead, size = signals.shape[: -dims - 1], signals.shape[-dims:]
+    if any(extra := [-n % step for n, step in zip(size, stride, strict=True)]):
+        signals = functional.pad(signals, [side for n in extra[::-1] for side in (0, n)])
+    places = [n // step for n, step in zip(signals.shape[-dims:], stride, strict=True)]
+    channels, first = signals.shape[-dims - 1], len(lead)
+    split = signals.reshape(*lead, channels, *chain(*zip(places, stride, strict=True)))
+    order = (*range(first), *range(first + 1, split.ndim, 2), *range(first, split.ndim, 2))
+    together = split.permute(order).reshape(*lead, *places, channels * math.prod(stride))
+    return together.movedim(-1, first)
 
 
 def out_of_phases(phases: Tensor, stride: tuple[int, ...]) -> Tensor:
     """Undoes `in_phases`, but for its padding."""
-    first = -len(stride)
-    for step in reversed(stride):
-        phases = phases.unflatten(first - 1, (-1, step)).movedim(first - 1, -1)
-        phases = phases.flatten(-2).movedim(-1, first)
-    return phases
+    dims = len(stride)
+    first, places = phases.ndim - dims - 1, phases.shape[-dims:]
+    split = phases.unflatten(first, (phases.shape[first] // math.prod(stride), *stride))
+    pairs = chain(*[(first + 1 + dims + dim, first + 1 + dim) for dim in range(dims)])
+    size = [n * step for n, step in zip(places, stride, strict=True)]
+    return split.permute(*range(first + 1), *pairs).reshape(*split.shape[: first + 1], *size)
 
 
 def _damped_inverse(given: Tensor, spacing: int, gamma: float) -> Tensor:
@@ -97,8 +111,21 @@ def _peak_power(filters: Tensor) -> list[Tensor]:
     degrees = [taps - 1 for taps in filters.shape[2:]]
     oversampling = _OVERSAMPLING[len(dims)]
     samples = [max(1, oversampling * degree) for degree in degrees]
-    transform = torch.fft.fftn if filters.is_complex() else torch.fft.rfftn
-    H = transform(widened(filters), samples, dims).flatten(2).movedim(2, 0)
-    gram = H @ H.mH if H.shape[1] <= H.shape[2] else H.mH @ H
     fall = math.cos(math.pi / (2 * oversampling)) ** (2 * sum([d > 0 for d in degrees]))
-    return [torch.linalg.eigvalsh(gram)[:, -1].amax() / fall]
+    filters = widened(filters)
+    is_learned = needs_gradient(filters) and is_concrete(filters)
+    transform = torch.fft.fftn if filters.is_complex() else torch.fft.rfftn
+    H = transform(filters.detach() if is_learned else filters, samples, dims)
+    powers = _largest_power(H.flatten(2).movedim(2, 0))
+    if not is_learned:
+        return [powers.amax() / fall]
+    # Only the highest frequency has a gradient, so backward need not visit the others.
+    places, peak = torch.unravel_index(powers.argmax(), H.shape[2:]), filters
+    for place, count in zip(places[::-1], samples[::-1], strict=True):
+        turns = torch.arange(peak.shape[-1], device=H.device, dtype=powers.dtype) * place / count
+        peak = (peak * (-2j * math.pi * turns).exp()).sum(-1)
+    return [_largest_power(peak) / fall]
+
+
+def _largest_power(H: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(H @ H.mH if H.shape[-2] <= H.shape[-1] else H.mH @ H)[..., -1]

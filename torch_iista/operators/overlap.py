@@ -11,6 +11,8 @@ from torch_iista.support.tensors import safe_divisor, squares
 #: The γ at which a whitened operator is measured, and which the self-tuning form takes by default,
 #: as a share of the mean of A's squared singular values.
 USUAL_DAMPING = 0.15
+#: The atoms whose overlap is measured where each one costs as much as a step.
+_PROBED_ATOMS = 3
 
 
 class Factors:
@@ -54,3 +56,9 @@ def overlap_of_matrix(gram: Callable[[Tensor], Tensor], A: Tensor) -> Overlap:
     """From every atom, unless that would take much more memory or time than A's other factors."""
     m, n = A.shape[-2:]
     return Overlap(gram, single_atoms((n,), min(max(64, 2 * m), 1024), A, A.ndim - 2), 1)
+
+
+def probed_overlap(gram: Callable[[Tensor], Tensor], zeros: Tensor, code_ndim: int) -> Overlap:
+    """From a few atoms, for an operator that may need the whole batch of `zeros` at once."""
+    picked = single_atoms(zeros.shape[-code_ndim:], _PROBED_ATOMS, zeros, zeros.ndim - code_ndim)
+    return Overlap(lambda x: torch.stack([gram(zeros + each) for each in x]), picked, code_ndim)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix, Operator, as_operator
-from torch_iista.operators.overlap import Overlap, single_atoms
+from torch_iista.operators.overlap import Overlap, probed_overlap
 from torch_iista.operators.real import OnRealCodes
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import (
@@ -22,9 +22,6 @@ from torch_iista.support.tensors import (
     require_finite,
     safe_divisor,
 )
-
-#: The atoms whose overlap is measured where each one costs as much as a step.
-_PROBED_ATOMS = 3
 
 
 class Problem(Declares, ABC):
@@ -132,8 +129,7 @@ class Problem(Declares, ABC):
         return isinstance(A, Matrix) and A.A.shape[:-2] not in ((), self.batch_shape)
 
     def zeros(self) -> Tensor:
-        shape = self.batch_shape + self.operator.code_shape
-        return self.y.new_zeros(shape, dtype=self.operator.dtype)
+        return self.operator.zeros(self.batch_shape, self.y)
 
     def as_codes(self, given: Array, name: str) -> Tensor:
         """A caller's codes for this problem, checked, in its dtype and with their gradients."""
@@ -157,7 +153,10 @@ class Problem(Declares, ABC):
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for each signal. At x = 0, it is the smallest λ whose solution is 0."""
-        return self.gradient(x).abs().amax(self.code_dims, keepdim=True)
+        return self.largest_entry(self.gradient(x))
+
+    def largest_entry(self, gradient: Tensor) -> Tensor:
+        return gradient.abs().amax(self.code_dims, keepdim=True)
 
     def select(self, rows: Tensor) -> Self:
         """The problem of these signals of the flattened batch."""
@@ -200,10 +199,10 @@ class Problem(Declares, ABC):
 
     @derived
     def whitened(self) -> "Preconditioned | None":
-        """Like `standardized`, but a convolution is preconditioned too. None for all else."""
+        """Like `standardized`, for any operator that can be whitened. None for all else."""
         if isinstance(self.standardized, Preconditioned):
             return self.standardized
-        can_whiten = self.is_least_squares and self.operator.is_convolution
+        can_whiten = self.is_least_squares and self.operator.can_whiten
         return Preconditioned(self, self.operator) if can_whiten else None
 
 
@@ -231,11 +230,16 @@ class Standardized:
         """The same problem, with these units for its signals in place of their own peaks."""
         return copy_with(self, size=size, units=size / self.norms)
 
-    def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
-        """The gradient at standardised codes x, scaled to curve by about 1 along each atom."""
+    def gradient(self, x: Tensor, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
+        """The gradient at standardised codes x, which curves by about `factor` along each atom."""
+        problem = self.problem
         # γ has no effect, but DDP wants a gradient for every parameter.
-        scale = self.problem.curvature * self.size + 0 * gamma
-        return self.problem.gradient(x * self.units) / self.norms / scale
+        scale = (1 if factor is None else factor) / (problem.curvature * self.size + 0 * gamma)
+        if not (problem.is_least_squares and problem.operator.is_convolution):
+            return problem.gradient(x * self.units) * (scale / self.norms)
+        # Its filters and its signals are far smaller than its codes, so they take the scales.
+        A = problem.operator.normalized
+        return A.adjoint(problem.loss_gradient(A(x) * self.size) * scale)
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         """A Lipschitz constant of `gradient`."""
@@ -246,13 +250,11 @@ class Standardized:
         """That of the atoms, under the preconditioner if there is one."""
         if isinstance(matrix := self.problem.operator.as_matrix(), Matrix):
             return matrix.normalized.overlap
-        A, zeros = self.problem.operator.normalized, self.problem.zeros()
-
-        def gram(picked: Tensor) -> Tensor:  # an operator may need the whole batch at once
-            return torch.stack([A.adjoint(A(zeros + each)) for each in picked])
-
-        picked = single_atoms(A.code_shape, _PROBED_ATOMS, zeros, len(self.problem.batch_shape))
-        return Overlap(gram, picked, A.code_ndim)
+        A = self.problem.operator.normalized
+        # A convolution treats all signals alike, so one of them will do.
+        batch = tuple(1 if A.is_convolution else n for n in self.problem.batch_shape)
+        zeros = A.zeros(batch, self.problem.y)
+        return probed_overlap(lambda x: A.adjoint(A(x)), zeros, A.code_ndim)
 
 
 class Preconditioned(Standardized):
@@ -262,13 +264,19 @@ class Preconditioned(Standardized):
         super().__init__(problem, matrix)
         self.whitening = matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
-        self.projected = self.whitening.project(problem.y / self.size)
+        self.projected = self.whitening.project(problem.y / self._for_each_y(self.size))
 
     def resized(self, size: Tensor) -> Self:
-        return copy_with(super().resized(size), projected=self.projected * (self.size / size))
+        projected = self.projected * self._for_each_y(self.size / size)
+        return copy_with(super().resized(size), projected=projected)
 
-    def gradient(self, x: Tensor, gamma: Tensor) -> Tensor:
-        return self.whitening.gradient(x, self.projected, gamma)
+    def _for_each_y(self, values: Tensor) -> Tensor:
+        operator = self.problem.operator
+        return values.reshape(values.shape[: -operator.code_ndim] + (1,) * operator.signal_ndim)
+
+    def gradient(self, x: Tensor, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
+        g = self.whitening.gradient(x, self.projected, gamma)
+        return g if factor is None else g * factor
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         return safe_divisor(self.whitening.norm(gamma))

@@ -31,12 +31,15 @@ class Whitened:
 
     def standard_gradient(self, x: Tensor) -> Tensor:
         """The same, from and to standard units."""
-        return self.standard.gradient(x, self.gamma) * self.evenness
+        return self.standard.gradient(x, self.gamma, self.evenness)
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for unit-norm atoms, in the units of each coefficient."""
+        return self.largest_entry(self.gradient(x))
+
+    def largest_entry(self, gradient: Tensor) -> Tensor:
         norms = self.standard.norms
-        return (self.gradient(x) * norms).abs().amax(self.problem.code_dims, keepdim=True) / norms
+        return (gradient * norms).abs().amax(self.problem.code_dims, keepdim=True) / norms
 
 
 def whitening_of(problem: Problem) -> Whitening | FourierWhitening:
@@ -46,9 +49,9 @@ def whitening_of(problem: Problem) -> Whitening | FourierWhitening:
 def _preconditioned(problem: Problem) -> Preconditioned:
     if (standard := problem.whitened) is None:
         raise ValueError(
-            "whiten=True needs least squares with a matrix or a Convolution, not a "
-            f"{type(problem).__name__} with a {type(problem.operator).__name__}: use "
-            "self_tuning=True, or two_sided=True alone"
+            "whiten=True needs least squares with a matrix, a Convolution or a sensing that has "
+            f"prox_l2, not a {type(problem).__name__} with a {type(problem.operator).__name__}: "
+            "use self_tuning=True, or two_sided=True alone"
         )
     return standard
 

@@ -1,0 +1,172 @@
+"""A = ΦD: a dictionary D whose signals are seen through a measurement Φ."""
+
+import math
+from typing import Self
+
+from torch import Tensor
+
+from torch_iista.operators.base import Operator, device_of
+from torch_iista.operators.matrix import as_operator
+from torch_iista.operators.overlap import USUAL_DAMPING, Overlap, probed_overlap
+from torch_iista.operators.sensing import Sensing, SensingLike, checked_sensing
+from torch_iista.support.tensors import Array, copy_with, derived, safe_divisor
+
+
+class Composed(Operator):
+    """A = ΦD, applied one factor after the other. `UnrolledNet` makes one of its `sensing`.
+
+    Each new problem checks Φ, and measures its norm in at most ten pairs of products, so Φ may
+    change at every step of training. Gradients reach D and the tensors that Φ holds.
+
+    Args:
+        sensing: Φ, which may differ from signal to signal. It is a matrix (m, p) or a batch of
+            them, an `Operator`, or an object with the methods `A` and `A_adjoint`, such as a
+            deepinv physics. If it also has `prox_l2(z, y, gamma)`, which minimises
+            gamma/2·‖Ax − y‖² + ½·‖x − z‖², layers can whiten it.
+        dictionary: D, as a matrix, a `Convolution` or any other `Operator`. Where one of the two
+            factors is a matrix, the signals between them are flattened.
+
+    >>> from types import SimpleNamespace
+    >>> from torch_iista import Convolution, LeastSquares
+    >>> mask = torch.rand(5, 1, 16, 16) < 0.5
+    >>> holes = SimpleNamespace(A=mask.mul, A_adjoint=mask.mul)
+    >>> A = Composed(holes, Convolution(torch.randn(8, 1, 4, 4), stride=2))
+    >>> LeastSquares(A, holes.A(torch.rand(5, 1, 16, 16))).zeros().shape
+    torch.Size([5, 8, 8, 8])
+    """
+
+    def __init__(self, sensing: SensingLike, dictionary: Array | Operator) -> None:
+        self.given, self.dictionary = checked_sensing(sensing), as_operator(dictionary)
+        self.code_ndim = self.dictionary.code_ndim
+        self._sensing: Sensing | None = None
+        #: What Φ is multiplied by, for each signal, once A is `normalized`.
+        self._scale: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.sensing(self.scaled(self.dictionary(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.dictionary.adjoint(self.scaled(self.sensing.adjoint(y)))
+
+    def bind(self, y: Tensor) -> Self:
+        sensing = Sensing(self.given, y, self.dictionary)
+        return copy_with(
+            self,
+            _sensing=sensing,
+            dictionary=self.dictionary.bind(sensing.zeros),
+            signal_ndim=len(sensing.y_shape) - len(sensing.batch_shape),
+        )
+
+    @property
+    def sensing(self) -> Sensing:
+        if self._sensing is None:
+            raise ValueError(
+                "ΦD takes its shapes from the measurements, so it needs y: pass y, or call bind(y)"
+            )
+        return self._sensing
+
+    def scaled(self, signals: Tensor) -> Tensor:
+        if self._scale is None:
+            return signals
+        return signals * self.sensing.for_each_signal(self._scale)
+
+    def for_each_code(self, values: Tensor) -> Tensor:
+        """Numbers in the batch's shape, made to broadcast to codes."""
+        return values.reshape(values.shape + (1,) * self.code_ndim)
+
+    def broadcast(self, y: Tensor) -> Tensor:
+        return y.expand(self.sensing.y_shape)
+
+    def for_steps(self) -> "Composed":
+        D = self.dictionary.for_steps()
+        return self if D is self.dictionary else copy_with(self, dictionary=D)
+
+    def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
+        return self.dictionary.zeros(batch, like)
+
+    def detach(self) -> Self:
+        scale = None if self._scale is None else self._scale.detach()
+        parts = {"_sensing": self.sensing.detach(), "dictionary": self.dictionary.detach()}
+        return copy_with(self, _scale=scale, **parts)
+
+    dtype = property(lambda self: self.dictionary.dtype)
+    device = property(lambda self: device_of(self.dictionary))
+    code_shape = property(lambda self: self.dictionary.code_shape)
+    signal_dtype = property(lambda self: self.sensing.y_dtype)
+    can_whiten = property(lambda self: self.sensing.has_inverse)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.dictionary.requires_grad or self.sensing.requires_grad
+
+    @property
+    def squared_norm(self) -> Tensor:
+        return self.dictionary.squared_norm * self._power(self.sensing.spectrum.largest)
+
+    @property
+    def atom_norms(self) -> Tensor:
+        """Those of D, times the norm of an average column of Φ."""
+        return self.dictionary.atom_norms * self._power(self.sensing.spectrum.mean).sqrt()
+
+    @derived
+    def normalized(self) -> Self:
+        scale = self.sensing.spectrum.mean.rsqrt()
+        return copy_with(self, dictionary=self.dictionary.normalized, _scale=scale)
+
+    @property
+    def whitening(self) -> "SensingWhitening":
+        """Meant for a `normalized` A."""
+        return SensingWhitening(self)
+
+    def _power(self, of_sensing: Tensor) -> Tensor:
+        return self.for_each_code(of_sensing * (1 if self._scale is None else self._scale**2))
+
+    def __repr__(self) -> str:
+        return f"Composed({type(self.given).__name__}, {self.dictionary!r})"
+
+
+class SensingWhitening:
+    """W ∝ (ΦΦᴴ + γ′I)⁻¹ΦD. It is all of A's whitening if D is a tight frame. See `Whitening`.
+
+    γ′ is the same share of Φ's mean s² as γ is of A's.
+    """
+
+    light_damping = 1e-3
+    _last: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def __init__(self, A: Composed) -> None:
+        self.A, self.sensing, self.spectrum = A, A.sensing, A.sensing.spectrum
+        self.atoms = math.prod(A.code_shape)
+        columns = math.prod(self.sensing.zeros.shape[len(self.sensing.batch_shape) :])
+        self.rank = A.for_each_code(self.spectrum.rank_share * columns).clamp(max=self.atoms)
+
+    def project(self, y: Tensor) -> Tensor:
+        return y
+
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        """Wᴴ(Ax − y), scaled to curve by 1 along an average atom."""
+        damping, own = self._damped(gamma)
+        back = self.sensing.damped_inverse(self.A(x) - projected, damping)
+        scale = self.sensing.for_each_signal(self.spectrum.mean.sqrt() / own)
+        return self.A.dictionary.adjoint(back * scale)
+
+    def norm(self, gamma: Tensor) -> Tensor:
+        """‖WᴴA‖₂, from above."""
+        (damping, own), largest = self._damped(gamma), self.spectrum.largest
+        peak = self.A.for_each_code(largest / (largest + damping) / own)
+        return safe_divisor(self.A.dictionary.squared_norm) * peak
+
+    @derived
+    def overlap(self) -> Overlap:
+        """That of WᴴA at the usual damping."""
+        gamma, nothing = USUAL_DAMPING * self.atoms / self.rank, self.rank.new_zeros(())
+        zeros = self.A.zeros(self.sensing.batch_shape, self.rank)
+        return probed_overlap(lambda x: self.gradient(x, nothing, gamma), zeros, self.A.code_ndim)
+
+    def _damped(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """γ′, and the curvature that it leaves along an average atom."""
+        if self._last is None or self._last[0] is not gamma:  # a step asks twice
+            share = (gamma * self.rank / self.atoms).reshape(self.sensing.batch_shape)
+            damping = share * (self.spectrum.mean / self.spectrum.rank_share)
+            self._last = gamma, damping, self.spectrum.whitened_mean(damping)
+        return self._last[1:]

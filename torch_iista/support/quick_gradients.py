@@ -1,0 +1,63 @@
+"""Two functions of whole codes whose gradients autograd would take in many more passes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torch_iista.support.tensors import is_traced, needs_gradient, squares
+
+#: On fewer entries, calling back into Python costs more than it saves.
+_FEWEST_ENTRIES = 2**13
+
+
+def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
+    """sign(z)·max(|z| − threshold, 0), for a real z."""
+    return (_SoftThreshold.apply if _pays(z, threshold) else _shrunk)(z, threshold)
+
+
+def energy(values: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The sum of squares over `dims`, which are kept."""
+    return (_Energy.apply if _pays(values) else _summed)(values, dims)
+
+
+def _shrunk(z: Tensor, threshold: Tensor) -> Tensor:
+    return z - z.clamp(-threshold, threshold)
+
+
+def _summed(values: Tensor, dims: tuple[int, ...]) -> Tensor:
+    return squares(values).sum(dims, keepdim=True)
+
+
+def _pays(codes: Tensor, *others: Tensor) -> bool:
+    if is_traced() or codes.numel() < _FEWEST_ENTRIES:
+        return False
+    tensors = [each for each in (codes, *others) if isinstance(each, Tensor)]
+    return needs_gradient(*tensors) and all(unpack_dual(each).tangent is None for each in tensors)
+
+
+class _SoftThreshold(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, threshold: Tensor) -> Tensor:
+        x = _shrunk(z, threshold)
+        ctx.save_for_backward(x.sign())  # not x, which its caller may change in place
+        ctx.shape = threshold.shape if ctx.needs_input_grad[1] else None
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        (sign,) = ctx.saved_tensors
+        outward = gradient * sign
+        return outward * sign, None if ctx.shape is None else -outward.sum_to_size(ctx.shape)
+
+
+class _Energy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        ctx.save_for_backward(values)
+        return _summed(values, dims)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0] * (2 * gradient), None
