@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-saelens test-oldest bench docs
+.PHONY: run test test-saelens test-deepinv test-oldest bench docs
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
@@ -19,6 +19,13 @@ test: .venv/.dev
 # SAELens is a large install, so its tests have a target of their own.
 test-saelens: .venv/.dev .venv/.saelens
 	$(BIN)/pytest --quiet tests/test_saelens.py
+
+# deepinv needs a torchvision that matches PyTorch, so it gets an environment of its own.
+test-deepinv:
+	$(PYTHON) -m venv .venv/deepinv
+	.venv/deepinv/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 pytest \
+		--editable ".[deepinv,images]"
+	.venv/deepinv/bin/pytest --quiet tests/test_deepinv.py
 
 # The tests again, on the oldest PyTorch that pyproject.toml admits.
 test-oldest:

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,30 +18,39 @@ class Case:
     def __init__(self, column, dtype=torch.float32):
         self.column, self.y = column, torch.rand(2, 2, 6, dtype=dtype)
         matrix = torch.randn(6, 4, dtype=dtype)
+        filters, mask = ti.Convolution(torch.randn(2, 2, 3, dtype=dtype), 3), torch.arange(6) != 2
+        self.sensing = {
+            "Φ a matrix": torch.randn(6, 12, dtype=dtype),
+            "Φ a physics": SimpleNamespace(
+                A=mask.mul,
+                A_adjoint=mask.mul,
+                prox_l2=lambda z, y, gamma: z + mask * (y - z) / (1 + 1 / gamma),
+            ),
+        }.get(column)
         self.A = {
             "matrix": matrix,
             "a matrix for each signal": torch.randn(2, 2, 6, 4, dtype=dtype),
-            "`Convolution`": ti.Convolution(torch.randn(2, 2, 3, dtype=dtype), 3),
             "`MatrixFree`": ti.MatrixFree(
                 lambda x: x @ matrix.T, lambda y: y @ matrix.conj(), 4, dtype=dtype
             ),
-        }[column]
+        }.get(column, filters)
 
     def network(self, kind=ti.IISTALayer, A=None, **options):
-        options = {"backend": "torch"} | options
+        options = {"backend": "torch", "sensing": self.sensing} | options
         return ti.UnrolledNet(self.A if A is None else A, kind(), 3, **options)
 
-    def run(self, kind=ti.IISTALayer, **options):
+    def run(self, kind=ti.IISTALayer, sensing=None, **options):
         y = self.y.clone().requires_grad_()
         if self.column == "a matrix for each signal":
-            x = self.network(kind, self.A[0, 0], **options)(y, dictionary=self.A)
+            x = self.network(kind, self.A[0, 0], **options)(y, dictionary=self.A, sensing=sensing)
         else:
-            x = self.network(kind, **options)(y)
+            x = self.network(kind, **options)(y, sensing=sensing)
         return torch.autograd.grad(x.abs().sum(), y)[0]
 
     def solve(self):
         y = self.y.clone().requires_grad_()
-        x = ti.solve(ti.LeastSquares(self.A, y), ti.ISTALayer(), rtol=1e-3).x
+        A = self.A if self.sensing is None else ti.Composed(self.sensing, self.A)
+        x = ti.solve(ti.LeastSquares(A, y), ti.ISTALayer(), rtol=1e-3).x
         return torch.autograd.grad(x.sum(), y)[0]
 
     def reload(self, path):
@@ -83,7 +93,10 @@ ROWS = {
     ],
     "complex data": [lambda case, path: Case(case.column, torch.complex64).run()],
     "`learn_dictionary`": [lambda case, path: case.network(learn_dictionary=True)(case.y)],
-    "`sensing`": [lambda case, path: case.run(sensing=torch.randn(6, 6))],
+    "`sensing` with each call": [
+        lambda case, path: case.run(sensing=torch.randn(6, 6)),
+        lambda case, path: case.run(sensing=Case("Φ a physics").sensing),
+    ],
     "`checkpoint`": [lambda case, path: case.run(checkpoint=True)],
     "`solve`, with gradients": [lambda case, path: case.solve()],
     '`backend="fused"`': [lambda case, path: case.run(backend="fused")],
@@ -115,5 +128,5 @@ def test_the_table_is_true(row, column, claim, tmp_path):
             assert result.isfinite().all()
             assert result.any()
         else:
-            with pytest.raises((TypeError, ValueError), match=r"matrix|MatrixFree"):
+            with pytest.raises((TypeError, ValueError), match=r"matrix|MatrixFree|sensing"):
                 call()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_iista import layers, problems, prox
 from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.deepinv import SparseReconstructor
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
 from torch_iista.layers import Layer, Relative
@@ -28,9 +29,11 @@ _HEADER_KEY = "torch_iista"
 _COMPLEX = ":complex"
 _HOLDS_NO_CODE = "{}, and a model file holds no code: keep this network's state_dict instead"
 
+Model = UnrolledNet | SparseAutoencoder | SparseReconstructor
 
-def save(net: UnrolledNet | SparseAutoencoder, path: str | PathLike[str]) -> None:
-    """Writes a network or an autoencoder to one safetensors file. It replaces a file atomically.
+
+def save(net: Model, path: str | PathLike[str]) -> None:
+    """Writes a network, an autoencoder or a reconstructor to one safetensors file, atomically.
 
     >>> import tempfile
     >>> from torch_iista import IISTALayer
@@ -39,10 +42,10 @@ def save(net: UnrolledNet | SparseAutoencoder, path: str | PathLike[str]) -> Non
     ...     load(f"{folder}/net.safetensors").depth
     4
     """
-    if not isinstance(net, UnrolledNet | SparseAutoencoder):
+    if not isinstance(net, Model):
         raise TypeError(
-            "save takes an UnrolledNet and then a path (or a SparseAutoencoder and then a path), "
-            f"not {type(net).__name__}"
+            "save takes an UnrolledNet and then a path (or a SparseAutoencoder or a "
+            f"SparseReconstructor, and then a path), not {type(net).__name__}"
         )
     description, tensors = describe(net), {}
     for name, tensor in net.state_dict().items():
@@ -60,7 +63,7 @@ def save(net: UnrolledNet | SparseAutoencoder, path: str | PathLike[str]) -> Non
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Reads the `UnrolledNet` or `SparseAutoencoder` that `save` wrote, onto the CPU.
+    """Reads the model that `save` wrote, onto the CPU.
 
     It is in evaluation mode, so using it moves no threshold. No code from the file is run.
     """
@@ -82,8 +85,10 @@ def load(path: str | PathLike[str]) -> Any:
         raise ValueError(f"{path}: {error}") from error
 
 
-def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
+def describe(net: Model) -> dict[str, Any]:
     """What `rebuild` needs to know of a model beside its tensors, as plain data."""
+    if isinstance(net, SparseReconstructor):
+        return {"reconstructor": True, "depth": len(net.stages)}
     if isinstance(net, SparseAutoencoder):
         # Without an aim, earlier releases can read it too.
         aim = {} if net.aim == "fit" else {"aim": net.aim}
@@ -93,6 +98,13 @@ def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
         raise TypeError(
             _HOLDS_NO_CODE.format(f"A {type(dictionary.functions).__name__} is made of functions")
         )
+    if hasattr(dictionary, "physics"):
+        raise TypeError(
+            _HOLDS_NO_CODE.format(f"Its sensing, a {type(dictionary.physics).__name__}, is code")
+            + ", or build it without sensing and give that with each call"
+        )
+    # Left out where they are not needed, so that earlier releases can read the file.
+    shapes = {name: getattr(dictionary, name, None) for name in ("size", "sensing_stride")}
     described = _describe_layer(layer)
     if any(_describe_layer(other) != described for other in net.steps[: len(net.layers)]):
         raise ValueError("this network's layers differ in kind or options: save its state_dict")
@@ -104,6 +116,7 @@ def describe(net: UnrolledNet | SparseAutoencoder) -> dict[str, Any]:
         "backend": net.backend,
         **({"keep_dtype": True} if net.keep_dtype else {}),
         "stride": dictionary.stride if isinstance(dictionary, FilterDictionary) else None,
+        **{name: shape for name, shape in shapes.items() if shape},
         "problem": _name_in(problems, net.problem),
         "layer": described,
     }
@@ -163,7 +176,18 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
     """The model that `describe` described, holding the tensors of its `state_dict`."""
     if description.pop("autoencoder", False):
         return _rebuild_autoencoder(description, tensors)
+    if description.pop("reconstructor", False):
+        return _rebuild_reconstructor(description["depth"], tensors)
     return _rebuild_network(description, tensors)
+
+
+def _rebuild_reconstructor(depth: int, tensors: dict[str, Tensor]) -> SparseReconstructor:
+    width, _ = tensors[f"stages.{depth - 1}.layer.prox.gather.weight"].shape
+    with torch.device("meta"):
+        model = SparseReconstructor(tensors["filters"].shape[1], depth, width)
+    _check_outline(model, tensors)
+    model.load_state_dict(tensors, assign=True)
+    return model
 
 
 def _rebuild_autoencoder(
@@ -187,15 +211,17 @@ def _rebuild_autoencoder(
 def _rebuild_network(description: dict[str, Any], tensors: dict[str, Tensor]) -> UnrolledNet:
     layer = _rebuild_layer(description.pop("layer"), tensors)
     problem = _class_in(problems, description.pop("problem"), problems.Problem)
-    stride = description.pop("stride")
+    stride, size = description.pop("stride"), description.pop("size", None)
+    sensing_stride = description.pop("sensing_stride", None)
     stored = len({name.split(".")[1] for name in tensors if name.startswith("layers.")})
     if stored != (1 if description["tied"] is True else description["depth"]):
         raise ValueError(f"the header has {description['depth']} layers, but the file {stored}")
 
     def build(weights: dict[str, Tensor]) -> UnrolledNet:
         D, sensing = weights["dictionary.weight"], weights.get("dictionary.sensing")
-        A = D if stride is None else Convolution(D, stride)
-        return UnrolledNet(A, layer, sensing=sensing, problem=problem, **description)
+        A = D if stride is None else Convolution(D, stride, size)
+        Phi = sensing if sensing_stride is None else Convolution(sensing, sensing_stride)  # type: ignore[arg-type]
+        return UnrolledNet(A, layer, sensing=Phi, problem=problem, **description)
 
     # First without memory: a small file can describe a huge network, by n x n weights a layer.
     outline = build({name: tensor.to("meta") for name, tensor in tensors.items()})
@@ -244,9 +270,8 @@ def _check_outline(outline: torch.nn.Module, tensors: dict[str, Tensor]) -> None
 
 
 def _check_product(outline: UnrolledNet) -> None:
-    if outline.dictionary.sensing is not None:
-        A = outline.dictionary.operator()
-        check_bytes(len(outline.dictionary.sensing) * A.code_shape[0] * A.dtype.itemsize, "ΦD")
+    if outline.dictionary.sensing is not None and (A := outline.dictionary.operator().as_matrix()):
+        check_bytes(A.A.numel() * A.dtype.itemsize, "ΦD")
 
 
 def _check_fixed_gains(net: UnrolledNet) -> None:
