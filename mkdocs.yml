@@ -44,7 +44,7 @@ nav:
       - solving.md
       - encoding.md
   - Examples:
-      - examples.md
+      - pictures.md
       - recordings.md
       - language_model.md
   - Reference:
@@ -62,7 +62,6 @@ nav:
       - paper.md
       - encoding_rivals.md
       - dictionary_rivals.md
-      - real_data.md
       - speed.md
   - Maintaining:
       - architecture.md

@@ -1,147 +1,53 @@
-"""A convolutional sparse-coding denoiser, against a CNN, non-local means and total variation.
+"""One `SparseReconstructor` for noise, holes, blur and Fourier lines, beside a U-Net and TV.
 
-Run `python training/denoise.py`, with the extra `images`. It rewrites part of docs/real_data.md.
+Run `python training/denoise.py`, with the extra `images` and PyTorch 2.9 or later. It prints each
+method's PSNR, and draws their pictures.
 """
 
 import argparse
-import math
-import time
 from collections.abc import Callable
-from functools import partial
-from itertools import product
+from functools import cache, partial
 from pathlib import Path
-from statistics import fmean
+from types import SimpleNamespace
 
-import numpy as np
-import safetensors.torch
 import torch
-from denoisers import (
-    CNN,
-    Coder,
-    GatedDenoiser,
-    Network,
-    SparseDenoiser,
-    non_local_means,
-    total_variation,
-)
+from fitting import Budget, Restorer, measured, psnr, trained
 from matplotlib.figure import Figure
-from PIL import Image
+from measurements import Measurement, Task
+from restorers import UNet, total_variation
 from skimage import data
-from studies.pages import IMAGES, publish
 from torch import Tensor, nn
 
+from torch_iista import save
+from torch_iista.deepinv import SparseReconstructor
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.lightning.data import photographs
 
-Denoiser = Callable[[Tensor, float], Tensor]
+#: For each task, what restores it. Only total variation differs from task to task.
+Method = Callable[[Task], Restorer]
 
-#: Standard deviations of the noise, on a scale of 255: those scored, and the range trained on.
-LEVELS, TRAINING_LEVELS = (15, 25, 50), (12, 55)
-BATCH, SMALLEST = 4, 96
-#: The pictures are also trained on at these sizes, where they have more detail.
-SCALES = (0.7, 0.5)
-#: The loss leaves out a crop's rim, where a network sees less than it does in a whole picture.
-RIM = 3
-#: The CNN's steps are cheaper. This many take about as long as one of the sparse coder's.
-CNN_STEPS = 4
-
-
-def crops(sampler: photographs.PatchSampler, random: np.random.Generator) -> Tensor:
-    """A batch that favours crops with detail, since a blank sky teaches little."""
-    drawn = sampler(random, 4 * BATCH).view(-1, 1, sampler.side, sampler.side)
-    return drawn[torch.multinomial(drawn.diff().abs().mean((1, 2, 3)) + 0.003, BATCH)]
-
-
-def train(model: Network, photos: list[Tensor], steps: int, progress: Path | None) -> None:
-    """Keeps its state in the file `progress`, and goes on from there if it was stopped."""
-    resize = partial(nn.functional.interpolate, mode="bicubic", antialias=True)
-    smaller = [resize(each[None, None], None, scale)[0, 0] for scale in SCALES for each in photos]
-    pictures = [each for each in photos + smaller if min(each.shape) >= model.crop]
-    sampler, optimiser = photographs.PatchSampler(pictures, model.crop), model.optimiser()
-    peaks = [group["lr"] for group in optimiser.param_groups]
-    state: dict = {"step": 0, "seconds": 0.0}
-    if progress and progress.exists():
-        state = torch.load(progress)
-        model.load_state_dict(state["model"])
-        optimiser.load_state_dict(state["optimiser"])
-    started, losses = time.process_time() - state["seconds"], []
-    for step in range(state["step"] + 1, steps + 1):
-        for group, peak in zip(optimiser.param_groups, peaks, strict=True):
-            group["lr"] = peak * min(step / (0.02 * steps), 1, (1 - (step - 1) / steps) / 0.7)
-        torch.manual_seed(step)
-        clean = crops(sampler, np.random.default_rng(step))
-        sigma = torch.empty(BATCH, 1, 1, 1).uniform_(*np.log(TRAINING_LEVELS)).exp() / 255
-        error = model(clean + sigma * torch.randn_like(clean), sigma) - clean
-        # The squared error grows about as σ does, so this gives every level the same weight.
-        loss = 10 * (error[..., RIM:-RIM, RIM:-RIM].square() / sigma).mean()
-        optimiser.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 0.3)
-        optimiser.step()
-        losses.append(loss.item())
-        if step % 250 == 0 or step == steps:
-            seconds, recent = time.process_time() - started, np.mean(losses[-250:])
-            print(f"step {step} of {steps}: loss {recent:.4f}, {seconds:.0f} CPU s", flush=True)
-            if progress:
-                state = {"model": model.state_dict(), "optimiser": optimiser.state_dict()}
-                torch.save(state | {"step": step, "seconds": seconds}, f"{progress}.new")
-                Path(f"{progress}.new").replace(progress)
-
-
-def trained(kind: type[Network], photos: list[Tensor], steps: int, folder: Path | None) -> Network:
-    """A network from its file in the folder. If there is none, it is trained and saved there."""
-    torch.manual_seed(0)
-    model = kind()
-    path = folder and folder / f"{kind.__name__}-{steps}.safetensors"
-    if path and path.exists():
-        print(f"Loading {path}")
-        model.load_state_dict(safetensors.torch.load_file(path))
-        return model.eval()
-    print(f"Training {kind.__name__}")
-    train(model, photos, steps, path and path.with_suffix(".progress"))
-    if path:
-        weights = {name: each.contiguous() for name, each in model.state_dict().items()}
-        safetensors.torch.save_file(weights, path)
-    return model.eval()
-
-
-def with_noise(photos: list[Tensor], level: int) -> list[Tensor]:
-    """The same draw for every method. As in the literature, it is neither clipped nor rounded."""
-    generator = torch.Generator().manual_seed(level)
-    return [each + level / 255 * torch.randn(each.shape, generator=generator) for each in photos]
-
-
-def psnr(denoiser: Denoiser, photos: list[Tensor], level: int) -> float:
-    pairs = zip(with_noise(photos, level), photos, strict=True)
-    return fmean(psnr_db(denoiser(noisy, level / 255).clamp(0, 1), clean) for noisy, clean in pairs)
-
-
-def tuned_filters(validation: list[Tensor], levels: list[int]) -> dict[str, dict[int, Denoiser]]:
-    """The classical filters at each level, with the settings that validate best."""
-    grids = {
-        "total variation": [
-            partial(total_variation, weight=weight)
-            for weight in (0.3, 0.4, 0.55, 0.7, 0.85, 1, 1.2)
-        ],
-        "non-local means": [
-            partial(non_local_means, strength=strength, patch=patch)
-            for strength in (0.3, 0.45, 0.6, 0.8)
-            for patch in (3, 5, 7)
-        ],
-    }
-    methods: dict[str, dict[int, Denoiser]] = {name: {} for name in grids}
-    for (name, grid), level in product(grids.items(), levels):
-        methods[name][level] = best = max(grid, key=lambda each: psnr(each, validation, level))
-        print(f"{name} at σ = {level}: chose {best.keywords}")
-    return methods
+TASKS = (
+    Task("noise", 0, 25),
+    Task("noise", 0, 50),
+    Task("mask", 0.5, 10),
+    Task("mask", 0.2, 5),
+    Task("blur", 1.2, 2),
+    Task("blur", 2, 10),
+    Task("lines", 0.3, 3),
+)
+#: The peak learning rates.
+SPARSE_RATE, UNET_RATE = 0.008, 0.004
+SMALLEST = 96
+#: Large pictures are also trained on at these sizes, where they have more detail.
+SCALES, SMALLEST_SCALED = (0.7, 0.5), 150
 
 
 def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:
-    """The training, validation and test photographs. A folder gives every fifth to validation."""
+    """The training, validation and test photographs. A folder gives some to validation."""
     training, validation, test = photographs.bundled()
     if folder:
         found = photographs.find(folder)
-        validation = found[3::5]
+        validation = found[3 :: max(5, len(found) // 16)]
         training = [path for path in found if path not in validation]
         if not validation:
             raise ValueError(f"{folder} has {len(found)} pictures, but training needs at least 4")
@@ -149,84 +55,116 @@ def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:
         raise ValueError(f"{test_folder} has no pictures")
     if shared := {p.resolve() for p in test} & {p.resolve() for p in training + validation}:
         raise ValueError(f"{min(shared)} is among both the training and the test pictures")
-    return [photographs.read_all(part, SMALLEST) for part in (training, validation, test)]
+    parts = [photographs.read_all(part, SMALLEST) for part in (training, validation, test)]
+    resize = partial(nn.functional.interpolate, mode="bicubic", antialias=True)
+    smaller = [resize(each[None, None], None, scale)[0, 0] for scale in SCALES for each in parts[0]]
+    parts[0] += [each for each in smaller if min(each.shape) >= SMALLEST_SCALED]
+    return [parts[0], [middle(photo, 256) for photo in parts[1]], parts[2]]
 
 
-def middle(photo: Tensor, side: int = 256) -> Tensor:
+def middle(photo: Tensor, side: int) -> Tensor:
     top, left = (max(0, size - side) // 2 for size in photo.shape)
     return photo[top : top + side, left : left + side]
 
 
-def draw(denoisers: dict[str, Denoiser], filters: Tensor) -> None:
-    photo = torch.tensor(data.camera()[70:230, 160:320] / 255).float()
-    (noisy,) = with_noise([photo], 25)
-    panels = {"clean": photo, "noisy": noisy}
-    for name, denoiser in denoisers.items():
-        restored = denoiser(noisy, 25 / 255).clamp(0, 1)
-        panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
-    tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2, 3), keepdim=True)
-    tiles = nn.functional.pad(tiles, (1, 1, 1, 1), value=1.0)
-    side = math.isqrt(len(tiles))
-    rows = tiles[: side**2, 0].split(side)
-    panels["the learned filters"] = torch.cat([torch.cat(list(row), 1) for row in rows])
-    columns = (len(panels) + 1) // 2
-    figure = Figure(figsize=(2.5 * columns, 5.4), dpi=90, layout="constrained")
-    for place, (name, panel) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(2, columns, place, title=name, xticks=[], yticks=[])
-        axes.imshow(panel, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
-    figure.savefig(path := IMAGES / "denoise.png")
-    Image.open(path).convert("L").quantize(64).save(path, optimize=True)
+def tuned_variation(validation: list[Tensor]) -> Method:
+    """Total variation, with the weight that validates best for each task, to within 20%."""
+
+    @cache
+    def for_task(task: Task) -> Restorer:
+        def at(power: int) -> Restorer:
+            return partial(total_variation, weight=task.sigma / 255 * 1.2**power)
+
+        score, power = cache(lambda power: psnr(at(power), validation, task)), -4
+        for stride in (4, 2, 1):
+            while (best := max(power, power - stride, power + stride, key=score)) != power:
+                power = best
+        return at(power)
+
+    return for_task
+
+
+def always(restorer: Restorer) -> Method:
+    return lambda task: restorer
+
+
+def averaged(model: Restorer, y: Tensor, physics: Measurement) -> Tensor:
+    """The mean of the model's answers for the picture in its four turns."""
+
+    def in_turn(turns: int) -> Tensor:
+        there, back = (partial(torch.rot90, k=k, dims=(2, 3)) for k in (turns, -turns))
+        turned = SimpleNamespace(
+            A=lambda u: physics.A(back(u)),
+            A_adjoint=lambda y: there(physics.A_adjoint(y)),
+            prox_l2=lambda z, y, gamma: there(physics.prox_l2(back(z), y, gamma)),
+        )
+        return back(model(y, turned))  # type: ignore[arg-type]
+
+    return torch.stack([in_turn(turns) for turns in range(4)]).mean(0)
+
+
+@torch.no_grad()
+def draw(methods: dict[str, Method], path: Path) -> None:
+    photo, tasks = torch.tensor(data.camera()[70:198, 176:304] / 255).float(), TASKS[::2]
+    size = (1.75 * (len(methods) + 1), 1.95 * len(tasks))
+    figure = Figure(figsize=size, dpi=90, layout="constrained")
+    for task, row in zip(tasks, figure.subplots(len(tasks), len(methods) + 1), strict=True):
+        y, physics = measured(photo, task, seed=0)
+        panels = {str(task): y[0, 0]}
+        for name, method in methods.items():
+            restored = method(task)(y, physics)[0, 0].clamp(0, 1)
+            panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
+        for axes, (title, panel) in zip(row, panels.items(), strict=True):
+            axes.imshow(panel, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+            axes.set_title(title, fontsize=8)
+            axes.set_axis_off()
+    figure.savefig(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--train", metavar="FOLDER", help="pictures to train and validate on")
     parser.add_argument("--test", metavar="FOLDER", help="pictures to score, such as BSD68")
-    parser.add_argument("--steps", type=int, default=500, help="of the sparse coder's training")
+    parser.add_argument("--minutes", type=float, default=0.8, help="of CPU time for each network")
+    parser.add_argument("--steps", type=int, help="of the sparse model, in place of --minutes")
     parser.add_argument("--weights", type=Path, metavar="FOLDER", help="keeps the trained networks")
-    parser.add_argument("--gated", action="store_true", help="trains the larger, better coder")
-    parser.add_argument("--no-cnn", action="store_true", help="halves the time of training")
-    parser.add_argument("--only-25", action="store_true", help="scores σ = 25 and no other level")
+    parser.add_argument("--figure", type=Path, default="runs/denoise.png", help="where to draw")
+    parser.add_argument("--no-cnn", action="store_true", help="leaves out the U-Net")
+    parser.add_argument("--only-25", action="store_true", help="scores only denoising at σ = 25")
     parser.add_argument("--average", action="store_true", help="adds the mean of 4 turned views")
+    parser.add_argument("--gated", action="store_true", help="has no effect: the model is gated")
     args = parser.parse_args()
     try:
-        if args.steps < 1:
+        if args.steps is not None and args.steps < 1:
             raise ValueError(f"--steps must be at least 1, not {args.steps}")
+        if not 0 < args.minutes < float("inf"):
+            raise ValueError(f"--minutes must be above 0, not {args.minutes}")
         training, validation, test = read(args.train, args.test)
-        if args.weights:
-            args.weights.mkdir(parents=True, exist_ok=True)
+        for folder in filter(None, (args.weights, args.figure.parent)):
+            folder.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    levels = [25] if args.only_25 else list(LEVELS)
-    validation = [middle(photo) for photo in validation]
 
+    torch.set_num_threads(1)  # the batches are too small to share, and time is counted on all
     torch.set_flush_denormal(True)
-    kind = GatedDenoiser if args.gated else SparseDenoiser
-    coder = trained(kind, training, args.steps, args.weights)
-    networks = {"gated sparse coding" if args.gated else "sparse coding": coder}
+    fit = partial(trained, photos=training, folder=args.weights)
+    budget = Budget(60 * args.minutes, args.steps)
+    model, budget = fit("sparse coding", SparseReconstructor, SPARSE_RATE, budget=budget)
+    if args.weights:
+        save(model, args.weights / "reconstructor.safetensors")  # type: ignore[arg-type]
+    methods = {"total variation": tuned_variation(validation)}
     if not args.no_cnn:
-        networks = {"CNN": trained(CNN, training, CNN_STEPS * args.steps, args.weights)} | networks
-    methods = tuned_filters(validation, levels)
-    sizes = dict.fromkeys(methods, "")
-    for (title, model), views in product(networks.items(), (1, 4) if args.average else (1,)):
-        name = title if views == 1 else f"{title}, {views} views"
-        denoiser = partial(model.denoise, views=views)
-        methods[name] = dict.fromkeys(levels, denoiser)
-        sizes[name] = f"{sum(weight.numel() for weight in model.parameters()):,}"
-        print(f"{name} at σ = 25: {psnr(denoiser, validation, 25):.2f} dB on validation")
+        methods["U-Net"] = always(fit("U-Net", UNet, UNET_RATE, budget=budget)[0])
+    methods["sparse coding"] = always(model)
+    draw(methods, args.figure)
+    if args.average:
+        methods["4 views"] = always(partial(averaged, model))
 
-    header = ["PSNR, dB", "parameters", *[f"σ = {level}" for level in levels]]
-    rows = [
-        [name, sizes[name], *[f"{psnr(by_level[level], test, level):.2f}" for level in levels]]
-        for name, by_level in methods.items()
-    ]
-    publish(
-        "real_data.md", "denoise_folders" if args.train or args.test else "denoise", header, rows
-    )
-    if args.train:
-        shown = {name: by_level[25] for name, by_level in methods.items() if "views" not in name}
-        assert isinstance(coder, Coder)
-        draw(shown, coder.filters.detach())
+    print(f"\n{'PSNR, dB':<28}", *[f"{name:>16}" for name in methods])
+    for task in TASKS[:1] if args.only_25 else TASKS:
+        scores = [psnr(method(task), test, task) for method in methods.values()]
+        print(f"{task!s:<28}", *[f"{score:16.2f}" for score in scores], flush=True)
+    print(f"\nThe pictures are in {args.figure}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A digit classifier with a sparse-coding layer, against the same model with a ReLU layer.
 
-Run `python training/digits.py`, with the extra `sklearn`. It rewrites part of docs/real_data.md.
+Run `python training/digits.py`, with the extra `sklearn`. It rewrites part of docs/layer.md.
 """
 
 from collections.abc import Callable
@@ -87,7 +87,7 @@ def main() -> None:
         cells = [f"{column.mean():.1f} ± {column.std(ddof=1):.1f}" for column in scores.T]
         rows.append([name, "noisy" if noise else "clean", *cells])
     publish(
-        "real_data.md",
+        "layer.md",
         "digits",
         ["accuracy, %", "trained on", *[f"σ = {level:g}" for level in LEVELS]],
         rows,
