@@ -262,6 +262,15 @@ def test_an_exact_fit_has_the_gradient_of_its_support():
     assert_close(x.grad[x != 0], weights[x != 0])
 
 
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_gradients_stay_small_long_after_exact_data_have_converged(backend):
+    A, x = unit(torch.randn(40, 80)), spikes(300, 80, 4)
+    y, net = (x @ A.T).requires_grad_(), UnrolledNet(A, SelfTuning(), 100, True, backend=backend)
+    net(y).sum().backward()
+    assert y.grad.abs().max() < 20
+    assert all(gain.grad.abs() < 1 for gain in net.parameters())
+
+
 def test_a_high_first_threshold_is_waited_for():
     A, x = unit(torch.randn(30, 60)), spikes(2, 60, 3)
     layer = SelfTuning(alpha=0.3, lambda0=Relative(5.0))

@@ -35,6 +35,7 @@ def test_two_runs_of_ista_make_one(checkpoint):
     net = ti.UnrolledNet(torch.randn(8, 12), ti.ISTALayer(), 4, tied=True, checkpoint=checkpoint)
     y = torch.randn(2, 8)
     assert_close(net(y, start=net(y), all_layers=True), net(y, depth=8, all_layers=True)[4:])
+    assert_close(net.frozen()(y, start=net(y)), net(y, depth=8))
 
 
 @pytest.mark.parametrize("layer", LAYERS[:4], ids=lambda layer: type(layer).__name__)

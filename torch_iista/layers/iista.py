@@ -97,7 +97,8 @@ class IISTALayer(GradientStepLayer):
         k_i: the integral gain. The paper's form needs |k_i| < α.
         alpha: the integrator's leak, in (0, 1).
         tau: the step. It must be under 2/β, where β = ‖A‖² for least squares, or 1 if whitened.
-            The self-tuning form may exceed that: each signal shortens a step that would diverge.
+            The self-tuning form always scales f so that β = 1. Its τ may exceed 2, because each
+            signal shortens a step that would diverge.
         lambda0: λ at the start. From codes other than 0, the self-tuning form starts at its floor.
         learn: the gains to learn: names, True for all or False for none.
         nonnegative: whether to keep x ≥ 0.
@@ -117,7 +118,8 @@ class IISTALayer(GradientStepLayer):
             With `leak`, it makes a trained network more accurate. Both are left out unless given.
         rho: for the self-tuning form, the floor in multiples of rms(g), at the start of a search.
         rise: how much that floor rises as the code explains more of the signal.
-        kappa: how fast the floor falls as a coefficient grows. With 0, the codes are a Lasso's.
+        kappa: how fast the floor falls as a coefficient grows. A 0 that is not learned leaves the
+            ℓ₁ penalty, and its bias.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 

@@ -9,11 +9,7 @@ from torch import Tensor
 from torch_iista.layers.analytic import HIGHEST_SNR, analytic_damping, analytic_gains
 from torch_iista.layers.base import FixedPoint, Gains
 from torch_iista.layers.gains import Relative
-from torch_iista.layers.iista_forms import (
-    Form,
-    TwoSidedState,
-    Values,
-)
+from torch_iista.layers.iista_forms import Form, TwoSidedState, Values
 from torch_iista.problems import Problem
 from torch_iista.problems.base import Standardized
 from torch_iista.problems.whitened import Whitened
@@ -131,6 +127,7 @@ class SelfTuningForm(Form):
     def guard(self, along: Tensor, length: Tensor, earlier: Tensor) -> Tensor:
         """The curvature ⟨Δx, Δg⟩/‖Δx‖² of the last step, or a share of an earlier, higher one."""
         met = along / plus_floor(length, power_floor(length.dtype))
+        met = met.where(length > least_telling_move(length.dtype), met.detach())
         return met.clamp(max=1).maximum(MEMORY * earlier)
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
@@ -182,6 +179,11 @@ class SelfTuningForm(Form):
         """The sum for each signal. Signals that groups couple share their mean."""
         total = values.sum(problem.code_dims, keepdim=True)
         return self.layer.prox.pool(total) if self._couples(problem) else total
+
+
+def least_telling_move(dtype: torch.dtype) -> float:
+    """Below this ‖Δx‖², the guard passes no gradient: a ratio of roundings would blow it up."""
+    return torch.finfo(dtype).eps ** 0.5
 
 
 def _kept(problem: Problem, gains: Gains) -> Tensor:

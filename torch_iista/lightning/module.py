@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -98,7 +99,9 @@ class UnrolledModule(SteppedModule):
         for name in ("warmup", "progressive"):
             if not all(0 <= value < 1 for value in _values(self.hparams[name])):
                 raise ValueError(f"{name} must lie in [0, 1), not {self.hparams[name]}")
-        if not all(0 <= value <= 1 for value in _values(all_layers)):
+        if not all(
+            isinstance(each, Real) and 0 <= float(each) <= 1 for each in _values(all_layers)
+        ):
             raise ValueError(f"all_layers must lie in [0, 1], not {all_layers}")
         #: Networks of your own can be added here before training.
         self.nets = nn.ModuleDict(nets)

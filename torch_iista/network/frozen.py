@@ -37,8 +37,10 @@ class FrozenNet:
             if kernel := backends.kernel_to_unroll(net.backend, problem, net.steps):
                 self._shortcut = kernel.freeze(problem, net.steps)
 
-    def __call__(self, y: Array) -> Tensor:
-        """The codes (..., n) of measurements y (..., m)."""
+    def __call__(self, y: Array, *, start: Array | None = None) -> Tensor:
+        """The codes (..., n) of measurements y (..., m), from x = 0 or from the codes `start`."""
+        if start is not None:
+            return self._net(y, start=start)
         if self._shortcut and type(y) is Tensor and not (needs_gradient(y) or is_traced()):
             x = self._shortcut(y)
             if x is not None:

@@ -1,5 +1,7 @@
 """Gains that are learned at several shapes of A, beside their formulas. Draws one_formula.png."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from pages import IMAGES
@@ -12,7 +14,7 @@ ROWS, SEEDS = 96, range(3)
 #: The columns of A, and the non-zeros of a code: fewer can be found among more atoms.
 SHAPES = {144: 24, 192: 19, 256: 16, 384: 14, 768: 11}
 #: Every network starts from these numbers, so none knows the formulas.
-START = {"tau": 2.0, "alpha": 0.5, "k_i": 0.05, "rho": 2.0, "kappa": 0.05}
+START: dict[str, Any] = {"tau": 2.0, "alpha": 0.5, "k_i": 0.05, "rho": 2.0, "kappa": 0.05}
 LABELS = {"tau": "τ", "alpha": "α", "k_i": "k_i", "rho": "ρ", "kappa": "κ"}
 
 

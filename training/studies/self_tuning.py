@@ -9,6 +9,7 @@ import math
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -79,9 +80,7 @@ def cells(measure: Callable[[Generator], list[list[float]]]) -> list[str]:
     return [" / ".join(map(decibels, np.median(cell, 0))) for cell in zip(*runs, strict=True)]
 
 
-def converged(
-    A: Tensor, y: Tensor, layer: IISTALayer | AdaptiveIISTALayer, **told: Tensor
-) -> Tensor:
+def converged(A: Tensor, y: Tensor, layer: IISTALayer | AdaptiveIISTALayer, **told: Any) -> Tensor:
     solution = solve(LeastSquares(A, y, **told), layer, max_iter=1000, warn=False)
     if isinstance(layer, IISTALayer) and solution.ended_as(Reason.DIVERGED).any():
         raise FloatingPointError("the manual says that none of these signals diverges")
@@ -101,7 +100,7 @@ def on_kind(name: str, random: Generator) -> list[list[float]]:
 
 
 def on_hard(
-    make: Callable[[Generator], Tensor], density: float, random: Generator, **options: object
+    make: Callable[[Generator], Tensor], density: float, random: Generator, **options: Any
 ) -> list[list[float]]:
     A, size = make(random), getattr(options.get("prox"), "groups", 1)
     x = sparse_codes(random, 60, A.shape[1], density, "paper", size)
@@ -135,7 +134,7 @@ def hard_cases(spectra: Tensor) -> dict[str, Callable[[Generator], list[list[flo
     }
 
 
-def by_depth(random: Generator, **options: object) -> list[list[float]]:
+def by_depth(random: Generator, **options: Any) -> list[list[float]]:
     data = Synthetic(seed=int(random.integers(1000)), train_density_ratio=1.2)
     net = UnrolledNet(data.A, IISTALayer(self_tuning=True), 16, tied=options.pop("tied", False))
     if options.pop("trained", True):
@@ -161,7 +160,7 @@ def main(path: str) -> None:
     header = ["signals", "no noise", "told so", "SNR 40", "told so", "adaptive layer, SNR 40"]
     publish("self_tuning.md", "hard", header, [[name, *cells(hard[name])] for name in hard])
 
-    trainings = {
+    trainings: dict[str, dict[str, Any]] = {
         "untrained": {"tied": True, "trained": False},
         "tied": {"tied": True},
         "gains for each layer": {},

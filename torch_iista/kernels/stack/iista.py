@@ -122,6 +122,7 @@ class SelfTuningPlan(WhitenedPlan):
             float(self.counts[0]),
             float(self.counts[1]),
             power_floor(table.dtype),
+            self_tuning.least_telling_move(table.dtype),
             self_tuning.HIGHEST_SNR,
             self_tuning.RESTING_LOG_SNR,
             self_tuning.STILLNESS,

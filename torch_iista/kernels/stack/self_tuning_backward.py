@@ -253,7 +253,7 @@ def _through_guard(
     sums, real = scratch.sums[k], w_bar.dtype.type
     if sums[GUARD] == rule.memory * scratch.sums[k - 1, GUARD]:
         return rule.memory * guard_bar
-    if guard_bar == 0 or sums[GUARD] == 1:
+    if guard_bar == 0 or sums[GUARD] == 1 or sums[LENGTH] <= rule.least_telling_move:
         return 0.0
     along_bar = real(guard_bar / (sums[LENGTH] + rule.power_floor))
     length_bar, two = real(-along_bar * sums[GUARD]), real(2)

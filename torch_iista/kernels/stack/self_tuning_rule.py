@@ -31,6 +31,7 @@ class SelfTuningRule(NamedTuple):
     rank: float
     # The layer's constants. A kernel's cache would not notice a change to a global.
     power_floor: float
+    least_telling_move: float
     highest_snr: float
     resting_log_snr: float
     stillness: float
