@@ -12,7 +12,7 @@ from torch.nn import functional
 from benchmarks.timing import interleaved, print_table, seconds, threads
 from torch_iista import Convolution, IISTALayer, UnrolledNet
 from torch_iista.layers.analytic import HIGHEST_SNR
-from torch_iista.layers.self_tuning import MEMORY, STEEPEST
+from torch_iista.layers.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
 
 #: Filters, their side and their stride.
 SHAPES = ((64, 8, 4), (128, 12, 4), (64, 8, 2), (32, 7, 1))
@@ -67,11 +67,13 @@ class Eager(nn.Module):
             if depth:
                 last, g, moved = g, gradient(x) / self.beta, x - previous
                 along = (moved * (g - last)).sum(DIMS, keepdim=True)
-                along = along / (moved.square().sum(DIMS, keepdim=True) + 1e-21)
-                curvature = along.clamp(max=1).maximum(MEMORY * curvature)
+                length = moved.square().sum(DIMS, keepdim=True)
+                curvature = (along / (length + 1e-21)).clamp(max=1).maximum(MEMORY * curvature)
                 noise = g.square().mean(DIMS, keepdim=True)
                 code = x.square().sum(DIMS, keepdim=True) / (self.beta**2 * rank)
                 log_snr = ((noise + code) / (noise + code / HIGHEST_SNR)).log()
+                still = noise / (noise + STILLNESS * length / (self.beta**2 * rank))
+                log_snr = log_snr + still * (RESTING_LOG_SNR - log_snr).relu()
                 level = rho * (noise * (1 + rise * log_snr)).sqrt()
                 lam = (1 - alpha) * lam + alpha * (level - kappa * x.abs()).relu()
             step = tau / (tau * curvature / STEEPEST).clamp(min=1)

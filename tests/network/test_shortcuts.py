@@ -48,6 +48,7 @@ def test_the_quick_gradients_are_right_to_second_order(monkeypatch):
     monkeypatch.setattr(quick_gradients, "_FEWEST_ENTRIES", 0)
 
     def function(z, threshold):
+        z = quick_gradients.plus_multiple(z.square(), threshold[0], z)
         return quick_gradients.energy(quick_gradients.soft_threshold(z, threshold.abs()), (-1,))
 
     inputs = randn(3, 5, requires_grad=True), randn(3, 1, requires_grad=True)

@@ -14,6 +14,7 @@ from torch_iista.layers.gains import GainValue, Relative, describe
 from torch_iista.problems import Problem
 from torch_iista.problems.whitened import Whitened, whitening_of
 from torch_iista.prox import InUnitAtoms, Prox
+from torch_iista.support.quick_gradients import plus_multiple
 from torch_iista.support.tensors import norm
 
 if TYPE_CHECKING:
@@ -138,7 +139,8 @@ class FallingForm(Form):
 
     def opening(self, problem: Problem, gains: Gains) -> OpeningState:
         loss, zeros, lam = self.loss(problem, gains), problem.zeros(), gains["lambda0"]
-        g = loss.gradient(zeros)
+        is_plain = loss is problem and problem.is_least_squares
+        g = problem.operator.adjoint(-problem.y) if is_plain else loss.gradient(zeros)
         if "lambda0" in self.layer.relative:
             lam = lam * loss.largest_entry(g)
         return OpeningState(zeros, lam, g, zeros, zeros)
@@ -186,7 +188,7 @@ class PaperForm(FallingForm):
     def step(self, problem: Problem, state: IISTAState, gains: Gains) -> IISTAState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
         g, prox = self.gradient(problem, state, gains), self.prox(problem)
-        x = prox.shrink(state.x + -tau * g, tau * state.lam.relu())
+        x = prox.shrink(plus_multiple(state.x, -tau, g), tau * state.lam.relu())
         lam = (1 - alpha) * state.lam + k_i * prox.pool(g)
         return IISTAState(x, lam, g)
 
@@ -206,12 +208,12 @@ class TwoSidedForm(FallingForm):
     def step(self, problem: Problem, state: TwoSidedState, gains: Gains) -> TwoSidedState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
         g = self.gradient(problem, state, gains)
-        z = state.x + -tau * (g + state.v)  # subtracting would negate all of z's gradient
+        z = plus_multiple(state.x, -tau, g + state.v)
         if "mu" in gains:
             z = z + gains["mu"] * (state.x - state.previous)
         x = self.prox(problem).shrink(z, tau * state.lam)
         lam = (1 - alpha) * state.lam
-        v = (1 - gains.get("leak", alpha)) * state.v + k_i * g
+        v = plus_multiple((1 - gains.get("leak", alpha)) * state.v, k_i, g)
         return TwoSidedState(x, lam, g, v, state.x)
 
     def lingering(self, problem: Problem, old: Any, new: Any, gains: Gains) -> Tensor:

@@ -13,7 +13,7 @@ from torch_iista.layers.iista_forms import Form, TwoSidedState, Values
 from torch_iista.problems import Problem
 from torch_iista.problems.base import Standardized
 from torch_iista.problems.whitened import Whitened
-from torch_iista.support.quick_gradients import energy
+from torch_iista.support.quick_gradients import energy, plus_multiple
 from torch_iista.support.tensors import norm, plus_floor, power_floor, safe_divisor
 
 #: A step times the curvature that it meets stays under this. From 2 on, it would diverge.
@@ -104,7 +104,7 @@ class SelfTuningForm(Form):
 
         lam = state.lam + leak * (self.floor(loss, state.x, g, length, gains) - state.lam)
         x = self.layer.prox.shrink(state.x + -tau * (g + state.v), tau * lam)
-        v = (1 - alpha) * state.v + k_i * g
+        v = plus_multiple((1 - alpha) * state.v, k_i, g)
 
         fading = state.fading * (state.fading > FADED) * _kept(problem, gains)
         return StandardState(x, lam, g, v, state.x, curvature, fading, state.units)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_iista.operators.overlap import Overlap, probed_overlap
 from torch_iista.operators.probing import Probe
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import is_traced
@@ -106,6 +107,12 @@ class Operator(Declares, ABC):
     def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
         """A batch of codes that are 0, laid out in memory as `adjoint` lays them out."""
         return like.new_zeros(batch + self.code_shape, dtype=self.dtype)
+
+    def measured_overlap(self, zeros: Tensor) -> Overlap:
+        """That of AᴴA, for a batch of codes like these. Meant for a `normalized` operator."""
+        if self.is_convolution:  # it treats all signals alike, so one of them will do
+            zeros = self.zeros((1,) * (zeros.ndim - self.code_ndim), zeros)
+        return probed_overlap(lambda x: self.adjoint(self(x)), zeros, self.code_ndim)
 
     def broadcast(self, y: Tensor) -> Tensor:
         """y with every signal that this operator gives: a batch of matrices may repeat it."""

@@ -1,6 +1,7 @@
 """A = ΦD: a dictionary D whose signals are seen through a measurement Φ."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch_iista.operators.base import Operator, device_of
 from torch_iista.operators.matrix import as_operator
 from torch_iista.operators.overlap import USUAL_DAMPING, Overlap, probed_overlap
 from torch_iista.operators.sensing import Sensing, SensingLike, checked_sensing
+from torch_iista.operators.spectrum import signs
 from torch_iista.support.tensors import Array, copy_with, derived, safe_divisor
 
 
@@ -27,6 +29,7 @@ class Composed(Operator):
             factors is a matrix, the signals between them are flattened.
 
     >>> from types import SimpleNamespace
+    >>> import torch
     >>> from torch_iista import Convolution, LeastSquares
     >>> mask = torch.rand(5, 1, 16, 16) < 0.5
     >>> holes = SimpleNamespace(A=mask.mul, A_adjoint=mask.mul)
@@ -118,6 +121,23 @@ class Composed(Operator):
         """Meant for a `normalized` A."""
         return SensingWhitening(self)
 
+    @property
+    def rank(self) -> Tensor:
+        """The effective rank of Φ for each signal, or the number of atoms if that is less."""
+        columns = math.prod(self.sensing.zeros.shape[len(self.sensing.batch_shape) :])
+        rank = self.for_each_code(self.sensing.spectrum.rank_share * columns)
+        return rank.clamp(max=math.prod(self.code_shape))
+
+    def measured_overlap(
+        self, zeros: Tensor, gram: Callable[[Tensor], Tensor] | None = None
+    ) -> Overlap:
+        """From atoms that Φ lets through: one that it blocks would seem to repeat all others."""
+        product = gram or (lambda x: self.adjoint(self(x)))
+        merit = product(signs(zeros, self.code_ndim)).detach().abs()
+        overlap = probed_overlap(product, zeros, self.code_ndim, merit)
+        overlap.rank_share = overlap.rank_share.minimum(self.rank / math.prod(self.code_shape))
+        return overlap
+
     def _power(self, of_sensing: Tensor) -> Tensor:
         return self.for_each_code(of_sensing * (1 if self._scale is None else self._scale**2))
 
@@ -136,9 +156,7 @@ class SensingWhitening:
 
     def __init__(self, A: Composed) -> None:
         self.A, self.sensing, self.spectrum = A, A.sensing, A.sensing.spectrum
-        self.atoms = math.prod(A.code_shape)
-        columns = math.prod(self.sensing.zeros.shape[len(self.sensing.batch_shape) :])
-        self.rank = A.for_each_code(self.spectrum.rank_share * columns).clamp(max=self.atoms)
+        self.atoms, self.rank = math.prod(A.code_shape), A.rank
 
     def project(self, y: Tensor) -> Tensor:
         return y
@@ -161,7 +179,7 @@ class SensingWhitening:
         """That of WᴴA at the usual damping."""
         gamma, nothing = USUAL_DAMPING * self.atoms / self.rank, self.rank.new_zeros(())
         zeros = self.A.zeros(self.sensing.batch_shape, self.rank)
-        return probed_overlap(lambda x: self.gradient(x, nothing, gamma), zeros, self.A.code_ndim)
+        return self.A.measured_overlap(zeros, lambda x: self.gradient(x, nothing, gamma))
 
     def _damped(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """γ′, and the curvature that it leaves along an average atom."""

@@ -101,8 +101,9 @@ class Convolution(Operator):
             ).contiguous()
         else:
             convolve = getattr(functional, f"conv_transpose{len(size)}d")
-            whole = convolve(flat, filters, stride=self.stride)
-            signal = functional.pad(whole, [-margin for margin in margins])
+            both, rest = _on_both_sides(margins)
+            whole = convolve(flat, filters, stride=self.stride, padding=both)
+            signal = functional.pad(whole, [-margin for margin in rest])
         return signal.reshape(x.shape[: -self.code_ndim] + signal.shape[1:])
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -267,3 +268,11 @@ class Convolution(Operator):
 
     def __repr__(self) -> str:
         return f"Convolution({tuple(self.filters.shape)}, stride={self.stride})"
+
+
+def _on_both_sides(margins: list[int]) -> tuple[list[int], list[int]]:
+    """The part that a convolution's own `padding` can take, which is quicker, and the rest."""
+    if is_traced():  # comparing margins would fix the signals' size
+        return [0] * (len(margins) // 2), margins
+    both = [max(0, min(pair)) for pair in zip(margins[::2], margins[1::2], strict=True)]
+    return both[::-1], [margin - both[place // 2] for place, margin in enumerate(margins)]

@@ -116,7 +116,7 @@ def _peak_power(filters: Tensor) -> list[Tensor]:
     is_learned = needs_gradient(filters) and is_concrete(filters)
     transform = torch.fft.fftn if filters.is_complex() else torch.fft.rfftn
     H = transform(filters.detach() if is_learned else filters, samples, dims)
-    powers = _largest_power(H.flatten(2).movedim(2, 0))
+    powers = _largest_power(H.flatten(2).movedim(2, 0).contiguous())
     if not is_learned:
         return [powers.amax() / fall]
     # Only the highest frequency has a gradient, so backward need not visit the others.
@@ -128,4 +128,7 @@ def _peak_power(filters: Tensor) -> list[Tensor]:
 
 
 def _largest_power(H: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(H @ H.mH if H.shape[-2] <= H.shape[-1] else H.mH @ H)[..., -1]
+    adjoint = H.mH.contiguous()  # or the batched product takes its matrices one by one
+    return torch.linalg.eigvalsh(H @ adjoint if H.shape[-2] <= H.shape[-1] else adjoint @ H)[
+        ..., -1
+    ]

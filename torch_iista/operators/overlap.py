@@ -58,7 +58,19 @@ def overlap_of_matrix(gram: Callable[[Tensor], Tensor], A: Tensor) -> Overlap:
     return Overlap(gram, single_atoms((n,), min(max(64, 2 * m), 1024), A, A.ndim - 2), 1)
 
 
-def probed_overlap(gram: Callable[[Tensor], Tensor], zeros: Tensor, code_ndim: int) -> Overlap:
-    """From a few atoms, for an operator that may need the whole batch of `zeros` at once."""
-    picked = single_atoms(zeros.shape[-code_ndim:], _PROBED_ATOMS, zeros, zeros.ndim - code_ndim)
+def probed_overlap(
+    gram: Callable[[Tensor], Tensor], zeros: Tensor, code_ndim: int, merit: Tensor | None = None
+) -> Overlap:
+    """From a few atoms, for an operator that may need the whole batch of `zeros` at once.
+
+    They are spread evenly, or are those of each signal that have the highest `merit`.
+    """
+    if merit is None:
+        shape = zeros.shape[-code_ndim:]
+        picked = single_atoms(shape, _PROBED_ATOMS, zeros, zeros.ndim - code_ndim)
+    else:
+        flat = merit.flatten(-code_ndim)
+        places = flat.topk(min(_PROBED_ATOMS, flat.shape[-1])).indices.movedim(-1, 0)
+        picked = places[..., None] == torch.arange(flat.shape[-1], device=flat.device)
+        picked = picked.to(zeros.dtype).unflatten(-1, merit.shape[-code_ndim:])
     return Overlap(lambda x: torch.stack([gram(zeros + each) for each in x]), picked, code_ndim)

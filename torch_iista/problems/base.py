@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix, Operator, as_operator
-from torch_iista.operators.overlap import Overlap, probed_overlap
+from torch_iista.operators.overlap import Overlap
 from torch_iista.operators.real import OnRealCodes
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import (
@@ -250,11 +250,7 @@ class Standardized:
         """That of the atoms, under the preconditioner if there is one."""
         if isinstance(matrix := self.problem.operator.as_matrix(), Matrix):
             return matrix.normalized.overlap
-        A = self.problem.operator.normalized
-        # A convolution treats all signals alike, so one of them will do.
-        batch = tuple(1 if A.is_convolution else n for n in self.problem.batch_shape)
-        zeros = A.zeros(batch, self.problem.y)
-        return probed_overlap(lambda x: A.adjoint(A(x)), zeros, A.code_ndim)
+        return self.problem.operator.normalized.measured_overlap(self.problem.zeros())
 
 
 class Preconditioned(Standardized):

@@ -1,4 +1,4 @@
-"""Two functions of whole codes whose gradients autograd would take in many more passes."""
+"""Functions of whole codes whose gradients autograd would take in many more passes."""
 
 from typing import Any
 
@@ -20,6 +20,14 @@ def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
 def energy(values: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The sum of squares over `dims`, which are kept."""
     return (_Energy.apply if _pays(values) else _summed)(values, dims)
+
+
+def plus_multiple(base: Tensor, gain: Tensor, codes: Tensor) -> Tensor:
+    """base + gain·codes."""
+    is_quicker = _pays(codes, base, gain) and gain.numel() == 1 and codes.shape == base.shape
+    if is_quicker and base.dtype == gain.dtype == codes.dtype:
+        return _PlusMultiple.apply(base, gain.reshape(()), codes)
+    return base + gain * codes
 
 
 def _shrunk(z: Tensor, threshold: Tensor) -> Tensor:
@@ -49,7 +57,8 @@ class _SoftThreshold(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
         (sign,) = ctx.saved_tensors
         outward = gradient * sign
-        return outward * sign, None if ctx.shape is None else -outward.sum_to_size(ctx.shape)
+        to_threshold = None if ctx.shape is None else -outward.sum_to_size(ctx.shape)
+        return outward * sign if torch.is_grad_enabled() else outward.mul_(sign), to_threshold
 
 
 class _Energy(torch.autograd.Function):
@@ -61,3 +70,18 @@ class _Energy(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return ctx.saved_tensors[0] * (2 * gradient), None
+
+
+class _PlusMultiple(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, base: Tensor, gain: Tensor, codes: Tensor) -> Tensor:
+        ctx.save_for_backward(gain, codes if ctx.needs_input_grad[1] else None)
+        return base.addcmul(gain, codes)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        (gain, codes), to_gain = ctx.saved_tensors, None
+        if codes is not None:
+            order = sorted(range(codes.ndim), key=lambda dim: -codes.stride()[dim])
+            to_gain = gradient.permute(order).flatten() @ codes.permute(order).flatten()
+        return gradient, to_gain, gain * gradient
