@@ -79,12 +79,3 @@ def test_the_gradient_is_that_of_the_try_that_was_kept(data):
     (slope,) = torch.autograd.grad(codes(y).sum(), y)
     with torch.no_grad():
         assert_close((slope * move).sum(1), (codes(y + move) - codes(y)).sum(1), rtol=5e-3, atol=0)
-
-
-def test_noise_that_was_taken_for_signal_is_put_out_again():
-    A, x = torch.randn(60, 180) / 60**0.5, 6 * torch.eye(180)[:8]
-    y = x @ A.T + 0.6 * torch.randn(8, 60)
-    layer = SELF_TUNING(rho=Relative(0.7))  # a floor that is too low for this noise
-    untold = solve(LeastSquares(A, y), layer, rtol=1e-4, warn=False).x
-    told = solve(LeastSquares(A, y, noise=0.6), layer, rtol=1e-4).x
-    assert nmse_db(told, x) < nmse_db(untold, x) - 3

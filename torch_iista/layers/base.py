@@ -208,7 +208,7 @@ class Layer(Declares, nn.Module, ABC):
     def noise_margin(self) -> str | None:
         """The gain that sets the threshold in multiples of the measured noise level, if one does.
 
-        `solve` changes it for the signals whose codes do not suit their known noise.
+        `solve` lowers it for the signals that stall far above their known noise.
         """
         return None
 

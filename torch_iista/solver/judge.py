@@ -25,9 +25,9 @@ _MOST_LEFT = 0.25
 #: A code that leaves less than this may be near the truth, so it is never more than doubted.
 _CLEARLY_LEFT = 1 / 3
 #: A trusted code leaves at most this share of what its atoms could leave by chance.
-_BEYOND_CHANCE = 0.68
+_BEYOND_CHANCE = 0.85
 #: The exponent in `_chance`, which is measured on the wrong codes of the self-tuning layer.
-_CHANCE_RATE = 1.5
+_CHANCE_RATE = 1.75
 #: A residual is far above known noise at this multiple of it. Right codes exceed 1, since they
 #: miss the entries that are too small to stand out.
 _FAR_ABOVE = 1.3
@@ -129,7 +129,7 @@ class Judge:
         """Whether k wrong atoms could fit about as well. A few atoms cannot, under any noise."""
         if self.is_penalised or self.problem.expects_misfit or not (left > 0).any():
             return np.zeros_like(left, dtype=bool)
-        return np.minimum(left, _MOST_LEFT) > _BEYOND_CHANCE * self._chance(k)
+        return np.minimum(left, _CLEARLY_LEFT) > _BEYOND_CHANCE * self._chance(k)
 
     def _left_by_noise(self, k: ndarray) -> ndarray:
         m = self.problem.signal_numel

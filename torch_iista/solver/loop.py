@@ -46,7 +46,7 @@ class Solution:
             not say that the code can be trusted, as `ended_as(Reason.CONVERGED)` does.
         state: the layer's whole state, from which `solve` can go on. It has no gradient.
         history: if asked for, the record after each step, (steps, ...). A signal that has
-            stopped repeats its last. Tries with another `rho` follow, and then the result.
+            stopped repeats its last. Tries with a lower `rho` follow, and then the result.
         reason: why each signal stopped, (...), as the values of `Reason`.
     """
 
@@ -81,7 +81,7 @@ def solve(
     `GroupSparsity` couples stop together. Each code is then judged by its residual and its number
     of non-zeros, and `Solution.reason` is `CONVERGED` only for those that can be trusted. If the
     problem knows its noise, a self-tuning or adaptive layer that stalls far above it tries again
-    with a lower `rho`, and one that goes dense with a higher one.
+    with a lower `rho`.
 
     Args:
         problem: the losses to minimise, such as `LeastSquares(A, y)`.
@@ -141,7 +141,6 @@ def solve(
         if reason is not run.reason and constant.knows_noise and layer.noise_margin:
             judge = Judge(constant, layer, stopping)
             rescue = Rescue(judge, layer, runner, run)
-            rescue.thin(reason == Reason.DENSE_FIT)
             rescue.lower()
             run, factors = rescue.run, rescue.factors
             reason = judge.reasons(run.state.x, run.reason)

@@ -1,9 +1,8 @@
-"""Trying again with the signals whose codes do not suit their known noise.
+"""Trying again with the signals that have stalled far above their known noise.
 
 A threshold that follows the residual can take signal for noise, and then stays high. A lower noise
-margin lets more atoms in, which lowers the residual, and with it the threshold. It can also take
-noise for signal, which a higher margin cures. Each try starts from 0, since wrong atoms that have
-got in are no longer shrunk, and would stay.
+margin lets more atoms in, which lowers the residual, and with it the threshold. Each try starts
+from 0, since the wrong atoms of a stalled code are no longer shrunk, and would stay.
 """
 
 from dataclasses import replace
@@ -20,8 +19,7 @@ from torch_iista.support.stopping import Reason
 
 #: The factors on the margin that are tried in turn. Near 1, coarser steps would pass over the range
 #: in which true atoms get in and wrong ones do not. The far ones mend a margin that was set badly.
-_LOWER = (*(0.85**step for step in range(1, 8)), *(0.22 * 0.7**step for step in range(9)))
-_HIGHER = (1.6, 1.25, 2.5)
+_FACTORS = (*(0.85**step for step in range(1, 8)), *(0.22 * 0.7**step for step in range(9)))
 #: A low threshold may never settle, so a try ends if this many steps do not bring it to the noise.
 _PATIENCE = 500
 
@@ -40,7 +38,7 @@ class Rescue:
     def lower(self) -> None:
         """Brings the signals that rest far above their noise down to it, even if they go dense."""
         is_stalled = self._has_settled(self.run) & self.judge.is_above_noise(self.run.state.x)
-        for factor in _LOWER:
+        for factor in _FACTORS:
             is_trying, state = is_stalled, None
             while (is_trying := is_trying & self._has_steps_left).any():
                 trial = self._try(factor, is_trying, state)
@@ -54,16 +52,7 @@ class Rescue:
         )
         self.run = self.run._replace(reason=reason)
 
-    def thin(self, is_dense: Tensor) -> None:
-        """Replaces these dense fits, wherever a higher margin gives a code that can be trusted."""
-        for factor in _HIGHER:
-            if (is_dense := is_dense & self._has_steps_left).any():
-                trial = self._try(factor, is_dense)
-                is_trusted = self.judge.reasons(trial.state.x, trial.reason) == Reason.CONVERGED
-                self._keep(trial, is_dense & is_trusted, factor)
-                is_dense = is_dense & ~is_trusted
-
-    def _try(self, factor: float, is_chosen: Tensor, state: State | None = None) -> Run:
+    def _try(self, factor: float, is_chosen: Tensor, state: State | None) -> Run:
         """Runs the chosen signals from 0 or from a state, and counts their steps."""
         layer, run = self.layer.scaled(str(self.layer.noise_margin), factor), self.run
         part = _Part(self.problem, layer, is_chosen, run.state.x)

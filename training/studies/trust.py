@@ -20,7 +20,7 @@ from torch_iista import (
 )
 from torch_iista.layers import Layer
 
-SEEDS, COPIES, MAX_ITER = (0, 1, 2), 8, 2000
+SEEDS, COPIES, MAX_ITER = (0, 1, 2), 8, 1000
 SELF_TUNING = partial(IISTALayer, self_tuning=True)
 #: Each row's layer, and whether it is told the noise.
 ROWS: dict[str, tuple[Callable[..., Layer], bool]] = {
