@@ -56,7 +56,6 @@ nav:
       - glossary.md
   - Evidence:
       - results.md
-      - rivals.md
       - self_tuning.md
       - study.md
       - paper.md

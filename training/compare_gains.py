@@ -1,34 +1,26 @@
-"""Learned against analytic gains on the 250 x 500 benchmark: `python training/compare_gains.py`."""
+"""The comparison of docs/gains.md, on a partial DCT: `python training/compare_gains.py FOLDER`."""
 
-from typing import Any
+import sys
+from pathlib import Path
 
-from torch_iista import IISTALayer, UnrolledNet
-from torch_iista.evaluation.metrics import nmse_db
-from torch_iista.lightning import Synthetic, UnrolledModule, fit
+import numpy as np
+import scipy.fft
+
+from torch_iista.comparison import Results, compare
+
+CONFIG = Path(__file__).parents[1] / "configs" / "self_tuning.yaml"
 
 
-def main() -> None:
-    data = Synthetic(train_density=0.11)
-
-    def network(tied: bool = False, **gains: Any) -> UnrolledNet:
-        layer = IISTALayer(two_sided=True, whiten=True, **gains)
-        return UnrolledNet(data.A, layer, depth=16, tied=tied)
-
-    fixed = {
-        "the paper's solver": UnrolledNet(data.A, IISTALayer(learn=False), depth=16),
-        "analytic gains": network(learn=False),
-    }
-    learned = {
-        "one learned set for all layers": network(tied=True),
-        "gains learned for each layer": network(),
-        "the same without the integral": network(k_i=0, learn=("alpha", "tau", "lambda0")),
-    }
-    learned = fit(UnrolledModule([], nets=learned, learning_rate=0.06), data, steps=500)
-
-    y, x = data.test
-    for name, net in (fixed | learned).items():
-        print(f"{name:32}{nmse_db(net(y), x):7.1f} dB")
+def on_partial_dct(out: Path) -> Results:
+    rows = np.random.default_rng(0).permutation(512)[:128]
+    out.mkdir(parents=True, exist_ok=True)
+    np.save(out / "A.npy", scipy.fft.dct(np.eye(512), norm="ortho", axis=0)[rows])
+    options = {"data.matrix": out / "A.npy", "data.density": 0.05}
+    return compare(out, CONFIG, options, seeds=3, sweep={"data.snr_db": [20, 30, 40]}, resume=True)
 
 
 if __name__ == "__main__":
-    main()
+    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/dct")
+    for row in on_partial_dct(folder).table():
+        print(*(f"{cell:26}" for cell in row))
+    print(f"Report: {folder / 'report.html'}")

@@ -1,4 +1,5 @@
 # The adaptive network on wider and on ill-conditioned matrices.
+seeds: 1
 sweep:
   config:
     - configs/n1000.yaml

@@ -64,7 +64,7 @@ def test_each_cell_is_an_ordinary_run_and_the_summary_is_of_its_seeds(cli, plain
     assert gains.query("gain == 'tau'").value.tolist() == pytest.approx(net.gains()["tau"].tolist())
 
     low, middle, high = (f"$-${-each:.1f}" for each in sorted(errors["integral", 20]))
-    assert rf"{middle} & {{\scriptsize ({low} to {high})}}" in Path("out/table.tex").read_text()
+    assert rf"{middle} & {{\scriptsize ({low}, {high})}}" in Path("out/table.tex").read_text()
     paired = scipy.stats.ttest_rel(errors["analytic gains", 20], errors["integral", 20])
     low, high = paired.confidence_interval()
     worth = f"worth {(low + high) / 2:.1f} ± {np.ceil(5 * (high - low)) / 10:.1f} dB at SNR 20 dB"

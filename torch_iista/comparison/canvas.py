@@ -78,7 +78,7 @@ class Pens:
         self, names: Sequence[str], height: float, rows: int = 1, columns: int = 1
     ) -> tuple[Figure, list[Axes]]:
         """Panels that are `height` inches high in all, above a legend of these methods."""
-        labels = [legible(self.titles[name], 26) for name in names]
+        labels = [legible(self.titles[name], 24) for name in names]
         lines = sum(label.count("\n") + 1 for label in labels)
         figure, grid = panels(rows, columns, (WIDTH, height + 0.1 + _LEGEND_LINE * -(-lines // 2)))
         handles = [Line2D([], [], **self.pens[name]) for name in names]

@@ -51,6 +51,7 @@ def latex_table(results: Results) -> str:
         "% A double dagger marks a solver that ran out of steps on some signals.",
         r"% It needs \usepackage{booktabs}. Put \input{table} inside a table environment.",
         f"% In results.csv, its methods are called: {escaped('; '.join(results.methods))}",
+        r"{\footnotesize\setlength{\tabcolsep}{4pt}%",
         rf"\begin{{tabular}}{{@{{}}l{'r@{~}l' * width}@{{}}}}",
         r"\toprule",
     ]
@@ -58,7 +59,7 @@ def latex_table(results: Results) -> str:
         values = first[block * width : (block + 1) * width]
         settings: list[Setting] = [(value, *rest) for value in values] if first else [()]
         lines += [r"\midrule"] * bool(index) + _block(results, settings, in_words(rest))
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", ""])
 
 
 def _block(results: Results, settings: list[Setting], corner: str) -> list[str]:
@@ -68,7 +69,8 @@ def _block(results: Results, settings: list[Setting], corner: str) -> list[str]:
     for method, title in results.titles.items():
         cells = [escaped(title)]
         for median, extent in (results.entry(method, each) for each in settings):
-            cells += [escaped(median), rf"{{\scriptsize {escaped(extent)}}}" if extent else ""]
+            extent = escaped(extent.replace(" to", ","))
+            cells += [escaped(median), rf"{{\scriptsize {extent}}}" if extent else ""]
         rows += [" & ".join(cells) + r" \\"] if any(cells[1:]) else []
     return [" & ".join(header) + r" \\", r"\midrule", *rows]
 

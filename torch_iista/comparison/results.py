@@ -81,12 +81,12 @@ class Results:
             labels = {"seed": sample.seed} | {each.key: each.plain for each in sample.setting}
             yield from kind(sample.rows, labels)
 
-    def table(self, ranges: bool = True) -> list[list[str]]:
+    def table(self, ranges: bool = True, metric: str = "nmse_db") -> list[list[str]]:
         """The NMSE in dB as text, under a header. Each setting has a column, each method a row."""
         header = ["method", *(in_words(each) or "NMSE (dB)" for each in self.settings)]
         rows = [header]
         for method, title in self.titles.items():
-            entries = [self.entry(method, each)[: 1 + ranges] for each in self.settings]
+            entries = [self.entry(method, each, metric)[: 1 + ranges] for each in self.settings]
             rows.append([title, *(" ".join(entry).strip() for entry in entries)])
         return rows
 
@@ -142,9 +142,9 @@ class Results:
         values = [row[metric] for row in self.rows(method, setting) if metric in row]
         return Spread.of(values) if values else None
 
-    def entry(self, method: str, setting: Setting) -> tuple[str, str]:
+    def entry(self, method: str, setting: Setting, metric: str = "nmse_db") -> tuple[str, str]:
         """The median and the range as text. ‡ marks a solver that left signals unfinished."""
-        rows, spread = self.rows(method, setting), self.spread(method, setting)
+        rows, spread = self.rows(method, setting), self.spread(method, setting, metric)
         if spread is None:
             return "", ""
         mark = "‡" * any(row.get("converged", 1) < 1 for row in rows)
@@ -179,4 +179,8 @@ def _judged(row: Row) -> Row:
     if status_of(row) == "ok":
         return row
     kept = {key: row[key] for key in ("untrained", "title", "parameters") if key in row}
-    return kept | {"nmse_db": math.nan, "setting": row.get("failure") or row["setting"]}
+    return kept | {
+        "nmse_db": math.nan,
+        "median_nmse_db": math.nan,
+        "setting": row.get("failure") or row["setting"],
+    }

@@ -54,7 +54,9 @@ def worth_of(results: Results, method: str, setting: Setting) -> Worth | None:
         return None
     rivals: dict[str | None, list[float]] = {}
     if untrained := rows[0].get("untrained"):
-        rivals[untrained] = [each.rows[untrained]["nmse_db"] for each in samples]
+        rivals[untrained] = [
+            each.rows.get(untrained, {}).get("nmse_db", math.nan) for each in samples
+        ]
     rivals |= {None: [row.get("start_nmse_db", math.nan) for row in rows]}
     against = min(rivals, key=lambda name: round(Spread.of(rivals[name]).median, 1))
     pairs = zip(rivals[against], rows, strict=True)

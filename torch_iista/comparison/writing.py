@@ -122,6 +122,10 @@ def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
     seeds = f"The median of {len(results.seeds)} seeds, and their range."
     yield page.tag("p", f"{seeds if len(results.seeds) > 1 else 'One seed.'} Lower is better.")
     yield _upright(header, rows)
+    if any("recovered" in row for each in results.samples for row in each.rows.values()):
+        yield page.tag("p", "A few hard signals can decide that. This is the median signal's NMSE.")
+        header, *rows = results.table(metric="median_nmse_db")
+        yield _upright(header, rows)
     for section, pictures in shown.items():
         heading, explanation = _SECTIONS[section]
         yield page.tag("h2", heading) + page.tag("p", explanation)

@@ -1,86 +1,71 @@
-"""Learned or analytic gains for the paper's layer? Rewrites its part of docs/study.md."""
+"""Learned or fixed gains for the paper's rule? Rewrites two tables in docs/study.md."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-from pages import IMAGES, decibels, publish
-from recipes import score
+from comparisons import medians, run
+from pages import decibels, publish
 from scipy.optimize import differential_evolution
 
 from torch_iista import IISTALayer, LeastSquares, Relative, UnrolledNet, solve
 from torch_iista.evaluation.metrics import nmse_db
-from torch_iista.evaluation.style import panels
-from torch_iista.lightning import Synthetic, UnrolledModule, fit
-from torch_iista.lightning.data.base import Batch
+from torch_iista.lightning import Synthetic
 from torch_iista.theory import certified_gains
 
-STEPS, RATE = 400, 0.1
-PROBLEMS: dict[str, dict[str, Any]] = {
-    "signed": {},
-    "non-negative": {"signal": "nonnegative"},
-    "tall, signed": {"m": 800, "n": 80, "snr_db": 40},
-}
-#: What each learned row passes to the layer, and whether its layers are tied.
-LEARNED: dict[str, tuple[dict[str, Any], bool]] = {
-    "learned, tied": ({}, True),
-    "learned for each layer": ({}, False),
-    "the same with k_i = 0": ({"k_i": 0.0, "learn": ["alpha", "tau", "lambda0"]}, False),
-    "only `k_i` learned": ({"learn": ["k_i"]}, False),
-    "only `alpha` learned": ({"learn": ["alpha"]}, False),
-    "only `tau` learned": ({"learn": ["tau"]}, False),
+OPTIONS = {
+    "seeds": 1,
+    "model": {"networks": [], "learning_rate": 0.1},
+    "data": {"batch_size": 32, "baselines": []},
+    "trainer.max_steps": 400,
 }
 
 
-def fixed(data: Synthetic, **gains: Any) -> UnrolledNet:
-    layer = IISTALayer(**gains, learn=False, nonnegative=data.nonnegative)
-    return UnrolledNet(data.A, layer, tied=True)
+def network(data: Synthetic, depth: int, tied: bool = False, **layer: Any) -> UnrolledNet:
+    return UnrolledNet(data.A, IISTALayer(**layer, nonnegative=data.nonnegative), depth, tied)
 
 
-def best_fixed(data: Synthetic) -> UnrolledNet:
+def certified(data: Synthetic, depth: int) -> UnrolledNet:
+    return network(data, depth, learn=False, **certified_gains(data.A))
+
+
+def best_fixed(data: Synthetic, depth: int) -> UnrolledNet:
     """A global search, with no gradients, on validation signals."""
-    validation = Batch(*[each[:100] for each in data.validation])
+    y, x = (each[:100] for each in data.validation)
 
     def build(point: list[float]) -> UnrolledNet:
         share, alpha, tau, start = point
-        return fixed(
-            data, k_i=share * alpha, alpha=alpha, tau=Relative(tau), lambda0=Relative(start)
-        )
+        gains = {"k_i": share * alpha, "tau": Relative(tau), "lambda0": Relative(start)}
+        return network(data, depth, True, learn=False, alpha=alpha, **gains)
 
     bounds = [(-0.99, 0.99), (0.01, 0.99), (0.1, 1.999), (0.01, 2.0)]
     search = differential_evolution(
-        lambda point: score(build(point), validation), bounds, popsize=8, maxiter=25, rng=0
+        lambda point: nmse_db(build(point)(y), x), bounds, popsize=8, maxiter=25, rng=0
     )
     return build(search.x)
 
 
-def networks(data: Synthetic) -> dict[str, UnrolledNet | None]:
-    m, n = data.A.shape
-    nets = {
-        "the paper's gains": fixed(data),
-        "certified gains": fixed(data, **certified_gains(data.A)) if m > n else None,
-        "the best fixed gains": best_fixed(data),
-    }
-    for name, (arguments, tied) in LEARNED.items():
-        model = UnrolledModule(["iista"], 16, tied, {"iista": arguments}, learning_rate=RATE)
-        nets[name] = fit(model, data, STEPS)["iista"]
-    return nets
+NETS: dict[str, Callable[[Synthetic, int], UnrolledNet]] = {
+    "the best fixed gains": best_fixed,
+    "one learned set for all layers": partial(network, tied=True),
+    "gains learned for each layer": network,
+    "the same with k_i = 0": partial(network, k_i=0.0, learn=["alpha", "tau", "lambda0"]),
+    "only α learned": partial(network, learn=["alpha"]),
+}
 
 
-def plot_gains(nets: dict[str, dict]) -> None:
-    figure, grid = panels(columns=3, size=(9.5, 3.0))
-    for axes, gain in zip(grid, ("k_i", "alpha", "tau"), strict=True):
-        for problem, colour in (("signed", "#0072b2"), ("non-negative", "#d55e00")):
-            for row, style in (("learned for each layer", "-"), ("the best fixed gains", "--")):
-                # The last layer's controller has no effect on x.
-                values = nets[problem][row].gains()[gain][: None if gain == "tau" else -1]
-                label = f"{problem}, {row.removeprefix('the ').removesuffix(' for each layer')}"
-                axes.plot(range(1, len(values) + 1), values, style, color=colour, label=label)
-        paper = nets["signed"]["the paper's gains"].gains()[gain][0]
-        axes.axhline(paper, color="black", linestyle=":", label="the paper's gains")
-        axes.set(title=gain, xlabel="layer", xticks=[1, 4, 8, 12, 16])
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(IMAGES / "study_gains.png")
+def gains() -> None:
+    signs = {"data.signal": ["gaussian", "nonnegative"]}
+    wide = run("paper_wide", options=OPTIONS, sweep=signs, nets=NETS)
+    options = OPTIONS | {"data.m": 800, "data.n": 80, "data.snr_db": 40}
+    tall = run("paper_tall", options=options, nets=NETS | {"certified gains": certified})
+    names = {"the paper's gains": "classical I-ISTA"}
+    rows = [
+        [row, *(each or "none exist" for each in medians(wide, name)), *medians(tall, name)]
+        for row, name in (names | {name: name for name in ("certified gains", *NETS)}).items()
+    ]
+    publish("study.md", "gains", ["16 layers", "signed", "non-negative", "tall, signed"], rows)
 
 
 def to_convergence(signs: Callable[[torch.Tensor], torch.Tensor], k_i: float) -> str:
@@ -91,21 +76,13 @@ def to_convergence(signs: Callable[[torch.Tensor], torch.Tensor], k_i: float) ->
     return f"{solution.iterations.double().mean():,.0f} ({decibels(nmse_db(solution.x, x))} dB)"
 
 
-def main() -> None:
+def convergence() -> None:
     gains = (-0.01, 0.0, 0.001, 0.01)
     kinds: dict[str, Callable] = {"signed": torch.clone, "all positive": torch.abs}
     rows = [[name, *[to_convergence(signs, k_i) for k_i in gains]] for name, signs in kinds.items()]
     publish("study.md", "convergence", ["signals", *[f"k_i = {k_i:g}" for k_i in gains]], rows)
 
-    problems = {name: Synthetic(**options, batch_size=32) for name, options in PROBLEMS.items()}
-    nets = {name: networks(data) for name, data in problems.items()}
-    rows = [[row] for row in nets["signed"]]
-    for name, data in problems.items():
-        for row, net in zip(rows, nets[name].values(), strict=True):
-            row.append(decibels(score(net, data.test)) if net else "none exist")
-    publish("study.md", "gains", ["16 layers", *problems], rows)
-    plot_gains(nets)
-
 
 if __name__ == "__main__":
-    main()
+    gains()
+    convergence()

@@ -1,77 +1,58 @@
-"""What the two-sided integral and whitening are worth. Rewrites three tables in docs/study.md."""
-
-import copy
-from collections.abc import Iterable
-from statistics import median
-from typing import Any
+"""What learning, the integral and whitening are worth. Rewrites four tables in docs/study.md."""
 
 import torch
-from pages import decibels, publish
-from recipes import score, settings_of, train, unseen
+from comparisons import cells, run
+from pages import publish
+from records import self_tuning
 
-from torch_iista import IISTALayer, LeastSquares, Reason, UnrolledNet, solve
+from torch_iista import IISTALayer, LeastSquares, Reason, solve
+from torch_iista.comparison import Results
+from torch_iista.comparison.worth import worth_of
 from torch_iista.evaluation.paper.settings import TOLERANCE, Instances
 from torch_iista.lightning import Synthetic
 
 SEEDS, SIGNALS = (0, 1, 2), 10_000
-NOISES = {"no noise": None, "SNR 40": 40, "SNR 20": 20}
-INTEGRAL: dict[str, Any] = {"two_sided": True, "whiten": True}
-FIXED = {"the paper's solver": {}, "analytic gains": INTEGRAL}
-LEARNED = {
-    "one learned set for all layers": "integral_tied",
-    "gains learned for each layer": "integral",
-    "the same with k_i = 0": "integral_no_ki",
-}
-EXTRA, UNBOUNDED = {"leak": 0.18, "mu": 0.1}, {"constrained": False}
-#: The network of configs/integral.yaml, and how its layer is changed.
-VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "not whitened": ("integral", {"whiten": False, "gamma": None}),
-    "whitened, but with the paper's integral": ("integral", {"two_sided": False}),
-    "τ unbounded": ("integral", UNBOUNDED),
-    "τ unbounded, and k_i = 0": ("integral_no_ki", UNBOUNDED),
-    "with `leak`": ("integral", {"leak": EXTRA["leak"]}),
-    "with `mu`": ("integral", {"mu": EXTRA["mu"]}),
-    "with `mu`, and k_i = 0": ("integral_no_ki", {"mu": EXTRA["mu"]}),
-    "with both": ("integral", EXTRA),
-    "with both, and τ unbounded": ("integral", EXTRA | UNBOUNDED),
-}
+HEADER = ["16 layers", "no noise", "SNR 40", "SNR 20"]
+#: In the order of configs/comparisons/variants.yaml.
+VARIANTS = [
+    "not whitened",
+    "whitened, but with the paper's integral",
+    "τ unbounded",
+    "τ unbounded, and k_i = 0",
+    "with `mu`",
+    "with `mu`, and k_i = 0",
+    "with `mu` and `leak`",
+    "with both, and τ unbounded",
+]
 
 
-def spread(errors: Iterable[float]) -> str:
-    ordered = sorted(errors)
-    return f"{decibels(median(ordered))} ({decibels(ordered[0])} to {decibels(ordered[-1])})"
+def rows_of(results: Results, untrained: str, network: str) -> list[list[str]]:
+    names = {
+        "analytic gains, with γ tuned": untrained,
+        "one learned set for all layers": f"{network}_tied",
+        "gains learned for each layer": network,
+        "the same with k_i = 0": f"{network}_no_ki",
+    }
+    gained = [str(worth_of(results, network, each)) for each in results.settings]
+    rows = [[row, *cells(results, name)] for row, name in names.items()]
+    return [*rows, ["**learning for each layer is worth**", *gained]]
 
 
-def fixed_error(options: dict[str, Any], snr_db: float | None, seed: int) -> float:
-    data = Synthetic(seed=seed)
-    net = UnrolledNet(data.A, IISTALayer(**options, learn=False))
-    return score(net, unseen(data, snr_db, count=SIGNALS))
+def self_tuning_form() -> None:
+    results = self_tuning()
+    rows = rows_of(results, "self_tuning, untrained", "self_tuning")
+    rows.insert(0, ["the paper's solver", *cells(results, "classical I-ISTA")])
+    publish("study.md", "self_tuning", HEADER, rows)
 
 
-def learned_error(name: str, changes: dict[str, Any], snr_db: float | None, seed: int) -> float:
-    settings = copy.deepcopy(settings_of("integral"))
-    settings["model"] |= {"networks": [name], "layer_args": {name: changes}}
-    settings["data"]["snr_db"] = snr_db
-    net, data = train(settings, seed)
-    return score(net, unseen(data, snr_db, count=SIGNALS))
-
-
-def comparison() -> None:
-    rows = [
-        [row, *[spread(fixed_error(options, snr, s) for s in SEEDS) for snr in NOISES.values()]]
-        for row, options in FIXED.items()
-    ] + [
-        [row, *[spread(learned_error(name, {}, snr, s) for s in SEEDS) for snr in NOISES.values()]]
-        for row, name in LEARNED.items()
-    ]
-    publish("study.md", "integral", ["16 layers", *NOISES], rows)
+def two_sided_form() -> None:
+    results = run("two_sided", "integral", "comparisons/noise")
+    publish("study.md", "integral", HEADER, rows_of(results, "analytic gains", "integral"))
 
 
 def variants() -> None:
-    rows = [
-        [row, spread(learned_error(name, changes, None, seed) for seed in SEEDS)]
-        for row, (name, changes) in VARIANTS.items()
-    ]
+    errors = cells(run("variants", "integral", "comparisons/variants"), "integral")
+    rows = [[*pair] for pair in zip(VARIANTS, errors, strict=True)]
     publish("study.md", "variants", ["gains learned for each layer", "no noise"], rows)
 
 
@@ -84,26 +65,27 @@ def steps_on_the_papers_problems(layer: IISTALayer, m: int, seed: int) -> float:
 
 def true_codes(layer: IISTALayer, seed: int) -> tuple[int, int]:
     """How many of the benchmark's codes `solve` finds, and how many it misses without warning."""
-    data = Synthetic(seed=seed)
-    y, x = unseen(data, None, count=SIGNALS)
+    data = Synthetic(test_size=SIGNALS, seed=seed)
+    y, x = data.test
     solution = solve(LeastSquares(data.A, y), layer, warn=False)
     is_true = (solution.x - x).norm(dim=1) <= 1e-3 * x.norm(dim=1)
     return int(is_true.sum()), int((~is_true & (solution.reason == Reason.CONVERGED)).sum())
 
 
 def convergence() -> None:
-    layer, cells = IISTALayer(**INTEGRAL, learn=False), []
+    layer, row = IISTALayer(two_sided=True, whiten=True, learn=False), []
     for m in (210, 150):
         low, middle, high = sorted(steps_on_the_papers_problems(layer, m, s) for s in SEEDS)
-        cells.append(f"{middle:.1f} ({low:.1f} to {high:.1f})")
+        row.append(f"{middle:.1f} ({low:.1f} to {high:.1f})")
     found, silent = zip(*(true_codes(layer, seed) for seed in SEEDS), strict=True)
     low, middle, high = sorted(count / SIGNALS for count in found)
-    cells += [f"{middle:.2%} ({low:.2%} to {high:.2%})", str(sum(silent))]
+    row += [f"{middle:.2%} ({low:.2%} to {high:.2%})", str(sum(silent))]
     header = ["steps, m = 210", "steps, m = 150", "true codes", "missed with no warning"]
-    publish("study.md", "solve", header, [cells])
+    publish("study.md", "solve", header, [row])
 
 
 if __name__ == "__main__":
-    comparison()
+    self_tuning_form()
+    two_sided_form()
     variants()
     convergence()

@@ -1,53 +1,77 @@
-"""Other sparsity, noise and matrices than in training. Rewrites part of docs/results.md."""
+"""Other signals and matrices than in training. Rewrites two tables of results.md."""
 
-from functools import partial
+import math
+from statistics import median
 
 import numpy as np
 import torch
-from pages import IMAGES, decibels, publish
-from recipes import score, trained, unseen
+from comparisons import RUNS, medians, run
+from pages import decibels, publish
 from untrained import matrices
 
-from torch_iista.evaluation.style import panels
-from torch_iista.lightning import Synthetic, UnrolledModule, fit
-from torch_iista.lightning.data.base import Batch
+from torch_iista import UnrolledNet, VAMPLayer, load
+from torch_iista.evaluation.metrics import nmse_db
+from torch_iista.lightning import Synthetic
 from torch_iista.lightning.data.sampling import add_noise
 
-DENSITIES, SNRS = np.linspace(0.02, 0.24, 12), range(0, 90, 10)
+#: Each row's config, and the method that it takes from that comparison.
+ROWS = {
+    "adaptive": ("snr40", "adaptive"),
+    "adaptive, `robust`": ("robust", "adaptive"),
+    "VAMP, published": ("snr40", "VAMP, published"),
+    "VAMP": ("snr40", "VAMP"),
+}
+#: The SNR and the density of each column.
+COLUMNS = {
+    "as in training": (40, 0.1),
+    "SNR 0": (0, 0.1),
+    "SNR 20": (20, 0.1),
+    "no noise": (math.inf, 0.1),
+    "density 0.02": (40, 0.02),
+    "density 0.16": (40, 0.16),
+}
+MATRICES = ("Gaussian", "partial DCT", "all positive", "condition 50")
+SCALES = {"× 10": 10.0, "× 10⁻⁶": 1e-6}
 
 
-def main() -> None:
-    data = trained("noiseless")[1]
-    nets = {f"adaptive, {name}": trained(name)[0] for name in ("noiseless", "snr40", "robust")}
-    plain = Synthetic(batch_size=32)
-    nets["the paper's layer, learned"] = fit(UnrolledModule(["iista"]), plain, 400)["iista"]
+def other_signals() -> None:
+    rows = []
+    for row, (config, method) in ROWS.items():
+        results = run(f"carry_over_{config}", config, "comparisons/carry_over")
+        settings = [tuple(value.plain for value in each) for each in results.settings]
+        rows.append([row, *medians(results, method, [*map(settings.index, COLUMNS.values())])])
+    publish("results.md", "signals", ["method", *COLUMNS], rows)
 
-    figure, (left, right) = panels(columns=2, size=(9.5, 3.6))
-    for name, coder in nets.items():
-        errors = [score(coder, unseen(data, None, density, 250)) for density in DENSITIES]
-        left.plot(DENSITIES, errors, marker=".", label=name)
-        right.plot(SNRS, [score(coder, unseen(data, snr, count=250)) for snr in SNRS], marker=".")
-    left.set(title="No noise", xlabel="density of the test signals", ylabel="NMSE, dB")
-    right.set(title="Density 0.1", xlabel="SNR of the test signals, dB")
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(IMAGES / "study_mismatch.png")
 
-    random, x, rows = np.random.default_rng(1), unseen(data, 40).target, []
-    others = {"the training matrix": data.A} | matrices(random)
-    for name in (
-        "the training matrix",
-        "Gaussian",
-        "±1",
-        "partial DCT",
-        "all positive",
-        "condition 50",
-    ):
-        A = torch.nn.functional.normalize(others[name], dim=0)
-        batch = Batch(add_noise(random, x @ A.T, 40), x)
-        moved = [partial(net, dictionary=A) for net in nets.values()]
-        rows.append([name, *[decibels(score(coder, batch)) for coder in moved]])
-    publish("results.md", "matrices", ["SNR 40", *nets], rows)
+@torch.no_grad()
+def moved(net: UnrolledNet, seed: int) -> list[float]:
+    """The NMSE at SNR 40 on each other matrix, and then on its own at each other scale."""
+    random, (y, x), errors = (
+        np.random.default_rng([1, seed]),
+        Synthetic(snr_db=40, seed=seed).test,
+        [],
+    )
+    others = matrices(random)
+    for A in (torch.nn.functional.normalize(others[name], dim=0) for name in MATRICES):
+        errors.append(nmse_db(net(add_noise(random, x @ A.T, 40), dictionary=A), x))
+    return errors + [nmse_db(net(scale * y), scale * x) for scale in SCALES.values()]
+
+
+def other_matrices() -> None:
+    def network(row: str, seed: int) -> UnrolledNet:
+        config, name = ROWS[row]
+        if name != "VAMP":
+            return load(RUNS / f"carry_over_{config}/cells/seed{seed}/{name}.safetensors")
+        told = VAMPLayer(density=0.1, scale=1.0, noise=math.sqrt(50 / 250) / 100, learn=False)
+        return UnrolledNet(Synthetic(seed=seed).A, told, tied=True)
+
+    rows = []
+    for row in ("adaptive", "adaptive, `robust`", "VAMP"):
+        errors = zip(*(moved(network(row, seed), seed) for seed in range(3)), strict=True)
+        rows.append([row, *(decibels(median(each)) for each in errors)])
+    publish("results.md", "matrices", ["method", *MATRICES, *SCALES], rows)
 
 
 if __name__ == "__main__":
-    main()
+    other_signals()
+    other_matrices()
