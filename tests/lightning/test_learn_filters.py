@@ -6,6 +6,7 @@ import torch
 
 from torch_iista import ConvergenceWarning, Convolution, load, save
 from torch_iista.lightning import learn_filters
+from torch_iista.lightning.data.recordings import Recordings
 
 
 def planted(shape, size, events, filters=2, signed=False, noise=0.01):
@@ -95,6 +96,35 @@ def test_separate_events_may_be_upside_down_or_quieter_later():
     net = learn_filters(y, 1, 21, 60, steps=4, depth=2)
     assert net(-0.7 * y).count_nonzero() == 60
     assert not net(0.04 * torch.randn(1, 3000)).any()
+
+
+@pytest.mark.parametrize("told", [40, 160])
+def test_events_in_one_burst_are_not_taken_for_glitches(told):
+    waves, x, y = planted((1, 1, 3000), (21,), 40, filters=1, noise=0)
+    x, y = (torch.nn.functional.pad(each, (20_000, 9000)) for each in (x, y))
+    y = y + 0.003 * torch.randn(y.shape)
+    cosine, recall = scores(waves, x, learn_filters(y, 1, 31, told, steps=told // 6), y)
+    assert cosine > 0.99
+    assert recall > 0.9
+
+
+def test_a_glitch_takes_few_events_from_the_count():
+    waves, x, y = planted((1, 1, 15_000), (21,), 60, filters=1)
+    spiked = y.index_fill(2, torch.tensor(7000), 300)
+    assert scores(waves, x, learn_filters(spiked, 1, 31, 60, steps=6), y)[1] > 0.94
+
+
+@pytest.mark.parametrize("told", [20, 50])
+def test_events_of_one_size_are_all_found_though_fewer_are_asked_for(told):
+    waves, x, _ = planted((1, 1, 3000), (15,), 0, filters=1)
+    x[..., 25::50] = 1
+    y = Convolution(waves)(x)
+    assert learn_filters(y, 1, 21, told, steps=4, depth=2)(y).count_nonzero() == 60
+
+
+def test_a_batch_of_rare_events_is_far_shorter_than_the_recording():
+    y = planted((1, 1, 200_000), (21,), 10, filters=1)[2]
+    assert Recordings(y, 31, 10, events=32).batch(0).numel() < 10_000
 
 
 def test_the_seed_decides_the_result(learned):

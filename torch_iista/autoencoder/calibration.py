@@ -24,7 +24,6 @@ _CLEARANCE = 1 + 1e-4
 _TOLERANCE = 0.05
 
 
-@torch.no_grad()
 def calibrate(net: UnrolledNet, y: Array, *, group: Any = None, at_most: bool = False) -> None:
     """Sets a network's thresholds so that the codes of y have `nonzeros` entries on average.
 
@@ -46,6 +45,13 @@ def calibrate(net: UnrolledNet, y: Array, *, group: Any = None, at_most: bool = 
     >>> round(net(y).count_nonzero().item() / 500)
     3
     """
+    found, nonzeros = set_thresholds(net, y, group), budget_layers(net)[-1].nonzeros
+    warn_of_a_miss(max(found, nonzeros) if at_most else found, nonzeros)
+
+
+@torch.no_grad()
+def set_thresholds(net: UnrolledNet, y: Array, group: Any = None) -> float:
+    """`calibrate`, which returns the mean number of non-zeros and does not judge it."""
     if not (layers := budget_layers(net)):
         raise TypeError(f"{type(net.steps[0]).__name__} has no thresholds to calibrate")
     y = as_tensor(y, "y")
@@ -62,10 +68,18 @@ def calibrate(net: UnrolledNet, y: Array, *, group: Any = None, at_most: bool = 
     try:
         if not all(layer.per_signal for layer in layers):
             _fit_thresholds(net.train(), layers, chunks)
+        found, goal = _mean_nonzeros(net.eval(), chunks), layers[-1].nonzeros
+        # Coefficients that tie with θ pass all or none. Take the side that is nearer in ratio.
+        if found < (1 - _TOLERANCE) * goal:
+            _set(layers, (above := _thresholds(layers)) / _CLEARANCE**2)
+            if found * (more := _mean_nonzeros(net, chunks)) < goal**2:
+                found = more
+            else:
+                _set(layers, above)
         if group is not None:
             torch.distributed.all_reduce(total := _thresholds(layers), group=group)
             _set(layers, total / group.size())
-        _warn_of_a_miss(net.eval(), layers[-1].nonzeros, chunks, at_most)
+        return found
     finally:
         net.train(was_training)
 
@@ -92,22 +106,24 @@ def _fit_thresholds(
         _set(layers, thresholds)
 
 
-def _warn_of_a_miss(
-    net: UnrolledNet, nonzeros: float, chunks: tuple[torch.Tensor, ...], at_most: bool
-) -> None:
+def _mean_nonzeros(net: UnrolledNet, chunks: tuple[torch.Tensor, ...]) -> float:
     entries = signals = 0
     for chunk in chunks:  # the first is enough, unless it misses by chance
         entries, signals = entries + int(net(chunk).count_nonzero()), signals + len(chunk)
-        excess = entries / signals / nonzeros - 1
-        if (excess if at_most else abs(excess)) <= _TOLERANCE:
-            return
-    warnings.warn(
-        f"the codes have a mean of {entries / signals:.3g} non-zeros (L0), not the {nonzeros} "
-        "asked for: the signals may need fewer atoms, be too few or too much alike for a "
-        "threshold to tell apart, or be mostly zero",
-        ConvergenceWarning,
-        stacklevel=4,  # past `no_grad`
-    )
+        if abs(entries / signals / budget_layers(net)[-1].nonzeros - 1) <= _TOLERANCE:
+            break
+    return entries / signals
+
+
+def warn_of_a_miss(found: float, nonzeros: float) -> None:
+    if abs(found / nonzeros - 1) > _TOLERANCE:
+        warnings.warn(
+            f"the codes have a mean of {found:.3g} non-zeros (L0), not the {nonzeros} asked for: "
+            "the signals may need fewer atoms, be too few or too much alike for a threshold to "
+            "tell apart, or be mostly zero",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def _without_peaks(y: torch.Tensor) -> torch.Tensor:

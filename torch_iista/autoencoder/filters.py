@@ -13,15 +13,27 @@ from torch_iista.support.tensors import safe_divisor
 _FAINT = 0.003
 
 
-def loudest_windows(y: Tensor, size: Sequence[int], count: int) -> Tensor:
-    """Up to `count` windows (windows, channels, *size) around the peaks of y's energy."""
+def loudest_places(y: Tensor, size: Sequence[int], count: int) -> tuple[Tensor, ...]:
+    """The signals and positions of up to `count` of the highest peaks of y's energy."""
     energy = y.square().sum(1, keepdim=True)
-    box = [width // 6 * 2 + 1 for width in size]
     for _ in range(2):  # two boxes make a tent, whose top is not flat
-        energy = _around(energy, box).sum(tuple(range(-len(box), 0))).movedim(-1, 1)
+        energy = sums_near(energy, [width // 6 * 2 + 1 for width in size])
     energy = energy.where(sliding.is_peak(energy, [width // 2 for width in size]), 0)[:, 0]
     heights, places = energy.flatten().topk(min(count, energy.numel()))
-    return _around(y, size)[torch.unravel_index(places[heights > 0], energy.shape)]
+    return torch.unravel_index(places[heights > 0], energy.shape)
+
+
+def loudest_windows(y: Tensor, size: Sequence[int], count: int) -> Tensor:
+    """Up to `count` windows (windows, channels, *size) around the peaks of y's energy."""
+    return sliding.windows(_padded(y, size), size)[loudest_places(y, size, count)]
+
+
+def sums_near(y: Tensor, size: Sequence[int]) -> Tensor:
+    """For each place, the sum of y over the window that a filter there would cover."""
+    y = _padded(y, size)
+    for dim, width in enumerate(size, 2):
+        y = y.unfold(dim, width, 1).sum(-1)
+    return y
 
 
 def most_useful(filters: Tensor, windows: Tensor, nonnegative: bool) -> Tensor:
@@ -73,10 +85,8 @@ def unit(filters: Tensor) -> Tensor:
     return filters / safe_divisor(torch.linalg.vector_norm(filters, dim=dims, keepdim=True))
 
 
-def _around(y: Tensor, size: Sequence[int]) -> Tensor:
-    """The window that a filter at each place would cover, (signals, *places, channels, *size)."""
-    margins = [side for width in reversed(size) for side in ((width - 1) // 2, width // 2)]
-    return sliding.windows(functional.pad(y, margins), size)
+def _padded(y: Tensor, size: Sequence[int]) -> Tensor:
+    return functional.pad(y, [side for w in reversed(size) for side in ((w - 1) // 2, w // 2)])
 
 
 def _best_cosines(filters: Tensor, windows: Tensor, nonnegative: bool) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
-from torch_iista.autoencoder.calibration import budget_layers, calibrate
+from torch_iista.autoencoder.calibration import budget_layers, set_thresholds, warn_of_a_miss
 from torch_iista.autoencoder.filters import centred, loudest_windows, most_useful, unit
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.lightning.base_module import SteppedModule
@@ -101,7 +101,8 @@ def learn_filters(
     layer = _layer(nonzeros, nonnegative, gamma)
     net = UnrolledNet(Convolution(atoms.to(data.y.dtype)), layer, depth)
     order = data.random(Stream.SETUP).permutation(len(data.y))
-    _set_thresholds(net.eval(), data.y[order[: math.ceil(_CALIBRATION_EVENTS / nonzeros)]])
+    sample = data.tamed[order[: math.ceil(_CALIBRATION_EVENTS / nonzeros)]]
+    _set_thresholds(net.eval(), data.scale * sample.to(data.y.dtype))
     return net
 
 
@@ -203,8 +204,9 @@ def _has_inverted_events(data: Recordings, A: Convolution, gamma: float, depth: 
 
 def _set_thresholds(net: UnrolledNet, y: Tensor) -> None:
     """`calibrate` stops just above the noise, where new noise would pass. Halfway is safer."""
-    calibrate(net, y)
     last, parts = budget_layers(net)[-1], y.split(math.ceil(_CHUNK / y[0].numel()))
+    # More events than were asked for are of equal size, and all of them are wanted.
+    warn_of_a_miss(min(set_thresholds(net, y), last.nonzeros), last.nonzeros)
     events = torch.cat([x[x != 0].abs() for x in map(net, parts)])
     if len(events):
         last.set_threshold(last.threshold.lerp(events.min(), 0.5).maximum(last.threshold))

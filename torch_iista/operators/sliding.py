@@ -39,6 +39,10 @@ def _correlate_in_blocks(padded: Tensor, filters: Tensor, block: int) -> Tensor:
 
 def is_peak(sizes: Tensor, radii: Sequence[int]) -> Tensor:
     """Where no entry of any channel is larger, within these distances. No size is negative."""
+    return sizes >= largest_near(sizes, radii)
+
+
+def largest_near(sizes: Tensor, radii: Sequence[int]) -> Tensor:
     margins = [radius for radius in reversed(radii) for _ in range(2)]
     largest = functional.pad(sizes.amax(-len(radii) - 1, keepdim=True), margins)
     for dim, radius in enumerate(radii, -len(radii)):
@@ -47,7 +51,7 @@ def is_peak(sizes: Tensor, radii: Sequence[int]) -> Tensor:
             length = largest.shape[dim] - step
             largest = largest.narrow(dim, 0, length).maximum(largest.narrow(dim, step, length))
             span += step
-    return sizes >= largest
+    return largest
 
 
 def windows(y: Tensor, size: Sequence[int]) -> Tensor:

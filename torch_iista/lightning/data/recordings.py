@@ -8,19 +8,23 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torch_iista.autoencoder.filters import loudest_places, sums_near
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.operators import sliding
 from torch_iista.support.counts import require_counts
-from torch_iista.support.tensors import Array, as_tensor, norm, require_finite, working_dtype
+from torch_iista.support.tensors import Array, as_tensor, require_finite, working_dtype
 
-#: Where the signals allow, a crop is this many filters long, and holds this many events on average.
-_CROP_FILTERS, _CROP_EVENTS = 6, 4
-#: The scale is the norm that this share of the crops stay under. Twice that is a glitch.
-_USUAL = 0.85
+#: Where the signals allow, a crop is this many filters long.
+_CROP_FILTERS = 6
+#: Nothing stays louder than this many times the median event.
+_LOUDEST = 2.0
 
 
 class Recordings(SteppedData[Tensor]):
-    """Crops (crops, channels, *lengths), in units of their own, with glitches made quiet.
+    """Crops (crops, channels, *lengths) that hold events, in units of the median event.
+
+    The highest peaks of energy stand for the events, so it does not matter how rare they are or
+    how they bunch. A glitch is made as quiet as a large event.
 
     Args:
         y: The signals, (signals, channels, *lengths).
@@ -41,32 +45,34 @@ class Recordings(SteppedData[Tensor]):
                 f"nonzeros must lie between 1 and the {math.prod(lengths)} places in one signal, "
                 f"but is {nonzeros!r}"
             )
-        nonzeros = float(nonzeros)
-        share = (_CROP_EVENTS / nonzeros) ** (1 / len(lengths))
-        self.crop = [
-            min(length, max(_CROP_FILTERS * width, math.ceil(share * length)))
-            for length, width in zip(lengths, self.size, strict=True)
-        ]
-        #: The mean number of events in a crop.
-        self.nonzeros = nonzeros * math.prod(self.crop) / math.prod(lengths)
+        y, told = self.y.double() / self.y.abs().max(), round(float(nonzeros) * len(self.y))
+        places = loudest_places(y, self.size, told)
+        norms = sums_near(y.square().sum(1, keepdim=True), self.size).sqrt()
+        usual = norms[:, 0][places].median()
+        # One factor for a whole event keeps its shape.
+        nearby = sliding.largest_near(norms, [width // 2 for width in self.size])
+        #: The signals in those units, with their glitches made quiet, and the unit.
+        self.tamed = (y / (nearby / _LOUDEST).maximum(usual)).float()
+        self.scale = float(usual) * float(self.y.abs().max())
+
+        self.crop = [min(n, _CROP_FILTERS * w) for n, w in zip(lengths, self.size, strict=True)]
+        counts = torch.zeros(len(y), *lengths, dtype=torch.long)
+        counts[places] = 1
+        for dim, width in enumerate(self.crop, 1):
+            totals = counts.cumsum(dim).unfold(dim, width, 1)
+            counts = totals[..., -1] - totals[..., 0] + counts.unfold(dim, width, 1)[..., 0]
+        self.corners = counts.nonzero()
+        #: The mean number of events in a crop. Events that overlap make only one peak.
+        self.nonzeros = int(counts.sum()) / len(self.corners) * max(told / len(places[0]), 1)
         super().__init__(math.ceil(events / self.nonzeros), seed=seed)
-        norms = norm(self._crops(self.random(Stream.SETUP)).flatten(1), (1,))
-        norms = norms[norms > 0] if norms.any() else self.y.abs().max()
-        self.scale = norms.quantile(_USUAL, interpolation="lower")
         self.validation = self.draw(self.random(Stream.VALIDATION))
 
     # `validation` is only for the end of training, which is too short to need watching.
     val_dataloader = LightningDataModule.val_dataloader
 
     def draw(self, random: np.random.Generator) -> Tensor:
-        batch = self._crops(random) / self.scale
-        excess = norm(batch, tuple(range(1, batch.ndim))) / 2
-        return (batch / excess.clamp(min=1).square()).float()
-
-    def _crops(self, random: np.random.Generator) -> Tensor:
-        crops = sliding.windows(self.y, self.crop)
-        places = [random.integers(n, size=self.batch_size) for n in crops.shape[: self.y.ndim - 1]]
-        return crops[tuple(map(torch.from_numpy, places))]
+        corners = self.corners[random.integers(len(self.corners), size=self.batch_size)]
+        return sliding.windows(self.tamed, self.crop)[corners.unbind(1)]
 
 
 def _checked(signals: Array) -> Tensor:
