@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.autoencoder.atoms import first_coder
-from torch_iista.autoencoder.losses import nested
+from torch_iista.autoencoder.objectives import Fit, objective_for
 from torch_iista.support.extras import require
 
 require("sae_lens", "saelens")
@@ -185,12 +186,15 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
     trainer reports as dead (see its `dead_feature_window`) are restarted at the largest residuals.
     """
 
-    #: The dead atoms of this step, and where to restart them once the optimizer has stepped.
-    _revival: tuple[Tensor, Tensor] | None = None
+    #: The dead atoms of this step, and its signals and residuals, until the optimizer has stepped.
+    _revival: tuple[Tensor, Tensor, Tensor] | None = None
     #: One feature of every random atom that it was built with.
     _random_start: Tensor | None = None
-    #: How often each atom has fired of late, which ranks it if the aim is features.
-    _uses: Tensor | None = None
+
+    @cached_property
+    def objective(self) -> Fit:
+        """The algorithm that trains `coder`."""
+        return objective_for(self.coder)
 
     def initialize_weights(self) -> None:
         super().initialize_weights()
@@ -214,29 +218,24 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
             output = super().training_forward_pass(step_input)
         finally:
             self.coder.eval()
-        if self.coder.aim == "features":
-            output.loss = self._nested_loss(step_input.sae_in)
-        dead = step_input.dead_neuron_mask
-        if dead is not None and step_input.n_training_steps % _REVIVAL_STEPS == 0:
-            self._revival = dead.nonzero()[:, 0], (output.sae_in - output.sae_out).detach()
+        objective, step = self.objective, step_input.n_training_steps
+        objective.energy = objective.energy.to(objective.weight.device)
+        if not objective.is_plain_error:  # which SAELens has computed already
+            y = self.coder.standardise(self.process_sae_in(step_input.sae_in)).flatten(0, -2)
+            trial = objective.trial(y, step, objective.usual_steps(len(y)))
+            output.loss = self.coder.scale**2 * trial.loss
+        if step % _REVIVAL_STEPS == 0:
+            objective.count_anew()
+            if (dead := step_input.dead_neuron_mask) is not None:
+                residual = (output.sae_in - output.sae_out).detach()
+                self._revival = dead.nonzero()[:, 0], output.sae_in, residual
         return output
 
-    @torch.no_grad()
     def post_optimizer_step(self) -> None:
-        weight = self.coder.net.dictionary.weight
         if self._revival is not None:
-            (dead, residuals), self._revival = self._revival, None
-            sizes, rows = residuals.norm(dim=1).sort(descending=True)
-            rows = rows[sizes > 0][: len(dead)]
-            weight[:, dead[: len(rows)]] = residuals[rows].T.to(weight.dtype)
-        weight.copy_(self.coder.atoms)
-
-    def _nested_loss(self, x: Tensor) -> Tensor:
-        y = self.coder.standardise(self.process_sae_in(x))
-        uses = y.new_zeros(self.cfg.d_sae) if self._uses is None else self._uses
-        trial = nested(self.coder, y.flatten(0, -2), uses)
-        self._uses = uses.lerp(trial.energy, 1 / _REVIVAL_STEPS)
-        return self.coder.scale**2 * trial.loss
+            self.objective.restart(*self._revival)
+            self._revival = None
+        self.objective.constrain(self.objective.weight)
 
     def _is_untrained(self) -> bool:
         coder, start = self.coder, self._random_start

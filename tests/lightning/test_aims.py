@@ -48,6 +48,15 @@ def test_atoms_fire_with_their_features_among_many_that_have_no_atom(unbroken):
     assert fired.sum() / len(Y) <= 2
 
 
+def test_features_that_overlap_are_found_where_each_has_an_atom():
+    random = torch.Generator().manual_seed(3)
+    features = normalize(torch.randn(32, 24, generator=random))
+    places, sizes = torch.rand(2, 3000, 32, generator=random)
+    y = ((places.argsort() < 3) * 2 * sizes) @ features
+    coder = learn_dictionary(y, 32, 3, aim="features", steps=300, batch_size=128)
+    assert ((features @ coder.atoms).amax(1) > 0.99).sum() >= 30
+
+
 def test_training_spends_little_more_of_a_generous_limit_than_the_cut_keeps():
     module = DictionaryModule(16, 8, depth=2, nonnegative=False, aim="features")
     fit_quietly(module, signal_data(Y, batch_size=128), 140)
@@ -110,6 +119,21 @@ def test_the_nested_loss_follows_its_equation():
     trial = nested(coder, y, uses)
     torch.testing.assert_close(trial.loss, loss)
     assert torch.equal(trial.energy, x.count_nonzero(0).float())
+
+
+def test_the_nests_prefer_a_child_to_one_that_has_absorbed_its_parent():
+    parent, child = torch.eye(64)[:2]
+    y = parent + (torch.arange(100) < 30)[:, None] * child
+
+    def plain_and_nested_loss(second):
+        coder = SparseAutoencoder(64, 2, 1, aim="features")
+        coder.net.dictionary.weight.data = torch.stack([parent, second], 1)
+        trial = nested(coder, y + 0.01 * parent, uses=torch.tensor([100.0, 30]))
+        return trial.residual.square().sum(), trial.loss
+
+    true, absorbed = map(plain_and_nested_loss, [child, normalize(parent + 0.9 * child, dim=0)])
+    assert absorbed[0] < true[0]
+    assert true[1] < absorbed[1]
 
 
 def test_an_unknown_aim_is_named_before_the_signals_are_read():

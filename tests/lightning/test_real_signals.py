@@ -68,7 +68,8 @@ def test_bad_input_is_named(signals, options, message, monkeypatch):
 def test_massive_signals_do_no_harm(spread):
     massive = 300 * ATOMS[:5].sum(0) + spread * torch.randn(540, 16, generator=_random)
     # A few atoms are spare, since the massive signals earn some.
-    coder = learn_dictionary(torch.cat([massive, Y]), 28, 2, steps=120, batch_size=128, depth=2)
+    with pytest.warns(UserWarning, match="left out as outliers"):
+        coder = learn_dictionary(torch.cat([massive, Y]), 28, 2, steps=120, batch_size=128, depth=2)
     assert ((ATOMS @ coder.atoms).amax(1) > 0.95).sum() >= 20
     assert coder.encode(Y).count_nonzero() / len(Y) == pytest.approx(2, rel=0.05)
 
@@ -120,6 +121,14 @@ def test_spectra_do_not_drift_outwards_or_stay_on_bad_pixels(online):
         atoms = coder.atoms.detach().numpy()
         assert not coder.offset.any()
     assert (spectra @ atoms).max(1).min() > np.cos(np.radians(5))
+
+
+@pytest.mark.parametrize("aim", ["fit", "features"])
+def test_exact_spectra_stay_where_they_are(aim):
+    spectra = alike_spectra(np.random.default_rng(2), 5).float()
+    y = (torch.rand(1000, 5) * (torch.rand(1000, 5).argsort() < 2)) @ spectra
+    coder = learn_dictionary(y, 5, 2, nonnegative_atoms=True, start=spectra.T, aim=aim)
+    assert (spectra.T * coder.atoms).sum(0).min() > np.cos(np.radians(0.3))
 
 
 @pytest.mark.parametrize(("features", "atoms"), [(16, 2), (2, 8)])

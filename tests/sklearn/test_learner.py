@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import torch
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torch_iista.sklearn import DictionaryLearning
@@ -56,6 +58,31 @@ def test_partial_fit_finds_the_atoms_from_small_batches(positive):
     assert (learner.components_.min() >= 0) == positive
     with pytest.raises(ValueError, match=r"X has 19 features, but .* 20"):
         learner.partial_fit(X[:, 1:])
+
+
+@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize(("rows", "factor"), [(80, 1e-3), (80, 1e3), (1, 1), (1, 1e-3)])
+def test_an_odd_first_batch_does_not_spoil_a_stream(rows, factor, positive):
+    atoms, X = mixtures(4000, positive)
+    options = {"positive_code": True, "positive_dict": positive, "random_state": 0}
+    learner = DictionaryLearning(6, transform_n_nonzero_coefs=2, **options)
+    with torch.inference_mode():
+        learner.partial_fit(factor * X[:rows])
+    for batch in np.split(X, 40):
+        learner.partial_fit(batch)
+    assert (atoms @ learner.components_.T).max(1).min() > 0.99
+
+
+def test_a_refused_fit_leaves_the_learner_as_it_was():
+    learner, X = DictionaryLearning(6, max_iter=1), mixtures(20, nonnegative=False)[1]
+    with pytest.raises(ValueError, match="all zero"):
+        learner.partial_fit(0 * X)
+    with pytest.raises(NotFittedError):
+        learner.transform(X)
+    codes = learner.partial_fit(X).transform(X)
+    with pytest.raises(ValueError, match="all zero"):
+        learner.fit(0 * X[:, 1:])
+    assert np.array_equal(learner.transform(X), codes)
 
 
 def test_partial_fit_goes_on_from_the_atoms_as_they_are():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.support.tensors import Array, as_tensor, norm, require_finite, safe_divisor
@@ -21,48 +21,33 @@ _LONGEST = 10.0
 #: The largest share of a batch that massive signals keep. It is enough to earn them an atom.
 _MASSIVE_SHARE = 1 / 64
 #: As a share of the mean length. A fainter signal may be mere noise, so its direction counts less.
-_FAINT = 0.1
+FAINT = 0.1
 #: Standardising can take an outlier beyond float32. It is first brought back to this size.
 _LARGEST_ENTRY = 1e30
 #: Signals this many times further from 0 than from each other lose too many digits in float32.
 _LARGEST_OFFSET = 1e4
-#: The squared sine between twins, as a share of that between an atom and its nearest, on median.
-#: One layer splits a feature between atoms that are much further apart.
-_TWIN_GAP = {"fit": 0.4, "features": 0.8}
 #: An atom explains little below this share of what the median atom explains.
 _WEAK = 0.1
-#: The same for non-negative atoms, of which one may stand for a rare material.
-_WEAK_PART = 0.005
-#: Such an atom starts again at the mean of this share of a batch.
-_NEEDIEST_SHARE = 1 / 32
 #: The atoms that are compared with all others at a time.
 _BLOCK = 512
 
 
 def first_coder(
-    sample: Tensor,
-    random: np.random.Generator,
-    options: dict[str, Any],
-    nonnegative_atoms: bool = False,
+    sample: Tensor, random: np.random.Generator, options: dict[str, Any], centred: bool = True
 ) -> SparseAutoencoder:
     """An untrained coder in the units of these signals, whose atoms start near some of them."""
     with torch.random.fork_rng([]):
         coder = SparseAutoencoder(sample.shape[1], **options)
-    # Less their mean, signals would have negative parts that such atoms cannot make.
-    centre, scale = _units(sample, centred=coder.bias is not None and not nonnegative_atoms)
+    centre, scale = _units(sample, centred and coder.bias is not None)
     needs_double = centre.abs().max() > _LARGEST_OFFSET * scale or not 1e-30 < scale < 1e30
     dtype = sample.dtype if needs_double else coder.centre.dtype
     coder.centre, coder.scale = centre.to(dtype), scale.to(dtype)
     with torch.no_grad():
         weight, y = coder.net.dictionary.weight.T, tamed(coder.standardise(sample))
-        chosen = y[np.resize(random.permutation(len(y)), len(weight))]
-        # Noise parts atoms that start from equal signals.
+        chosen = normalize(y[random.permutation(len(y))[: len(weight)]])
+        # Noise parts atoms that start from equal signals, and is all that the others start from.
         noise = normalize(torch.from_numpy(random.standard_normal(weight.shape, np.float32)))
-        weight.copy_(normalize(normalize(chosen) + 0.1 * noise))
-        if nonnegative_atoms:
-            purest = _corners(y, len(weight))
-            weight[: len(purest)] = purest
-            constrain(weight.T, nonnegative_atoms)
+        weight.copy_(normalize(pad(chosen, (0, 0, 0, len(weight) - len(chosen))) + 0.1 * noise))
     _warn_if_unconstrained(coder)
     return coder
 
@@ -100,15 +85,6 @@ def start_from(
     weight.copy_(given / norms)
 
 
-@torch.no_grad()
-def constrain(weight: Tensor, nonnegative_atoms: bool) -> None:
-    """Moves each column to the nearest allowed atom of unit norm."""
-    if nonnegative_atoms:
-        weight.clamp_(min=0)
-        weight += ~weight.any(0)  # an atom with nothing left becomes flat
-    weight /= weight.square().sum(0).sqrt().clamp(min=1e-12)
-
-
 def tamed(y: Tensor) -> Tensor:
     """Standardised signals with only a few of the massive ones, the shorter the further out.
 
@@ -121,32 +97,7 @@ def tamed(y: Tensor) -> Tensor:
     return (y * (_LONGEST / lengths).square().maximum(1 / lengths).clamp(max=1))[is_kept]
 
 
-def levelled(y: Tensor) -> Tensor:
-    """Standardised signals at unit length, so that a dark material counts as a bright one does."""
-    return y / norm(y.detach(), (1,)).clamp(min=_FAINT)
-
-
-@torch.no_grad()
-def revive(
-    coder: SparseAutoencoder, energy: Tensor, y: Tensor, residual: Tensor, nonnegative_atoms: bool
-) -> Tensor:
-    """Points wasted atoms at what a batch leaves unexplained, and returns their numbers."""
-    weight = coder.net.dictionary.weight
-    if nonnegative_atoms:  # these are alike by nature, and no residual is non-negative
-        wasted = (energy <= _WEAK_PART * energy.median()).nonzero()[:, 0]
-        if not len(wasted):  # as is usual, and it spares a factorisation
-            return wasted
-        targets = _lacking_parts(y, residual, len(wasted))
-    else:
-        wasted = redundant(weight, energy, coder.nonnegative, coder.aim)
-        sizes, rows = residual.norm(dim=1).sort(descending=True)
-        targets = residual[rows[sizes > 0][: math.ceil(len(rows) / 2)]]
-    wasted = wasted[: len(targets)]
-    weight[:, wasted] = (targets / safe_divisor(targets.norm(dim=1, keepdim=True)))[: len(wasted)].T
-    return wasted
-
-
-def redundant(weight: Tensor, energy: Tensor, nonnegative: bool, aim: str = "fit") -> Tensor:
+def redundant(weight: Tensor, energy: Tensor, nonnegative: bool, twin_gap: float = 0.4) -> Tensor:
     """The numbers of the atoms that explain little or have a stronger twin, the weakest first.
 
     `energy` is the sum of each atom's squared coefficients.
@@ -161,27 +112,20 @@ def redundant(weight: Tensor, energy: Tensor, nonnegative: bool, aim: str = "fit
         nearest.append(cosines.amax(1))
         nearest_stronger.append(cosines.triu_(first).amax(1))
     usual_gap = 1 - torch.cat(nearest).median().square()
-    is_twin = 1 - torch.cat(nearest_stronger).square() < _TWIN_GAP[aim] * usual_gap
+    is_twin = 1 - torch.cat(nearest_stronger).square() < twin_gap * usual_gap
     return order[is_twin | (energy[order] <= _WEAK * energy.median())]
 
 
-def _lacking_parts(y: Tensor, residual: Tensor, count: int) -> Tensor:
-    """Up to `count` means of signals that lack the same thing. One alone may be mere noise."""
-    lacks = torch.linalg.svd(normalize(residual.float()), full_matrices=False).U[:, :count]
-    lacks = lacks * (lacks**3).sum(0).sign()
-    return y[lacks.topk(math.ceil(_NEEDIEST_SHARE * len(y)), dim=0).indices].mean(0).relu()
-
-
-def _corners(y: Tensor, count: int) -> Tensor:
+def corners(y: Tensor, count: int) -> Tensor:
     """Up to `count` signals that are least like mixtures of the others, less their noise.
 
     This is the successive projection algorithm, in the subspace where the signals mostly lie.
     """
-    y = normalize(y[y.norm(dim=1) > _FAINT])
+    y = normalize(y[y.norm(dim=1) > FAINT])
     basis = torch.linalg.eigh(y.T @ y).eigenvectors.flip(1)[:, : min(count, len(y))]
     points = y @ basis
     # On a plane across the leading direction, mixtures lie between their parts.
-    left, found = points / points[:, :1].abs().clamp(min=_FAINT), []
+    left, found = points / points[:, :1].abs().clamp(min=FAINT), []
     for _ in range(basis.shape[1]):
         found.append(int(left.norm(dim=1).argmax()))
         direction = normalize(left[found[-1]], dim=0)
@@ -198,15 +142,20 @@ def _units(sample: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         cause = "constant: all of them are equal" if centred else "all zero"
         cause = "only one sample" if centred and len(sample) == 1 else cause
         raise ValueError(f"the signals are {cause}, so there is nothing to learn")
-    sample = sample[distances <= _furthest_ordinary(distances[distances > 0])]
+    sample = sample[distances <= _furthest_ordinary(distances)]
     centre = sample.mean(0) if centred else middle
     distances = norm(sample - centre, (1,))
     return centre, distances[distances > 0].mean()
 
 
+def usual_length(lengths: Tensor) -> Tensor:
+    """The mean of these lengths, without zeros and outliers."""
+    return lengths[(lengths > 0) & (lengths <= _furthest_ordinary(lengths))].mean()
+
+
 def _furthest_ordinary(distances: Tensor) -> Tensor:
     """A long tail is ordinary, as in patches of pictures. A crowd that stands apart is not."""
-    ranked = distances.sort().values
+    ranked = distances[distances > 0].sort().values
     limit = _OUTLIER * ranked[int(0.9 * (len(ranked) - 1))]
     # A leap is measured across a hundredth of the signals, so that strays cannot bridge it.
     tail, stride = ranked[int(_ORDINARY_SHARE * len(ranked)) :], len(ranked) // 100 + 1

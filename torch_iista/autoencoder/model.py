@@ -197,12 +197,16 @@ class SparseAutoencoder(nn.Module):
         return found.dense(), found.prediction
 
     def _explanation(self, y: Tensor, fused: bool = True) -> Explanation:
-        net = self.net
-        if self.aim == "fit":
-            return explain(net, y, fused)
         # The kernel's codes are dense, and the cut is far cheaper on lists.
-        found = explain(net, y, fused and net.backend == "fused")
-        return standing_out(net.dictionary.operator(), y, found, net.steps[0].prox)
+        fused = fused and (self.aim == "fit" or self.net.backend == "fused")
+        return self.cut(y, explain(self.net, y, fused))
+
+    def cut(self, standardised: Tensor, found: Explanation) -> Explanation:
+        """What the coder's aim keeps of these codes."""
+        if self.aim == "fit":
+            return found
+        net = self.net
+        return standing_out(net.dictionary.operator(), standardised, found, net.steps[0].prox)
 
     def _require_signals(self, y: Tensor) -> None:
         if y.shape[-1:] != (self.features,):

@@ -3,7 +3,7 @@
 import json
 import math
 import warnings
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.autoencoder.atoms import constrain, first_coder, levelled, revive, tamed
+from torch_iista.autoencoder.atoms import first_coder, tamed
 from torch_iista.autoencoder.calibration import calibrate
-from torch_iista.autoencoder.losses import nested, through_layers, with_exact_codes
 from torch_iista.autoencoder.model import check_aim
+from torch_iista.autoencoder.objectives import REVIVAL_SHARE, REVIVAL_USES, Fit, objective_for
 from torch_iista.files.limits import check_depth
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.stepped import Stream
@@ -28,15 +28,11 @@ from torch_iista.support.stopping import ConvergenceWarning
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
 _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
 #: Between searches for wasted atoms: the fewest steps, and the fewest uses of a mean atom.
-_REVIVAL_STEPS, _REVIVAL_USES = 50, 100
-#: The share of training in which those searches are made.
-_REVIVAL_SHARE = 0.7
-#: For features, the steps between counts of the atoms that the coder keeps.
-_COUNTING_STEPS = 25
+_REVIVAL_STEPS, _REVIVAL_USES = 50, REVIVAL_USES
 #: The share of the steps over which the learning rates rise.
 _WARMUP = 0.03
-#: The atoms' peak rate times √features, and the steps beyond which a lower one fits better.
-_TURNING_RATE, _SHORT_RUN = {"fit": 0.17, "features": 0.55}, 500
+#: The steps beyond which a lower rate fits better.
+_SHORT_RUN = 500
 #: The gains' highest peak rate, and the most that it may be times the steps. Their gradient cannot
 #: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
 _GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
@@ -69,10 +65,8 @@ class DictionaryModule(SteppedModule):
     """
 
     coder: SparseAutoencoder
-    #: Each atom's `Trial.energy`, summed since the last search for wasted atoms, and before.
+    #: The objective's count of each atom's uses, which is saved and moved with the module.
     energy: Tensor
-    #: For features, the mean number of atoms that the coder kept when they were last counted.
-    kept = math.inf
     nonnegative_atoms = False
 
     def __init__(
@@ -103,6 +97,11 @@ class DictionaryModule(SteppedModule):
         self.register_buffer("energy", torch.zeros(2, atoms))
         self.history: dict[str, list[float]] = {}
 
+    @cached_property
+    def objective(self) -> Fit:
+        """The algorithm that trains `coder`."""
+        return objective_for(self.coder, self.nonnegative_atoms)
+
     def build(self, data: SignalData) -> None:
         """Makes the coder for these data, unless there is one. Raises if they cannot be learned."""
         self.data = data
@@ -111,7 +110,15 @@ class DictionaryModule(SteppedModule):
             options.pop("nonnegative_atoms", None)
             sample = data.sample(max(_FIRST_SAMPLE, self.hparams["atoms"]))
             random = data.random(Stream.DICTIONARY)
-            self.coder = first_coder(sample, random, options, self.nonnegative_atoms)
+            # Less their mean, signals would have negative parts that such atoms cannot make.
+            self.coder = first_coder(sample, random, options, centred=not self.nonnegative_atoms)
+            self.objective.start(y := self._prepared(sample))
+            if len(y) < len(sample):
+                warnings.warn(
+                    f"over {1 - len(y) / len(sample):.1%} of the signals are ten times as large as "
+                    "the rest, so they are left out as outliers. To learn from them, mask the rest",
+                    stacklevel=3,
+                )
         self.coder.standardise(data.validation.to(self.coder.centre.device))
 
     def forward(self, y: Tensor) -> Tensor:
@@ -125,7 +132,7 @@ class DictionaryModule(SteppedModule):
         self.total_steps = steps = self.planned_steps()
         gains = list(self.coder.net.layers.parameters())
         others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
-        rate = _TURNING_RATE[self.coder.aim]
+        rate = self.objective.turning_rate
         rate *= math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
         gain_rate = min(_GAIN_RATE, _GAIN_TRAVEL / steps)
         groups = [
@@ -136,23 +143,16 @@ class DictionaryModule(SteppedModule):
         return self.scheduled_adam(groups, (0.6, 0.99), [factor] * len(groups))
 
     def on_train_start(self) -> None:
+        self.objective.energy = self.energy
         if not self.global_step:
-            self.history = {}
+            self.history, self.objective.memory = {}, {}
             self._validate()
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
-        y = self._prepared(batch)
-        if self.nonnegative_atoms:
-            y = levelled(y)
-            trial = with_exact_codes(self.coder, y, self.global_step / self.total_steps)
-        elif self.coder.aim == "features":
-            if batch_idx % _COUNTING_STEPS == 0 and self.global_step:
-                self._count_kept(y)
-            trial = nested(self.coder, y, self.energy.sum(0), self.kept)
-        else:
-            trial = through_layers(self.coder, y)
+        y = self.objective.prepared(batch)
+        pool = partial(self.trainer.strategy.reduce, reduce_op="sum")
+        trial = self.objective.trial(y, self.global_step, self.total_steps, pool)
         self._last = y.detach(), trial.residual
-        self.energy[0] += self.trainer.strategy.reduce(trial.energy, reduce_op="sum")
         if self.trainer.world_size == 1:
             return trial.loss
         # DDP wants a gradient for every parameter, and not every loss reaches the gains.
@@ -160,18 +160,17 @@ class DictionaryModule(SteppedModule):
 
     @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Tensor, batch_idx: int) -> None:
-        weight = self.coder.net.dictionary.weight
-        # Long enough for a mean atom to be used, so that a rare one is not taken for a dead one.
+        objective, weight = self.objective, self.objective.weight
         uses = self.coder.nonzeros * len(batch) * self.trainer.world_size / weight.shape[1]
         period = max(_REVIVAL_STEPS, math.ceil(_REVIVAL_USES / uses))
         if (self.trainer.fit_loop.total_batch_idx + 1) % period == 0:
-            if self.global_step < _REVIVAL_SHARE * self.total_steps:
-                revive(self.coder, self.energy[0], *self._last, self.nonnegative_atoms)
+            if self.global_step < REVIVAL_SHARE * self.total_steps:
+                objective.restart(objective.wasted(self.energy[0]), *self._last)
                 if self.trainer.world_size > 1:
                     torch.distributed.broadcast(weight, 0)
-            self.energy.copy_(torch.stack([0 * self.energy[0], self.energy[0]]))
+            objective.count_anew()
         # Steps lengthen the atoms, which would slow their turning more and more.
-        constrain(weight, self.nonnegative_atoms)
+        objective.constrain(weight)
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
         scores = {f"val/{name}": score for name, score in self._validate().items()}
@@ -185,16 +184,15 @@ class DictionaryModule(SteppedModule):
     @torch.no_grad()
     def _finish(self) -> None:
         y = self._prepared(self.data.sample(_LAST_SAMPLE).to(self.device))
-        at_most = self.coder.aim == "features" or self.nonnegative_atoms
-        calibrate(self.coder.net, y, group=self.replicas, at_most=at_most)
+        calibrate(self.coder.net, y, group=self.replicas, at_most=not self.objective.fills_budget)
         self._validate()
         first, last = self.history["unexplained"][0], self.history["unexplained"][-1]
         if trouble := _poor_fit(first, last, has_offset=self.coder.bias is not None):
             warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        coder = json.dumps(describe(self.coder))
-        checkpoint[_KEY] = {"coder": coder, "history": self.history, "kept": self.kept}
+        coder, memory = json.dumps(describe(self.coder)), self.objective.memory
+        checkpoint[_KEY] = {"coder": coder, "history": self.history, "memory": memory}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name, earlier in (_UNNAMED | checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]).items():
@@ -204,26 +202,14 @@ class DictionaryModule(SteppedModule):
                     "so the run cannot resume: give a new run a checkpoint file of its own"
                 )
         self.history = checkpoint[_KEY]["history"]
-        self.kept = checkpoint[_KEY].get("kept", math.inf)
         if not hasattr(self, "coder"):
             state = checkpoint["state_dict"].items()
             tensors = {key[6:]: each.clone() for key, each in state if key.startswith("coder.")}
             self.coder = rebuild(json.loads(checkpoint[_KEY]["coder"]), tensors)
+        self.objective.memory = checkpoint[_KEY].get("memory", {})
 
     def _prepared(self, batch: Tensor) -> Tensor:
         return tamed(self.coder.standardise(batch))
-
-    @torch.no_grad()
-    def _explained(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The codes and their prediction in evaluation mode, so that no threshold moves."""
-        was_training = self.coder.training
-        explained = self.coder.eval().explain(y)
-        self.coder.train(was_training)
-        return explained
-
-    def _count_kept(self, y: Tensor) -> None:
-        x, _ = self._explained(y)
-        self.kept = float(self.trainer.strategy.reduce(x.count_nonzero() / len(y)))
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
@@ -233,7 +219,9 @@ class DictionaryModule(SteppedModule):
                 "Try a lower learning rate."
             )
         y = self._prepared(self.data.validation.to(self.device))
-        x, prediction = self._explained(y)
+        was_training = self.coder.training
+        x, prediction = self.coder.eval().explain(y)  # so that no threshold moves
+        self.coder.train(was_training)
         uses = x.count_nonzero(dim=0)
         scores = {
             "nonzeros": float(uses.sum() / len(y)),

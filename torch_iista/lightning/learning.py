@@ -1,6 +1,5 @@
 """Training in one call: `fit` for unrolled networks, and `learn_dictionary` for an autoencoder."""
 
-import math
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,6 @@ from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainer import fit_quietly
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import Array
-
-#: By default: the fewest steps, the uses of a mean atom, and the most passes over few signals.
-_STEPS, _USES, _EPOCHS = 1500, 5000, 300
-#: Non-negative atoms start close and get exact codes, so a few need only this many steps for each.
-_STEPS_AN_ATOM, _SHORTEST = 12, 100
 
 
 def fit(
@@ -126,7 +120,7 @@ def learn_dictionary(
     module.build(data)
     if start is not None:
         start_from(module.coder, start, nonnegative_atoms)
-    steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size, nonnegative_atoms)
+    steps = steps or module.objective.usual_steps(batch_size, data.count)
     if checkpoint is not None:
         trainer |= {
             "callbacks": [*_listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],
@@ -137,15 +131,6 @@ def learn_dictionary(
             trainer["ckpt_path"] = checkpoint
     fit_quietly(module, data, steps, **trainer)
     return module.coder.cpu().eval()
-
-
-def usual_steps(
-    signals: int | None, atoms: int, nonzeros: float, batch_size: int, nonnegative_atoms: bool
-) -> int:
-    """The default length of training, for this many signals or for a stream of them."""
-    fewest = min(max(_STEPS_AN_ATOM * atoms, _SHORTEST), _STEPS) if nonnegative_atoms else _STEPS
-    steps = max(fewest, math.ceil(_USES * atoms / (nonzeros * batch_size)))
-    return steps if signals is None else min(steps, _EPOCHS * math.ceil(signals / batch_size))
 
 
 def _listed(given: Any) -> list[Any]:

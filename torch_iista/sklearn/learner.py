@@ -1,15 +1,20 @@
 """Dictionary learning as a scikit-learn estimator."""
 
+import copy
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from torch_iista.autoencoder.atoms import first_coder, start_from
+from torch_iista.autoencoder.atoms import first_coder, start_from, tamed
+from torch_iista.autoencoder.objectives import REVIVAL_USES, objective_for
 from torch_iista.autoencoder.online import OnlineLearner
 from torch_iista.encoder import sparse_encode
 from torch_iista.sklearn.base import DTYPES, CodeTransformer
@@ -20,6 +25,10 @@ from torch_iista.support.tensors import as_tensor
 _FEW_ATOMS = 32
 #: The samples from which those atoms start.
 _FIRST_SAMPLES = 4000
+#: Exact codes do not train the layers, which need this depth to fit as well as four trained ones.
+_UNTRAINED_DEPTH = 16
+#: In fewer batches, gradient steps cannot rival exact codes.
+_FEWEST_STEPS = 50
 
 
 class DictionaryLearning(CodeTransformer):
@@ -27,7 +36,8 @@ class DictionaryLearning(CodeTransformer):
 
     Sparsity is set by `transform_n_nonzero_coefs`, in fitting too, so there is no `alpha`.
     `partial_fit` learns from exact codes, by the online method of Mairal and others. So does `fit`,
-    for up to 32 atoms and "omp". Otherwise it calls `learn_dictionary`.
+    for up to 32 atoms and "omp". Otherwise it calls `learn_dictionary`. If a mean atom serves
+    fewer than 100 samples, it does both and keeps the closer fit.
 
     Args:
         n_components: the number of atoms. None is the number of features.
@@ -85,37 +95,53 @@ class DictionaryLearning(CodeTransformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from the rows of X."""
-        X = validate_data(self, X, dtype=DTYPES)
+        with self._all_or_nothing():
+            return self._fit(validate_data(self, X, dtype=DTYPES))
+
+    def _fit(self, X: np.ndarray) -> Self:
         check_scalar(self.batch_size, "batch_size", Integral, min_val=1)
         if self.max_iter is not None:
             check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
         seed, atoms = self._seed(), self._atom_count()
-        self._online = None
-        if self._is_exact() and atoms <= _FEW_ATOMS:
-            self._fit_online(X, atoms, np.random.default_rng(seed))
-        else:
-            self._fit_layers(X, atoms, seed)
-        return self._with_atoms_of_coder(X.dtype)
+        if not self._is_exact() or atoms > _FEW_ATOMS:
+            return self._fit_layers(X, atoms, seed)
+        self._fit_online(X, atoms, np.random.default_rng(seed))
+        # On few samples exact codes soon lock in wrong atoms, which gradient steps shake loose.
+        if len(X) * self._nonzeros(atoms) < REVIVAL_USES * atoms and self.n_iter_ >= _FEWEST_STEPS:
+            with warnings.catch_warnings(action="ignore"):  # the first fit has given its own
+                rival = copy.copy(self)._fit_layers(X, atoms, seed)
+                vars(self).update(vars(min(self, rival, key=lambda each: each._error(X))))
+        return self
+
+    def _error(self, X: np.ndarray) -> float:
+        return float(np.linalg.norm((self.inverse_transform(self._codes(X)) - X) / abs(X).max()))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learns from one more batch of samples, going on from any earlier fit."""
-        is_first = not hasattr(self, "components_")
-        X = validate_data(self, X, dtype=DTYPES, reset=is_first)
+        with self._all_or_nothing():
+            is_first = not hasattr(self, "components_")
+            return self._go_on(validate_data(self, X, dtype=DTYPES, reset=is_first), is_first)
+
+    def _go_on(self, X: np.ndarray, is_first: bool) -> Self:
         atoms, random = self._atom_count(), np.random.default_rng(self._seed())
-        if is_first:
+        online, done = self._online, getattr(self, "n_iter_", 0)
+        # Atoms that started from fewer samples than there are atoms start again from more.
+        if is_first or (online and online.seen < atoms <= len(X) and self._can_go_on(atoms)):
             self._begin(X, self._start(self.dict_init, "dict_init", atoms), random)
         elif not self._can_go_on(atoms):
             start = self._start(self.components_, "components_", atoms)
-            self._begin(X, start, random, self.n_iter_)
+            self._begin(X, start, random, done)
         assert self._online is not None
         self._online.step(X)
-        self.n_iter_ += 1
+        self.n_iter_ = done + 1
         return self._with_atoms_of_coder(X.dtype)
 
     def transform(self, X: Any) -> np.ndarray:
         """The codes of each row of X, in its dtype."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=DTYPES, reset=False)
+        return self._codes(validate_data(self, X, dtype=DTYPES, reset=False))
+
+    def _codes(self, X: np.ndarray) -> np.ndarray:
         if self._is_exact():
             atoms, count = self.components_.T.astype(X.dtype), self._nonzeros(len(self.components_))
             codes = sparse_encode(
@@ -129,6 +155,17 @@ class DictionaryLearning(CodeTransformer):
             codes = self.coder_.encode(X).numpy().astype(X.dtype, copy=False)
         return self._split(codes)
 
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leaves a refused fit no trace. Tensors from inference mode could not be trained later."""
+        before = dict(vars(self))
+        try:
+            with torch.inference_mode(False):
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _fit_online(self, X: np.ndarray, atoms: int, random: np.random.Generator) -> None:
         def some(count: int) -> np.ndarray:
             return X[random.choice(len(X), min(count, len(X)), replace=False)]
@@ -138,13 +175,13 @@ class DictionaryLearning(CodeTransformer):
         self.n_iter_ = self.max_iter or math.ceil(online.enough / max(self.batch_size, 64))
         for _ in range(self.n_iter_):
             online.step(some(self.batch_size))
+        self._with_atoms_of_coder(X.dtype)
 
-    def _fit_layers(self, X: np.ndarray, atoms: int, seed: int) -> None:
+    def _fit_layers(self, X: np.ndarray, atoms: int, seed: int) -> Self:
         # Here, so that `SparseCoder` alone does not load Lightning.
-        from torch_iista.lightning.learning import learn_dictionary, usual_steps
+        from torch_iista.lightning.learning import learn_dictionary
 
         sizes = atoms, self._nonzeros(atoms)
-        steps = self.max_iter or usual_steps(len(X), *sizes, self.batch_size, self.positive_dict)
         with warnings.catch_warnings():  # the count is a limit here, so fewer is no failure
             warnings.filterwarnings("ignore", r".* non-zeros \(L0\), not the", ConvergenceWarning)
             self.coder_ = learn_dictionary(
@@ -153,13 +190,15 @@ class DictionaryLearning(CodeTransformer):
                 nonnegative=self.positive_code,
                 nonnegative_atoms=self.positive_dict,
                 per_signal=True,
-                steps=steps,
+                steps=self.max_iter,
                 batch_size=self.batch_size,
                 seed=seed,
                 bias=False,
                 start=self._start(self.dict_init, "dict_init", atoms),
             ).requires_grad_(False)
-        self.n_iter_ = steps
+        usual = objective_for(self.coder_, self.positive_dict).usual_steps(self.batch_size, len(X))
+        self.n_iter_, self._online = self.max_iter or usual, None
+        return self._with_atoms_of_coder(X.dtype)
 
     def _begin(
         self, X: np.ndarray, start: np.ndarray | None, random: np.random.Generator, done: int = 0
@@ -167,8 +206,13 @@ class DictionaryLearning(CodeTransformer):
         """Makes a coder in the units of X, whose atoms have learned from `done` batches."""
         atoms = self._atom_count()
         options = {"atoms": atoms, "nonzeros": self._nonzeros(atoms), "bias": False}
-        options |= {"nonnegative": self.positive_code, "per_signal": True}
-        coder = first_coder(as_tensor(X, "X"), random, options, self.positive_dict)
+        options |= {
+            "nonnegative": self.positive_code,
+            "per_signal": True,
+            "depth": _UNTRAINED_DEPTH,
+        }
+        coder = first_coder(sample := as_tensor(X, "X"), random, options)
+        objective_for(coder, self.positive_dict).start(tamed(coder.standardise(sample)))
         if start is not None:
             start_from(coder, start)
         self.coder_, self.n_iter_ = coder.requires_grad_(False).eval(), done
