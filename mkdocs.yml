@@ -49,7 +49,9 @@ nav:
       - language_model.md
   - Reference:
       - method.md
+      - autoencoder.md
       - compatibility.md
+      - upgrading.md
       - cli.md
       - files.md
       - api.md

@@ -30,32 +30,24 @@ def grid(name: str, *values: float, **others: object) -> list[dict]:
     return [{name: value} | others for value in values]
 
 
-def language_model(nonzeros: int, short_pursuit: Row) -> Comparison:
-    """The methods that are slower than ours have a shorter run, of about as many seconds."""
-    rates = (0.0015, 0.003, 0.006)
-    return comparison(
-        "block3",
-        nonzeros,
-        ("ours", 1500, DEFAULTS),
-        ("ours", 300, DEFAULTS),
-        ("TopK", 1500, grid("lr", *rates)),
-        ("BatchTopK", 1500, grid("lr", *rates)),
-        ("JumpReLU", 1500, grid("lr", *rates, 0.012, **JUMP)),
-        ("Matryoshka", 1500, grid("lr", *rates)),
-        ("MatchingPursuit", 1500, grid("lr", 0.003, 0.006)),
-        short_pursuit,
-        TRAIN_DL,
-        ("trainDL", 390, grid("lambda1", 0.7, 1.0, 1.4, 2.0)),
-        ("trainDL", 390, grid("lambda1", 2.0)),  # the quickest of those
-        ("scikit-learn", 40, grid("alpha", 1.0, 2.0)),
-    )
-
-
-MINILM = {
-    16: language_model(16, ("MatchingPursuit", 700, grid("lr", 0.003, 0.006))),
-    32: language_model(32, ("MatchingPursuit", 350, grid("lr", 0.003, 0.006, 0.012))),
-    64: language_model(64, ("MatchingPursuit", 250, grid("lr", 0.006, 0.012))),
-}
+RATES = (0.0015, 0.003, 0.006)
+#: The methods that are slower than ours have a shorter run too, of about as many seconds.
+MINILM = comparison(
+    "block3",
+    32,
+    ("ours", 1500, DEFAULTS),
+    ("ours", 300, DEFAULTS),
+    ("TopK", 1500, grid("lr", *RATES)),
+    ("BatchTopK", 1500, grid("lr", *RATES)),
+    ("JumpReLU", 1500, grid("lr", *RATES, 0.012, **JUMP)),
+    ("Matryoshka", 1500, grid("lr", *RATES)),
+    ("MatchingPursuit", 1500, grid("lr", 0.003, 0.006)),
+    ("MatchingPursuit", 350, grid("lr", 0.003, 0.006, 0.012)),
+    TRAIN_DL,
+    ("trainDL", 390, grid("lambda1", 0.7, 1.0, 1.4, 2.0)),
+    ("trainDL", 390, grid("lambda1", 2.0)),  # the quickest of those
+    ("scikit-learn", 40, grid("alpha", 1.0, 2.0)),
+)
 
 #: Dictionaries for the language model, each with its description and an encoder.
 ENCODERS: list[tuple[str, Row, str]] = [

@@ -1,4 +1,4 @@
-"""Compares dictionary learners, and rewrites the tables of docs/dictionary_rivals.md.
+"""Compares dictionary learners, rewrites two tables of docs/dictionary_rivals.md, and prints more.
 
     OMP_NUM_THREADS=1 python training/studies/dictionary_rivals.py MINILM PHOTOGRAPHS
 
@@ -20,7 +20,7 @@ from pages import publish
 PAGE = "dictionary_rivals.md"
 #: The methods whose codes come from OMP, and so may be negative.
 SIGNED = ("trainDL", "scikit-learn")
-#: The L0 that has a full table, and at which encoders are timed.
+#: The L0 of the language model's codes.
 MAIN_L0 = 32
 #: The heading and the format of each column.
 COLUMNS = {
@@ -66,33 +66,20 @@ class Tables:
         rows = [self.row(tried, columns, coding) for tried in comparison]
         publish(PAGE, name, ["method", *headings(columns), "setting"], rows)
 
-    def publish_other_sparsities(self) -> None:
-        """The language model's comparison in brief, with a column for each further L0."""
-        others = {f"L0 {l0}": rows for l0, rows in plan.MINILM.items() if l0 != MAIN_L0}
-        rows = []
-        for alike in zip(*others.values(), strict=True):
-            found = [self.row(tried, "steps unexplained seconds") for tried in alike]
-            batches = ", ".join(dict.fromkeys(row[1] for row in found))
-            cells = [f"{error} ({time})" if time else error for _, _, error, time, _ in found]
-            rows.append([found[0][0], batches, *cells])
-        publish(PAGE, "minilm others", ["method", "batches", *others], rows)
-
     def publish_encoders(self) -> None:
-        """A row for each dictionary and encoder: its error at each L0, and its time at one."""
-        rows, times = [], []
+        """A row for each dictionary and encoder: its error and its time."""
+        rows = []
         for label, row, coding in plan.ENCODERS:
-            rows.append([label])
-            for nonzeros in plan.MINILM:
-                (tried,) = plan.comparison("block3", nonzeros, row)
-                best = self.best(tried, coding)
-                scores = self.runs.scores(best, "few", coding)
-                rows[-1].append(f"{scores['unexplained']:.4f} ({scores['l0']:.1f})")
-                if nonzeros == MAIN_L0:
-                    times.append(self.runs.encoding_seconds(best, coding))
-        for cells, seconds in zip(rows, times, strict=True):
-            cells.append(f"{seconds / min(times):.1f}")
-        sparsities = [f"L0 {nonzeros}" for nonzeros in plan.MINILM]
-        publish(PAGE, "encoders", ["", *sparsities, f"time at L0 {MAIN_L0}"], rows)
+            (tried,) = plan.comparison("block3", MAIN_L0, row)
+            best = self.best(tried, coding)
+            scores, seconds = (
+                self.runs.scores(best, "few", coding),
+                self.runs.encoding_seconds(best, coding),
+            )
+            rows.append(
+                [label, f"{scores['unexplained']:.4f}", f"{scores['l0']:.1f}", f"{seconds:.3f}"]
+            )
+        publish(PAGE, "encoders", ["", "unexplained", "L0", "seconds"], rows)
 
 
 def headings(columns: str) -> list[str]:
@@ -112,8 +99,7 @@ def main(minilm: Path, photographs: Path, cache: Path) -> None:
         "patches": partial(tasks.patches, photographs),
     }
     tables = Tables(Runs(cache, makers))
-    tables.publish(f"minilm {MAIN_L0}", plan.MINILM[MAIN_L0], "steps seconds unexplained l0 dead")
-    tables.publish_other_sparsities()
+    tables.publish(f"minilm {MAIN_L0}", plan.MINILM, "steps seconds unexplained l0 dead")
     tables.publish_encoders()
     tables.publish("planted", plan.PLANTED, "steps seconds unexplained l0 found f1")
     tables.publish("patches", plan.PATCHES, "steps seconds unexplained", "omp")

@@ -1,4 +1,4 @@
-"""Who finds the true features, and what that costs in fit: two tables of dictionary_rivals.md.
+"""Who finds the true features, and what that costs in fit: for docs/dictionary_rivals.md.
 
     OMP_NUM_THREADS=1 python training/studies/features.py CACHE --minilm FOLDER
 

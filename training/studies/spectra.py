@@ -1,4 +1,4 @@
-"""The materials of a hyperspectral scene. Rewrites one table of docs/dictionary_rivals.md.
+"""The materials of a hyperspectral scene. Prints the angles in docs/dictionary_rivals.md.
 
     OMP_NUM_THREADS=1 python training/studies/spectra.py Samson.mat
 
