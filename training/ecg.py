@@ -1,7 +1,7 @@
 """Learns a heartbeat from the first half of an ECG, and finds the beats in the second.
 
 Run `python training/ecg.py mitdb/100`, with the extra `ecg`, on a record of the MIT-BIH Arrhythmia
-Database. It redraws the picture in docs/recordings.md.
+Database. It rewrites a table and a picture of docs/recordings.md.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import torch
 import wfdb
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
-from studies.pages import IMAGES
+from studies.pages import IMAGES, publish
 from wfdb.processing import compare_annotations
 
 from torch_iista.lightning import learn_filters
@@ -20,6 +20,10 @@ from torch_iista.lightning import learn_filters
 BEATS = list("NLRBAaJSVrFejnE/fQ?")
 #: In seconds: how far an event may lie from its label, and how much of the recording is drawn.
 TOLERANCE, SHOWN = 0.15, 8
+#: Guesses at the beats in a minute, across a resting heart's range. The labels are only for scores.
+GUESSES, DRAWN_GUESS = (60, 80, 100), 80
+#: Factors on the second half, as a moved electrode or another amplifier would bring.
+AMPLITUDES, SEEDS = (1, 0.5, 0.25, 2), range(3)
 
 
 def draw(
@@ -59,12 +63,24 @@ def main() -> None:
     half = y.shape[1] // 2
     labels = beats[beats >= half] - half
 
-    for seed in range(5):
-        net = learn_filters(y[None, :, :half], 1, rate // 2 + 1, sum(beats < half), seed=seed)
-        events = net(y[:, half:])[0].nonzero()[:, 0].numpy()
-        matched = compare_annotations(labels, events, round(TOLERANCE * rate)).tp
-        print(f"seed {seed}: {len(events)} events, which match {matched} of {len(labels)} beats")
-    draw(net.atoms[0].numpy(), y[:, half:].numpy(), events, labels, rate)
+    def missed_and_false(events: np.ndarray) -> tuple[int, int]:
+        tolerance = round(TOLERANCE * rate)
+        matched = compare_annotations(labels, events, tolerance).tp if len(events) else 0
+        return len(labels) - matched, len(events) - matched
+
+    rows, first, second = [], y[None, :, :half], y[:, half:]
+    for guess in GUESSES:
+        nonzeros, scores = round(guess * half / rate / 60), []
+        for seed in SEEDS:
+            net = learn_filters(first, 1, rate // 2 + 1, nonzeros, seed=seed)
+            found = [net(factor * second)[0].nonzero()[:, 0].numpy() for factor in AMPLITUDES]
+            scores.append([*map(missed_and_false, found)])
+        rows.append([str(guess), *[f"{a:,.0f} / {b:,.0f}" for a, b in np.median(scores, 0)]])
+        if guess == DRAWN_GUESS:
+            draw(net.atoms[0].numpy(), second.numpy(), found[0], labels, rate)
+    print(f"{len(labels)} labelled beats, or {60 * rate * len(labels) / half:.0f} a minute")
+    header = ["guess, beats a minute", *[f"amplitude × {factor}" for factor in AMPLITUDES]]
+    publish("recordings.md", "ecg", header, rows)
 
 
 if __name__ == "__main__":
