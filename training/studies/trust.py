@@ -64,7 +64,8 @@ def shares(drawn: Iterable[Case], layer: Callable[..., Layer], is_told: bool) ->
 if __name__ == "__main__":
     rows = []
     for name, (layer, is_told) in ROWS.items():
-        by_seed = [shares(cases(seed), layer, is_told) for seed in SEEDS]
+        seeds = SEEDS if layer is SELF_TUNING else SEEDS[:1]
+        by_seed = [shares(cases(seed), layer, is_told) for seed in seeds]
         print(name, by_seed, flush=True)
         right, trusted, wrong, doubted = map(median, zip(*by_seed, strict=True))
         rows.append([name, f"{right:.0%}", f"{trusted:.0%}", f"{wrong:.2%}", f"{doubted:.1%}"])
