@@ -102,7 +102,6 @@ class Study:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.cache = args, args.cache
         self.training, validation, self.test = denoise.read(args.training, args.test)
-        self.middles = [denoise.middle(photo, args.side) for photo in self.test]
         self.variation = denoise.tuned_variation(
             [denoise.middle(photo, 128) for photo in validation]
         )
@@ -120,8 +119,9 @@ class Study:
     def scores(self, name: str) -> list[float]:
         path = self.cache / f"{name}-{self.budget(name)}-{self.args.side}.json".replace(" ", "_")
         if not path.exists():
-            method = self.method(name)
-            scores = [psnr(method(task), self.middles, task) for task in TASKS]
+            method, side = self.method(name), self.args.side // (2 if name in ABLATIONS else 1)
+            middles = [denoise.middle(photo, side) for photo in self.test]
+            scores = [psnr(method(task), middles, task) for task in TASKS]
             if name not in ABLATIONS:  # the figure that papers on denoising give
                 scores.append(psnr(method(TASKS[0]), self.test, TASKS[0]))
             path.write_text(json.dumps(scores))
