@@ -1,27 +1,27 @@
-"""A coder inside GPT-2, beside SAELens's TopK: `python training/gpt2.py FOLDER`.
+"""A coder inside GPT-2, beside two of SAELens's: `python training/gpt2.py FOLDER`.
 
-It needs `torch-iista[saelens]`, whose `transformers` downloads the model from Hugging Face. The
-texts are those of `minilm.py`. Activations and autoencoders are kept in the folder, so a second
-run goes on where the first stopped.
+It needs `torch-iista[saelens]`, whose `transformers` downloads the model from Hugging Face, and
+Debian's `wordnet-base` and `fortunes` for the texts. Activations and autoencoders are kept in the
+folder, so a second run goes on where the first stopped.
 """
 
 import argparse
+import copy
+import random
 from collections import Counter
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from minilm import glosses
-from sae_lens import TopKTrainingSAE, TopKTrainingSAEConfig
+from sae_lens import MatchingPursuitTrainingSAEConfig, TopKTrainingSAEConfig, TrainingSAE
 from sae_lens.config import SAETrainerConfig
 from sae_lens.training.sae_trainer import SAETrainer
 from studies.pages import publish
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 from torch.utils.hooks import RemovableHandle
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -32,31 +32,25 @@ MODEL = "openai-community/gpt2"
 #: The block whose output is coded, counted from 1. The model has twelve.
 BLOCK = 3
 #: The tokens in a window of text, and the windows in each part.
-CONTEXT, WINDOWS = 128, {"test": 160, "validation": 64, "train": 2016}
-ATOMS, NONZEROS, BATCH, STEPS = 1536, 32, 256, 1000
-#: TopK's learning rates, of which the validation signals choose one.
-RATES = (0.001, 0.002, 0.004)
+CONTEXT = 128
+WINDOWS = {"test": 48, "validation": 32, "train": 807}
+OTHER_WINDOWS = {"other": 16, "other_validation": 16}
+ATOMS, NONZEROS, BATCH, STEPS = 1536, 32, 256, 400
+#: Each rival's config, and its learning rates, of which the validation signals choose one.
+RIVALS: dict[str, Any] = {
+    "MatchingPursuit": (
+        partial(
+            MatchingPursuitTrainingSAEConfig,
+            max_iterations=NONZEROS,
+            residual_threshold=0,
+            stop_on_duplicate_support=False,
+            decoder_init_norm=1.0,
+        ),
+        (0.003, 0.006, 0.012),
+    ),
+    "TopK": (partial(TopKTrainingSAEConfig, k=NONZEROS), (0.001, 0.002, 0.004)),
+}
 PROMPT = "a river that flows through the western United"
-
-
-class WideProducts(TorchFunctionMode):
-    """Sums bfloat16 products in float32 and rounds the result, as hardware for bfloat16 does.
-
-    On a CPU without such hardware, PyTorch's own way is about thirty times slower.
-    """
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        slow = (torch.addmm, functional.linear, functional.scaled_dot_product_attention)
-        if function not in slow or args[0].dtype != torch.bfloat16:
-            return function(*args, **kwargs or {})
-        wide = [each.float() if torch.is_tensor(each) else each for each in args]
-        return function(*wide, **kwargs or {}).bfloat16()
-
-
-def products() -> AbstractContextManager:
-    return nullcontext() if torch.ops.mkldnn._is_mkldnn_bf16_supported() else WideProducts()
 
 
 def kept(path: Path, make: Callable[[], Any]) -> Any:
@@ -66,9 +60,17 @@ def kept(path: Path, make: Callable[[], Any]) -> Any:
     return torch.load(path)
 
 
-def windows(tokenizer: Any, wordnet: Path) -> dict[str, Tensor]:
+def quotations(fortunes: Path) -> list[str]:
+    """Passages from books, and sayings, each on one line, in a fixed random order."""
+    files = [fortunes / name for name in ("literature", "wisdom")]
+    text = "".join(file.read_text(encoding="utf-8") for file in files)
+    passages = [" ".join(each.split()) for each in text.split("\n%\n")]
+    random.Random(0).shuffle(passages)
+    return passages
+
+
+def windows(tokenizer: Any, texts: Iterator[str], counts: dict[str, int]) -> dict[str, Tensor]:
     """Each part's token ids, (windows, CONTEXT). No text is in two windows."""
-    texts = iter(glosses(wordnet))
 
     def window() -> list[int]:
         ids = [tokenizer.bos_token_id]
@@ -76,28 +78,26 @@ def windows(tokenizer: Any, wordnet: Path) -> dict[str, Tensor]:
             ids += tokenizer(next(texts) + "\n").input_ids
         return ids[:CONTEXT]
 
-    return {part: torch.tensor([window() for _ in range(n)]) for part, n in WINDOWS.items()}
+    return {part: torch.tensor([window() for _ in range(n)]) for part, n in counts.items()}
 
 
 @torch.no_grad()
 def activations(ids: Tensor) -> Tensor:
     """The block's output for each token, but for the marker that starts each window."""
-    body: Any = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16).transformer
+    body: Any = AutoModelForCausalLM.from_pretrained(MODEL).transformer
     body.h, body.ln_f = body.h[:BLOCK], nn.Identity()
-    with products():
-        rows = [body(some).last_hidden_state[:, 1:].flatten(0, 1) for some in ids.split(8)]
-    return torch.cat(rows)
+    return torch.cat([body(some).last_hidden_state[:, 1:].flatten(0, 1) for some in ids.split(8)])
 
 
-class TopK(nn.Module):
-    """SAELens's TopK, for signals like y once they are centred and of mean length √features."""
+class Rival(nn.Module):
+    """An SAE of SAELens, for signals like y once they are centred and of mean length √features."""
 
-    def __init__(self, y: Tensor) -> None:
+    def __init__(self, name: str, y: Tensor) -> None:
         super().__init__()
-        self.centre = y.mean(0, dtype=torch.float32)
+        self.centre = y.mean(0)
         self.scale = (y[:8000] - self.centre).norm(dim=1).mean() / y.shape[1] ** 0.5
         torch.manual_seed(0)
-        self.sae = TopKTrainingSAE(TopKTrainingSAEConfig(d_in=y.shape[1], d_sae=ATOMS, k=NONZEROS))
+        self.sae = TrainingSAE.from_dict(RIVALS[name][0](d_in=y.shape[1], d_sae=ATOMS).to_dict())
 
     def fit(self, y: Tensor, rate: float) -> dict[str, Tensor]:
         # The trainer's defaults suit far longer runs: a constant rate, and a late first revival.
@@ -115,19 +115,22 @@ class TopK(nn.Module):
         return self.sae.encode((y - self.centre) / self.scale)
 
     def forward(self, y: Tensor) -> Tensor:
-        return (self.centre + self.scale * self.sae.decode(self.encode(y))).to(y.dtype)
+        return self.centre + self.scale * self.sae.decode(self.encode(y))
 
 
 @torch.no_grad()
 def unexplained(coder: nn.Module, y: Tensor) -> float:
-    error, y = coder(y).float() - y, y.float()
-    return float(error.square().sum() / (y - y.mean(0)).square().sum())
+    return float((coder(y) - y).square().sum() / (y - y.mean(0)).square().sum())
 
 
-def top_k(y: Tensor, rate: float, folder: Path) -> TopK:
-    coder = TopK(y)
-    coder.load_state_dict(kept(folder / f"topk_{rate}.pt", partial(coder.fit, y, rate)))
-    return coder.eval()
+def best_rival(name: str, train: Tensor, validation: Tensor, folder: Path) -> Rival:
+    rivals, scores = {}, {}
+    for rate in RIVALS[name][1]:
+        rival = rivals[rate] = Rival(name, train)
+        rival.load_state_dict(kept(folder / f"{name}_{rate}.pt", partial(rival.fit, train, rate)))
+        scores[rate] = unexplained(rival.eval(), validation)
+    print(f"{name}'s unexplained share at each rate:", scores, flush=True)
+    return rivals[min(scores, key=scores.__getitem__)]
 
 
 def splice(model: Any, coder: nn.Module) -> RemovableHandle:
@@ -141,14 +144,34 @@ def splice(model: Any, coder: nn.Module) -> RemovableHandle:
 
 
 @torch.no_grad()
-def losses(model: nn.Module, ids: Tensor, coder: nn.Module | None = None) -> Tensor:
-    """Each window's mean cross-entropy, over the predictions that a coder can affect."""
-    found: list[Tensor] = []
-    with splice(model, coder) if coder else nullcontext(), products():
-        for some in ids.split(4):
-            logits = model(some, use_cache=False).logits[:, 1:-1]
-            found += map(functional.cross_entropy, logits.float(), some[:, 2:])
-    return torch.stack(found)
+def damage(model: nn.Module, ids: Tensor, coders: list[nn.Module]) -> Tensor:
+    """The KL divergence, changed predictions and rise in loss, as (coders, windows, 3)."""
+
+    def predicted(window: Tensor) -> Tensor:  # the first is one that no coder can affect
+        return model(window[None], use_cache=False).logits[0, 1:-1].log_softmax(1)
+
+    found = torch.empty(len(coders), len(ids), 3)
+    for number, window in enumerate(ids):
+        before = predicted(window)
+        for coder, scores in zip(coders, found[:, number], strict=True):
+            with splice(model, coder):
+                after = predicted(window)
+            scores[0] = functional.kl_div(after, before, reduction="batchmean", log_target=True)
+            scores[1] = (after.argmax(1) != before.argmax(1)).float().mean()
+            scores[2] = functional.nll_loss(after - before, window[2:])
+    return found
+
+
+@torch.no_grad()
+def row(coder: Any, y: Tensor, scores: Tensor) -> list[str]:
+    (kl, changed, rise), errors = scores.mean(0), scores.std(0) / len(scores) ** 0.5
+    return [
+        f"{coder.encode(y).count_nonzero() / len(y):.1f}",
+        f"{unexplained(coder, y):.3f}",
+        f"{kl:.2f} ± {errors[0]:.2f}",
+        f"{changed:.0%}",
+        f"{rise:.2f} ± {errors[2]:.2f}",
+    ]
 
 
 @torch.no_grad()
@@ -165,8 +188,7 @@ def ablate(
     )
 
     def show(name: str) -> None:
-        with products():
-            chances, tokens = model(prompt).logits[0, -1].float().softmax(0).topk(3)
+        chances, tokens = model(prompt).logits[0, -1].softmax(0).topk(3)
         print(name, {tokenizer.decode(t): f"{p:.1%}" for t, p in zip(tokens, chances, strict=True)})
 
     show("the model")
@@ -176,43 +198,38 @@ def ablate(
             show("without the atom")
 
 
-def main(folder: Path, wordnet: Path) -> None:
+def main(folder: Path, wordnet: Path, fortunes: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
-    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16).eval()
-    ids = windows(tokenizer, wordnet)
+    model = AutoModelForCausalLM.from_pretrained(MODEL).eval()
+    ids = windows(tokenizer, iter(glosses(wordnet)), WINDOWS)
+    ids |= windows(tokenizer, iter(quotations(fortunes)), OTHER_WINDOWS)
     y = {part: kept(folder / f"{part}.pt", partial(activations, ids[part])) for part in ids}
     train = y["train"][torch.randperm(len(y["train"]), generator=torch.Generator().manual_seed(0))]
 
+    rivals = {name: best_rival(name, train, y["validation"], folder) for name in RIVALS}
     if not (path := folder / "coder.safetensors").exists():
         save(learn_dictionary(train, ATOMS, NONZEROS, steps=STEPS, batch_size=BATCH), path)
     ours = load(path)
-    ours.keep_dtype = True
     ablate(model, tokenizer, ours, ids["test"], y["test"])
+    calibrated = copy.deepcopy(ours)
+    calibrated.calibrate(y["other_validation"])
 
-    rivals = {rate: top_k(train, rate, folder) for rate in RATES}
-    scores = {rate: unexplained(rival, y["validation"]) for rate, rival in rivals.items()}
-    print("TopK's unexplained share at each rate:", scores)
-    best = min(scores, key=scores.__getitem__)
-
-    before = kept(folder / "loss.pt", partial(losses, model, ids["test"]))
-    rows = [["nothing", "", "", f"{before.mean():.3f}", ""]]
-    for name, file, coder in ("ours", "ours", ours), ("SAELens's TopK", best, rivals[best]):
-        after = kept(folder / f"loss_{file}.pt", partial(losses, model, ids["test"], coder))
-        rise = after - before
-        nonzeros = coder.encode(y["test"]).count_nonzero() / len(y["test"])
-        row = [
-            name,
-            f"{nonzeros:.1f}",
-            f"{unexplained(coder, y['test']):.3f}",
-            f"{after.mean():.3f}",
-        ]
-        rows.append([*row, f"{rise.mean():.3f} ± {rise.std() / len(rise) ** 0.5:.3f}"])
-    publish("language_model.md", "gpt2", ["spliced in", "L0", "unexplained", "loss", "rise"], rows)
+    rows = []
+    for part, text, coders in (
+        ("test", "WordNet", {"ours": ours} | rivals),
+        ("other", "quotations", {"ours": ours, "ours, calibrated": calibrated} | rivals),
+    ):
+        measure = partial(damage, model, ids[part], [*coders.values()])
+        for name, scores in zip(coders, kept(folder / f"damage_{part}.pt", measure), strict=True):
+            rows.append([text, name, *row(coders[name], y[part], scores)])
+    header = ["text", "spliced in", "L0", "unexplained", "KL", "changed", "rise in loss"]
+    publish("language_model.md", "gpt2", header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--wordnet", type=Path, default=Path("/usr/share/wordnet"))
+    parser.add_argument("--fortunes", type=Path, default=Path("/usr/share/games/fortunes"))
     main(**vars(parser.parse_args()))
