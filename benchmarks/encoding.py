@@ -131,31 +131,6 @@ def _print_cases(cases: list[Case]) -> None:
     print_table(["", *[case.name for case in cases]], rows)
 
 
-def gaussian() -> None:
-    """The benchmark of docs/results.md, in float32. SPAMS is tuned on other signals."""
-    random = np.random.default_rng(0)
-    A = unit(random.standard_normal((250, 500))).astype(np.float32)
-    x = random.standard_normal((1280, 500)) * (random.random((1280, 500)) < 0.1)
-    clean = (x @ A.T).astype(np.float32)
-    noise = clean.std(1, keepdims=True) / 100
-    whole = Case("", A, clean + noise * random.standard_normal(clean.shape, np.float32), 50, x)
-    validation, case = whole.part(slice(256)), whole.part(slice(256, None))
-    energy = 250 * float(np.mean(noise**2))
-    settings = [
-        partial(_spams, spams.omp, A, eps=s * energy, L=90) for s in (0.6, 0.7, 0.8, 0.9, 1)
-    ]
-    omp = min(settings, key=lambda coder: validation.error(coder(validation.y)))
-    jobs = {
-        "no noise, told nothing": lambda: sparse_encode(A.copy(), clean[256:]),
-        "SNR 40, told nothing": lambda: sparse_encode(A.copy(), case.y),
-        "SNR 40, told the noise": lambda: sparse_encode(A.copy(), case.y, noise=noise[256:]),
-        "SNR 40, SPAMS `omp` told the noise": lambda: omp(case.y),
-    }
-    times = interleaved(jobs, rounds=5)
-    rows = [[name, case.error(job()), times[name] / 1024 * 1e6] for name, job in jobs.items()]
-    print_table(["", "NMSE, dB", "µs a signal"], rows)
-
-
 def growth() -> None:
     """Eight atoms of 100 measurements, as the dictionary and the batch grow."""
     rows = []
@@ -206,7 +181,6 @@ def main(
     known = {
         "patches": lambda: _print_cases([c.part(slice(VALIDATION + 2000)) for c in patch_cases()]),
         "planted": lambda: _print_cases([*planted_cases(VALIDATION + TEST, spectra)]),
-        "gaussian": gaussian,
         "growth": growth,
         "greedy": partial(greedy, minilm),
         "long": long,
@@ -218,9 +192,7 @@ def main(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", help="patches, planted, gaussian, growth, greedy or long"
-    )
+    parser.add_argument("parts", nargs="*", help="patches, planted, growth, greedy or long")
     parser.add_argument("--spectra", type=Path, help="the folder of USGS_1995_Library.mat")
     parser.add_argument("--minilm", type=Path, help="the folder that training/minilm.py wrote")
     main(**vars(parser.parse_args()))

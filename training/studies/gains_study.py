@@ -27,7 +27,7 @@ def network(data: Synthetic, depth: int, tied: bool = False, **layer: Any) -> Un
 
 
 def certified(data: Synthetic, depth: int) -> UnrolledNet:
-    return network(data, depth, learn=False, **certified_gains(data.A))
+    return network(data, depth, False, learn=False, **certified_gains(data.A))
 
 
 def best_fixed(data: Synthetic, depth: int) -> UnrolledNet:
