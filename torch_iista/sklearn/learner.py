@@ -110,7 +110,9 @@ class DictionaryLearning(CodeTransformer):
         if len(X) * self._nonzeros(atoms) < REVIVAL_USES * atoms and self.n_iter_ >= _FEWEST_STEPS:
             with warnings.catch_warnings(action="ignore"):  # the first fit has given its own
                 rival = copy.copy(self)._fit_layers(X, atoms, seed)
-                vars(self).update(vars(min(self, rival, key=lambda each: each._error(X))))
+                better = min(self, rival, key=lambda each: each._error(X))
+            for name, value in vars(better).items():
+                setattr(self, name, value)
         return self
 
     def _error(self, X: np.ndarray) -> float:

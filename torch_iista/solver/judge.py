@@ -133,7 +133,8 @@ class Judge:
 
     def _left_by_noise(self, k: ndarray) -> ndarray:
         m = self.problem.signal_numel
-        free = self.sizes.shared(np.maximum(m - k, 1))  # the dimensions that a fit leaves to noise
+        # The dimensions that a fit leaves to noise. Zeros of y, as under a mask, hold none.
+        free = self.sizes.shared(np.maximum(self.sizes.heard - k, 1))
         # The norm of noise strays by about σ/√2, so it seldom exceeds its mean by 2σ.
         most = self.sizes.noise * (_FAR_ABOVE * np.sqrt(free) + 2) / math.sqrt(m)
         # Under any noise, a code must not fit clearly worse than none.

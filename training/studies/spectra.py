@@ -47,10 +47,10 @@ def main(path: str) -> None:
             atoms = learn(scene["Y"].T, len(scene["GT"]), seed)
             seconds.append(time.process_time() - start)
             angles.append(worst_angle(scene["GT"], atoms))
-        rows.append(
-            [name, f"{median(angles):.1f}°", f"{max(angles):.1f}°", f"{median(seconds):.1f}"]
+        print(
+            f"{name}: {median(angles):.1f}° at the median, {max(angles):.1f}° at the worst seed, "
+            f"{median(seconds):.1f} s"
         )
-    publish("dictionary_rivals.md", "spectra", ["", "median", "worst seed", "seconds"], rows)
 
 
 if __name__ == "__main__":
