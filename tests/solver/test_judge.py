@@ -184,3 +184,14 @@ def test_the_kernels_screen_changes_no_verdict_at_any_scale(scale):
     expected = judge.reasons(found.x.flatten(0, 1) / scale, torch.zeros(36, dtype=torch.long))
     assert torch.equal(found.reason.flatten(), expected)
     assert 6 < expected.count_nonzero() < 18
+
+
+def test_measurements_that_a_mask_removes_leave_no_room_for_noise():
+    A, x = torch.randn(1000, 80) / 6, torch.eye(80)[:2]
+    A[40:] = 0
+    y = (x @ A.T + 0.02 * torch.randn(2, 1000)) * A.any(1)
+    found = x * torch.tensor([[1.0], [0.5]])  # the second leaves four times the noise
+    judge = Judge(
+        LeastSquares(A, y, noise=0.02), IISTALayer(self_tuning=True), Stopping(0, 1e-6, 1)
+    )
+    assert judge.is_above_noise(found).tolist() == [False, True]

@@ -1,4 +1,4 @@
-"""The materials of a hyperspectral scene. Prints the angles in docs/dictionary_rivals.md.
+"""The materials of a hyperspectral scene. Prints the angles of docs/dictionary_rivals.md.
 
     OMP_NUM_THREADS=1 python training/studies/spectra.py Samson.mat
 
@@ -10,7 +10,6 @@ import time
 from statistics import median
 
 import numpy as np
-from pages import publish
 from scipy.io import loadmat
 from scipy.optimize import linear_sum_assignment
 
@@ -38,7 +37,7 @@ def worst_angle(references: np.ndarray, atoms: np.ndarray) -> float:
 
 
 def main(path: str) -> None:
-    scene, rows = loadmat(path), []
+    scene = loadmat(path)
     learners = {"`learn_dictionary`": with_lightning, "`DictionaryLearning`": with_scikit_learn}
     for name, learn in learners.items():
         angles, seconds = [], []
