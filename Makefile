@@ -2,18 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-saelens test-deepinv test-oldest bench docs
+.PHONY: run test lint pytest test-saelens test-deepinv test-oldest bench docs
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
 	$(BIN)/torch-iista train --config configs/self_tuning.yaml \
 		--out runs/$$(date +%Y%m%d-%H%M%S)
 
+# Side by side, since the static checks would leave a core idle.
 test: .venv/.dev
+	$(MAKE) --jobs 2 lint pytest
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+pytest: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 # SAELens is a large install, so its tests have a target of their own.
