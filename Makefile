@@ -29,7 +29,7 @@ test-saelens: .venv/.dev .venv/.saelens
 # deepinv needs a torchvision that matches PyTorch, so it gets an environment of its own.
 test-deepinv:
 	$(PYTHON) -m venv .venv/deepinv
-	.venv/deepinv/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 pytest \
+	.venv/deepinv/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 pytest hypothesis \
 		--editable ".[deepinv,images]"
 	.venv/deepinv/bin/pytest --quiet tests/test_deepinv.py
 
