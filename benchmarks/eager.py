@@ -26,6 +26,13 @@ def _weights(powers: Tensor, gamma: Tensor, n: int) -> Tensor:
     return inverse * n / (inverse * powers).sum(-1, keepdim=True)
 
 
+def _whitener(A: Tensor, gamma: Tensor) -> Tensor:
+    """W, scaled so that ‖WᵀA‖ = 1."""
+    basis, rows, powers = _spectrum(A)
+    weights = 1 / (powers + gamma)
+    return basis @ (weights[:, None] * rows) / (weights * powers).max()
+
+
 class EagerNetwork:
     """An adaptive network for inference, for an A with unit-norm columns."""
 
@@ -93,9 +100,8 @@ class EagerIntegral(nn.Module):
 
     def __init__(self, A: Tensor, net: UnrolledNet) -> None:
         super().__init__()
-        gains, (basis, rows, powers) = net.gains(), _spectrum(A)
-        weights = 1 / (powers + gains["gamma"][0])
-        self.W = basis @ (weights[:, None] * rows) / (weights * powers).max()
+        gains = net.gains()
+        self.W = _whitener(A, gains["gamma"][0])
         self.G = A.T @ self.W
         self.gains = nn.Parameter(torch.stack([gains[name] for name in GAINS[:3]], 1))
         self.lambda0 = nn.Parameter(net.steps[0].lambda0.factor.detach().clone())
@@ -124,9 +130,8 @@ class EagerSelfTuning(nn.Module):
 
     def __init__(self, A: Tensor, net: UnrolledNet) -> None:
         super().__init__()
-        gains, (basis, rows, powers) = net.gains(), _spectrum(A)
-        weights = 1 / (powers + gains["gamma"][0])
-        self.W = basis @ (weights[:, None] * rows) / (weights * powers).max()
+        gains = net.gains()
+        self.W = _whitener(A, gains["gamma"][0])
         self.G = A.T @ self.W
         self.code_scale = self.G.diag().mean().item() ** 2 / len(A)
         names = ("k_i", "alpha", "tau", "rho", "rise", "kappa")

@@ -192,19 +192,17 @@ class UnrolledNet(nn.Module):
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
-            way = quickest_way(self.backend, problem, steps, saves_memory)
-            if start is not None:
-                state = steps[0].start(problem, problem.as_codes(start, "start"))
-                x = (
-                    way.resume(problem, steps, state, all_layers)
-                    if isinstance(way, Kernel)
-                    else None
+            if start is None:
+                way = quickest_way(self.backend, problem, steps, saves_memory)
+                if isinstance(way, Kernel):
+                    return way.unroll(problem, steps, all_layers)
+            else:
+                way = steps[0].start(problem, problem.as_codes(start, "start"))
+                kernel = not saves_memory and backends.kernel_to_unroll(
+                    self.backend, problem, steps
                 )
-                if x is not None:
+                if kernel and (x := kernel.resume(problem, steps, way, all_layers)) is not None:
                     return x
-                way = state
-            if isinstance(way, Kernel):
-                return way.unroll(problem, steps, all_layers)
             done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
         x, controller = done.dense_codes(problem), done.state.controller()
         if not controller.requires_grad:
