@@ -15,7 +15,7 @@ from torch_iista.kernels.stack.layout import Record
 from torch_iista.kernels.stack.plan import Plan
 from torch_iista.kernels.stack.unrolled import Bars
 from torch_iista.layers import State
-from torch_iista.layers.adaptive import AdaptiveState, ExtendedState, power_floor
+from torch_iista.layers.adaptive import ExtendedState, power_floor
 from torch_iista.layers.base import Gains
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
@@ -64,14 +64,9 @@ class AdaptivePlan(Plan):
         self, problem: Problem, matrix: Matrix, layer: Any, state: State, stopping: Stopping
     ) -> tuple[State, Tensor, Tensor]:
         found, steps, reason = super().converge(problem, matrix, layer, state, stopping)
-        found = cast(ExtendedState, found)
-        if not layer.is_extended:
-            return AdaptiveState(found.x, found.lam, found.previous, found.u), steps, reason
-        return (
-            found if "ramp" in layer.declared else replace(found, slope=1 - found.u),
-            steps,
-            reason,
-        )
+        if isinstance(found, ExtendedState) and "ramp" not in layer.declared:
+            found = replace(found, slope=1 - found.u)
+        return found, steps, reason
 
     def backpropagate(self, rule: AdaptiveRule, record: Record, bars: Bars) -> None:
         bars.fill(partial(backpropagate, self.residual_form, rule, record), Scratch)

@@ -96,12 +96,8 @@ def _replay(
         w, gains, numbers = rule.weights[k], rule.gains[k], scratch.numbers[k]
         load = load_of(u, slope, gains, rule)
         sparse_product(x, support[: find_support(x, support)], matrices.columns, r)
-        old_q, q, share, energy = (
-            scratch.q[k],
-            scratch.q[k + 1],
-            gains[OMEGA] * load,
-            x.dtype.type(0),
-        )
+        old_q, q = scratch.q[k], scratch.q[k + 1]
+        share, energy = gains[OMEGA] * load, x.dtype.type(0)
         for i in range(len(w)):
             r[i] -= y[i]
             q[i] = w[i] * r[i] + share * old_q[i]
@@ -160,11 +156,8 @@ def _through_layer(
     x, x_bar, support = scratch.x[k + 1], scratch.bars[X_BAR], scratch.support
     z_bar, r_bar, q_bar = scratch.bars[Z_BAR], scratch.bars[R_BAR], scratch.bars[Q_BAR]
     real = x.dtype.type
-    load, sigma, slope_bar = (
-        real(numbers[LOAD]),
-        real(numbers[SIGMA]),
-        real(next_load_bar / rule.rank),
-    )
+    load, sigma = real(numbers[LOAD]), real(numbers[SIGMA])
+    slope_bar = real(next_load_bar / rule.rank)
     tau, mu = loaded_gains(load, gains)
     drive, level = gains[K_I] / sigma, tau * sigma
 

@@ -128,11 +128,7 @@ def _run_together(
 
         for slot in slots:
             step = min(int(batch.outcome[first + slot, STEPS]), len(rule.weights) - 1)
-            weights, residual, y = (
-                rule.weights[step],
-                work[slot, RESIDUAL],
-                work[slot, measured],
-            )
+            weights, residual, y = rule.weights[step], work[slot, RESIDUAL], work[slot, measured]
             for j in range(len(weights)):
                 residual[j] = weights[j] * (residual[j] - y[j])
         dense_product(work, slots, RESIDUAL, matrices.rows, GRADIENT)

@@ -1,6 +1,5 @@
 """What the I-ISTA forms' kernels need of a matrix, of layers and of their state."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -22,7 +21,6 @@ from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
 from torch_iista.problems.whitened import least_damping
-from torch_iista.support.stopping import Stopping
 from torch_iista.support.tensors import power_floor, safe_divisor
 
 
@@ -75,12 +73,6 @@ class IISTAPlan(Plan):
     ) -> TwoSidedState:
         x, previous, gradient, lam, v = (each * units for each in vectors)
         return TwoSidedState(x, lam, gradient, v, previous)
-
-    def converge(
-        self, problem: Problem, matrix: Matrix, layer: Any, state: State, stopping: Stopping
-    ) -> tuple[State, Tensor, Tensor]:
-        found, steps, reason = super().converge(problem, matrix, layer, state, stopping)
-        return replace(state, **{name: vars(found)[name] for name in vars(state)}), steps, reason
 
     def backpropagate(self, rule: IISTARule, record: Record, bars: Bars) -> None:
         bars.fill(partial(backpropagate, rule, record), Scratch)
@@ -147,8 +139,7 @@ class SelfTuningPlan(WhitenedPlan):
         return self_tuning.SelfTuningState(*common, *[each[..., :1].copy() for each in vectors[6:]])
 
     def backpropagate(self, rule: Any, record: Record, bars: Bars) -> None:
-        kernel = partial(self_tuning_backward.backpropagate, rule, record)
-        bars.fill(kernel, self_tuning_backward.Scratch)
+        bars.fill(partial(self_tuning_backward.backpropagate, rule, record), Scratch)
 
 
 class UnwhitenedSelfTuningPlan(SelfTuningPlan):

@@ -13,13 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.products import (
-    add_rows,
-    aligned_rows,
-    dot,
-    fill,
-    find_support,
-)
+from torch_iista.kernels.products import add_rows, aligned_rows, dot, fill, find_support
 from torch_iista.kernels.stack.iista_rule import ALPHA, K_I, LAMBDA0, LEAK, MU, TAU, IISTARule
 from torch_iista.kernels.stack.layout import NOTE, SIZE, Cotangents, Record
 
@@ -28,6 +22,8 @@ Z_BAR, LAM_BAR, P_BAR, R_BAR, PULLED, HELD = range(6)
 
 
 class Scratch(NamedTuple):
+    """For all three forms. Only the self-tuning one uses `lam` and `sums`, in place of `c`."""
+
     x: ndarray  # (depth + 2, width): two rows of zeros, then each layer's x
     x_bar: ndarray  # the same shape
     r: ndarray  # (depth, width)
@@ -36,24 +32,29 @@ class Scratch(NamedTuple):
     c: ndarray  # (depth + 1,)
     supports: ndarray  # (depth + 1, width): of x = 0, then of each layer's x
     counts: ndarray  # (depth + 1,)
+    lam: ndarray  # (depth, width): the λ that each layer shrinks by
+    sums: ndarray  # float64 (depth, 5)
 
     @classmethod
     def allocate(cls, depth: int, length: int, dtype: np.dtype) -> "Scratch":
-        heights = depth + 2, depth + 2, depth, depth + 1, 6
-        rows = [aligned_rows(height, length, dtype) for height in heights]
-        supports = np.empty((depth + 1, rows[0].shape[1]), np.uint32)
-        return cls._make([*rows, np.zeros(depth + 1, dtype), supports, np.zeros(depth + 1, int)])
+        heights = depth + 2, depth + 2, depth, depth + 1, 6, depth
+        *rows, lam = (aligned_rows(height, length, dtype) for height in heights)
+        c, counts = np.zeros(depth + 1, dtype), np.zeros(depth + 1, int)
+        supports = np.empty((depth + 1, lam.shape[1]), np.uint32)
+        return cls._make([*rows, c, supports, counts, lam, np.zeros((depth, 5))])
 
 
 @kernel
 def backpropagate(
     rule: IISTARule, record: Record, bars: Cotangents, first: int, stop: int, scratch: Scratch
 ) -> None:
-    depth = len(record.tape)
+    depth, one = len(record.tape), scratch.c.dtype.type(1)
     for signal in range(first, stop):
         unit = unit_of_lambda0(rule, record, signal)
         scratch.c[0] = rule.gains[0, LAMBDA0] * abs(unit)
-        _replay(rule, record, signal, scratch)
+        for k in range(depth):
+            scratch.c[k + 1] = (one - rule.gains[k, ALPHA]) * scratch.c[k]
+        replay(rule, LEAK, record, signal, scratch)
         fill(scratch.vectors[P_BAR], 0.0)
         load_output_bars(bars, signal, scratch.x_bar)
         c_bar = 0.0
@@ -61,7 +62,8 @@ def backpropagate(
             bars.gains[k, ALPHA] -= c_bar * scratch.c[k]
             c_bar *= 1 - rule.gains[k, ALPHA]
             c_bar += _through_threshold(rule, record, bars.gains[k], k, scratch)
-            _through_gradient(rule, record, bars, signal, k, scratch)
+            _through_integral(rule, bars, k, scratch)
+            through_residual(record, bars.projected[signal], k, scratch)
         through_start(rule, record, bars, signal, unit, c_bar)
 
 
@@ -90,6 +92,11 @@ def unit_of_lambda0(rule: Any, record: Record, signal: int) -> float:
 
 
 @jit
+def shape_of_lambda0(rule: Any, j: int) -> float:
+    return rule.norms.dtype.type(1) if rule.is_relative else rule.norms[j]
+
+
+@jit
 def through_start(
     rule: Any, record: Record, bars: Cotangents, signal: int, unit: float, c_bar: float
 ) -> None:
@@ -104,17 +111,16 @@ def through_start(
 
 
 @jit
-def _replay(rule: IISTARule, record: Record, signal: int, scratch: Scratch) -> None:
-    """Recovers from the tape what each layer worked out on its way."""
+def replay(rule: Any, leak: int, record: Record, signal: int, scratch: Scratch) -> None:
+    """Recovers each layer's x, support, r and p from the tape. `leak` is the column of p's leak."""
     y, one = record.projected[signal], scratch.c.dtype.type(1)
     for k in range(len(record.tape)):
         w, r, p, new_p = rule.weights[k], scratch.r[k], scratch.p[k], scratch.p[k + 1]
         add_rows(scratch.x[k + 1], scratch.supports[k, : scratch.counts[k]], record.atoms, r)
-        kept, k_i = one - rule.gains[k, LEAK], rule.gains[k, K_I]
+        kept, k_i = one - rule.gains[k, leak], rule.gains[k, K_I]
         for i in range(len(w)):
             r[i] -= y[i]
             new_p[i] = kept * p[i] + k_i * w[i] * r[i]
-        scratch.c[k + 1] = (one - rule.gains[k, ALPHA]) * scratch.c[k]
 
         taped, new_x = record.tape[k, signal], scratch.x[k + 2]
         for j in range(len(taped)):
@@ -144,7 +150,7 @@ def _through_threshold(
         previous_bar[j] -= mu * passed
         z_bar[j] = -tau * passed
         lam_bar[j] = z_bar[j] * math.copysign(real(1), new_x[j])
-        shape = real(1) if rule.is_relative else rule.norms[j]
+        shape = shape_of_lambda0(rule, j)
         if not rule.two_sided and scratch.c[k] * shape + dot(record.atoms[j], scratch.p[k]) <= 0:
             lam_bar[j] = 0
         c_bar += lam_bar[j] * shape
@@ -157,14 +163,12 @@ def _through_threshold(
 
 
 @jit
-def _through_gradient(
-    rule: IISTARule, record: Record, bars: Cotangents, signal: int, k: int, scratch: Scratch
-) -> None:
-    """Goes back through p⁺ = (1 − leak)·p + k_i·q and q = w·r, to x and y."""
+def _through_integral(rule: IISTARule, bars: Cotangents, k: int, scratch: Scratch) -> None:
+    """Goes back through p⁺ = (1 − leak)·p + k_i·q and q = w·r, to r."""
     w, r, p = rule.weights[k], scratch.r[k], scratch.p[k]
     p_bar, r_bar, pulled = scratch.vectors[P_BAR], scratch.vectors[R_BAR], scratch.vectors[PULLED]
     integral_bar = scratch.vectors[PULLED if rule.two_sided else HELD]
-    w_bar, y_bar, gains_bar = bars.weights[k], bars.projected[signal], bars.gains[k]
+    w_bar, gains_bar = bars.weights[k], bars.gains[k]
     kept, k_i = w.dtype.type(1) - rule.gains[k, LEAK], rule.gains[k, K_I]
     k_i_bar = leak_bar = w.dtype.type(0)
     for i in range(len(w)):
@@ -175,8 +179,14 @@ def _through_gradient(
     for i in range(len(w)):
         w_bar[i] += r_bar[i] * r[i]
         r_bar[i] *= w[i]
-        y_bar[i] -= r_bar[i]
     gains_bar[K_I] += k_i_bar
     gains_bar[LEAK] += leak_bar
+
+
+@jit
+def through_residual(record: Record, y_bar: ndarray, k: int, scratch: Scratch) -> None:
+    r_bar, x_bar = scratch.vectors[R_BAR], scratch.x_bar[k + 1]
+    for i in range(len(y_bar)):
+        y_bar[i] -= r_bar[i]
     for j in scratch.supports[k, : scratch.counts[k]]:
-        scratch.x_bar[k + 1, j] += dot(record.atoms[j], r_bar)
+        x_bar[j] += dot(record.atoms[j], r_bar)

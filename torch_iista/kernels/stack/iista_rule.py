@@ -1,10 +1,11 @@
 """The I-ISTA rule for one signal, in both forms. Compare layers/iista.py."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from torch_iista.kernels.compiler import jit
 from torch_iista.kernels.products import fill, shrink
 from torch_iista.kernels.stack.layout import GRADIENT, OWN, PREVIOUS, X
 
@@ -25,18 +26,7 @@ class IISTARule(NamedTuple):
     held_back_share: float
 
     def start(self, vectors: ndarray, size: float) -> int:
-        """Returns the place of g's largest entry."""
-        g, lam, lambda0 = vectors[GRADIENT], vectors[LAM], self.gains[0, LAMBDA0]
-        if not self.is_relative:
-            for j in range(len(self.norms)):
-                lam[j] = lambda0 * self.norms[j] / g.dtype.type(size)
-            return 0
-        lead = 0
-        for j in range(len(self.norms)):
-            if abs(g[j]) > lam[0]:  # a jump that is seldom taken is quicker than a running maximum
-                lead, lam[0] = j, abs(g[j])
-        fill(lam, lambda0 * lam[0])
-        return lead
+        return start_lambda(self, vectors, size, False)
 
     def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
         x, previous, g = vectors[X], vectors[PREVIOUS], vectors[GRADIENT]
@@ -65,3 +55,20 @@ class IISTARule(NamedTuple):
             unhindered = shrink(x[j] - gains[TAU] * g[j], zero, self.nonnegative)
             total += np.float64((unhindered - x[j]) / self.norms[j]) ** 2
         return max(self.held_back_share * np.sqrt(total), earlier if self.two_sided else 0.0)
+
+
+@jit
+def start_lambda(rule: Any, vectors: ndarray, size: float, upwards_only: bool) -> int:
+    """Fills in λ at x = 0. Returns the place of the entry of g that pulls hardest."""
+    g, lam, lambda0 = vectors[GRADIENT], vectors[LAM], rule.gains[0, LAMBDA0]
+    if not rule.is_relative:
+        for j in range(len(rule.norms)):
+            lam[j] = lambda0 * rule.norms[j] / g.dtype.type(size)
+        return 0
+    lead = 0
+    for j in range(len(rule.norms)):
+        pull = -g[j] if upwards_only else abs(g[j])
+        if pull > lam[0]:  # a jump that is seldom taken is quicker than a running maximum
+            lead, lam[0] = j, pull
+    fill(lam, lambda0 * lam[0])
+    return lead

@@ -186,10 +186,8 @@ class Plan(ABC):
     ) -> Callable[[Tensor], Tensor | None]:
         """`unroll` for one signal, with all that does not depend on y done now."""
         rule, (m, n), dtype = self.remembered_rule(matrix, steps), matrix.A.shape, matrix.dtype
-        matrices, limits = (
-            self.matrices(rule, len(steps), True, True),
-            Limits(len(steps), -1.0, 0.0),
-        )
+        matrices = self.matrices(rule, len(steps), True, True)
+        limits = Limits(len(steps), -1.0, 0.0)
         _, _, state, _, tape = self._batch(problem.y, [], taped_steps=0)
 
         def encode(y: Tensor) -> Tensor | None:
@@ -255,7 +253,8 @@ class Plan(ABC):
         reason = np.where(outcome[..., CONVERGED], Reason.CONVERGED.value, unfinished)
         vectors = [each.reshape(state.x.shape) for each in batch.state.swapaxes(0, 1)]
         level = outcome[..., LEVEL, None].astype(batch.y.dtype)
-        found = self.unpack(vectors, level, size, units).map(torch.from_numpy)
+        unpacked = vars(self.unpack(vectors, level, size, units))  # with the fields of every form
+        found = type(state)(*(torch.from_numpy(unpacked[name]) for name in vars(state)))
         counts = (torch.from_numpy(each.astype(np.int64)) for each in (outcome[..., STEPS], reason))
         return found, *counts  # type: ignore[return-value]
 

@@ -6,15 +6,17 @@ A name that ends in `_bar` is the loss's derivative with respect to that quantit
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit, kernel
-from torch_iista.kernels.products import add_rows, aligned_rows, dot, fill, find_support
+from torch_iista.kernels.products import add_rows, fill
 from torch_iista.kernels.stack.iista_backward import (
+    Scratch,
     load_output_bars,
+    replay,
+    shape_of_lambda0,
+    through_residual,
     through_start,
     unit_of_lambda0,
 )
@@ -35,29 +37,10 @@ from torch_iista.kernels.stack.self_tuning_rule import (
     shortened,
 )
 
-#: The rows of `Scratch.vectors`. The first two are indexed like x, and the others like r.
+#: The rows of `Scratch.vectors`. All but the last are those of the other forms.
 Z_BAR, LAM_BAR, P_BAR, R_BAR, PULLED, EARLIER_R_BAR = range(6)
 #: The columns of `Scratch.sums`: ‖g‖², ‖x‖², ‖Δx‖², ⟨Δx, Δg⟩, and the guard's curvature.
 PULL, ENERGY, LENGTH, ALONG, GUARD = range(5)
-
-
-class Scratch(NamedTuple):
-    x: ndarray  # (depth + 2, width): two rows of zeros, then each layer's x
-    x_bar: ndarray  # the same shape
-    r: ndarray  # (depth, width)
-    p: ndarray  # (depth + 1, width): a row of zeros, then each layer's p
-    lam: ndarray  # (depth, width): the λ that each layer shrinks by
-    vectors: ndarray  # (6, width)
-    sums: ndarray  # float64 (depth, 5)
-    supports: ndarray  # (depth + 1, width): of x = 0, then of each layer's x
-    counts: ndarray  # (depth + 1,)
-
-    @classmethod
-    def allocate(cls, depth: int, length: int, dtype: np.dtype) -> "Scratch":
-        heights = depth + 2, depth + 2, depth, depth + 1, depth, 6
-        rows = [aligned_rows(height, length, dtype) for height in heights]
-        supports = np.empty((depth + 1, rows[0].shape[1]), np.uint32)
-        return cls._make([*rows, np.zeros((depth, 5)), supports, np.zeros(depth + 1, int)])
 
 
 @kernel
@@ -69,8 +52,10 @@ def backpropagate(
         unit = unit_of_lambda0(rule, record, signal)
         unit = max(unit, 0.0) if rule.nonnegative else unit
         for j in range(len(rule.norms)):
-            lam[j] = rule.gains[0, LAMBDA0] * abs(unit) * _shape_of_lambda0(rule, j)
-        _replay(rule, record, signal, scratch)
+            lam[j] = rule.gains[0, LAMBDA0] * abs(unit) * shape_of_lambda0(rule, j)
+        replay(rule, ALPHA, record, signal, scratch)
+        for k in range(1, len(record.tape)):
+            _replay_controller(rule, k, scratch)
         load_output_bars(bars, signal, scratch.x_bar)
         for row in (LAM_BAR, P_BAR, EARLIER_R_BAR):
             fill(scratch.vectors[row], 0.0)
@@ -80,39 +65,11 @@ def backpropagate(
             pull_bar = _through_floor(rule, bars, k, scratch) if k else 0.0
             _through_integral(rule, bars, k, pull_bar, scratch)
             guard_bar = _through_guard(rule, bars.weights[k], k, guard_bar, scratch) if k else 0.0
-            _through_residual(record, bars.projected[signal], k, scratch)
+            through_residual(record, bars.projected[signal], k, scratch)
         c_bar = 0.0
         for j in range(len(rule.norms)):
-            c_bar += lam_bar[j] * _shape_of_lambda0(rule, j)
+            c_bar += lam_bar[j] * shape_of_lambda0(rule, j)
         through_start(rule, record, bars, signal, unit, c_bar)
-
-
-@jit
-def _shape_of_lambda0(rule: SelfTuningRule, j: int) -> float:
-    return rule.norms.dtype.type(1) if rule.is_relative else rule.norms[j]
-
-
-@jit
-def _replay(rule: SelfTuningRule, record: Record, signal: int, scratch: Scratch) -> None:
-    """Recovers from the tape what each layer worked out on its way."""
-    y, real = record.projected[signal], scratch.x.dtype.type
-    for k in range(len(record.tape)):
-        w, r, p, new_p = rule.weights[k], scratch.r[k], scratch.p[k], scratch.p[k + 1]
-        add_rows(scratch.x[k + 1], scratch.supports[k, : scratch.counts[k]], record.atoms, r)
-        kept, k_i, pull = real(1) - rule.gains[k, ALPHA], rule.gains[k, K_I], real(0)
-        for i in range(len(w)):
-            r[i] -= y[i]
-            q = w[i] * r[i]
-            new_p[i] = kept * p[i] + k_i * q
-            pull += rule.powers[i] * q * q
-        scratch.sums[k, PULL] = pull
-        if k:
-            _replay_controller(rule, k, scratch)
-
-        taped, new_x = record.tape[k, signal], scratch.x[k + 2]
-        for j in range(len(taped)):
-            new_x[j] = taped[j]
-        scratch.counts[k + 1] = find_support(new_x, scratch.supports[k + 1])
 
 
 @jit
@@ -120,15 +77,16 @@ def _replay_controller(rule: SelfTuningRule, k: int, scratch: Scratch) -> None:
     """The guard and λ of a layer after the first."""
     previous, x, sums, gains = scratch.x[k], scratch.x[k + 1], scratch.sums[k], rule.gains[k]
     w, r, earlier_r, real = rule.weights[k], scratch.r[k], scratch.r[k - 1], x.dtype.type
-    zero = energy = length = along = real(0)
+    zero = pull = energy = length = along = real(0)
     for j in range(len(x)):
         moved = x[j] - previous[j]
         energy += x[j] * x[j]
         length += moved * moved
     for i in range(len(w)):
-        change = r[i] - earlier_r[i]
+        q, change = w[i] * r[i], r[i] - earlier_r[i]
+        pull += rule.powers[i] * q * q
         along += w[i] * change * change
-    sums[ENERGY], sums[LENGTH], sums[ALONG] = energy, length, along
+    sums[PULL], sums[ENERGY], sums[LENGTH], sums[ALONG] = pull, energy, length, along
     sums[GUARD] = guard(rule, along, length, scratch.sums[k - 1, GUARD])
 
     level = real(floor_level(rule, sums[PULL], energy, length, gains))
@@ -271,12 +229,3 @@ def _through_guard(
         x_bar[j] += moved_bar
         previous_bar[j] -= moved_bar
     return 0.0
-
-
-@jit
-def _through_residual(record: Record, y_bar: ndarray, k: int, scratch: Scratch) -> None:
-    r_bar, x_bar = scratch.vectors[R_BAR], scratch.x_bar[k + 1]
-    for i in range(len(y_bar)):
-        y_bar[i] -= r_bar[i]
-    for j in scratch.supports[k, : scratch.counts[k]]:
-        x_bar[j] += dot(record.atoms[j], r_bar)

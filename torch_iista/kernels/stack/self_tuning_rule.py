@@ -7,7 +7,8 @@ import numpy as np
 from numpy import ndarray
 
 from torch_iista.kernels.compiler import jit
-from torch_iista.kernels.products import fill, shrink
+from torch_iista.kernels.products import shrink
+from torch_iista.kernels.stack.iista_rule import start_lambda
 from torch_iista.kernels.stack.layout import GRADIENT, OWN, PREVIOUS, X
 
 #: The first five are in the places that they have for the other forms.
@@ -40,20 +41,8 @@ class SelfTuningRule(NamedTuple):
     faded: float
 
     def start(self, vectors: ndarray, size: float) -> int:
-        """Returns the place of the entry of g that pulls hardest."""
-        g, lam, lambda0 = vectors[GRADIENT], vectors[LAM], self.gains[0, LAMBDA0]
         vectors[FADING, 0] = 1
-        if not self.is_relative:
-            for j in range(len(self.norms)):
-                lam[j] = lambda0 * self.norms[j] / g.dtype.type(size)
-            return 0
-        lead, largest = 0, g.dtype.type(0)
-        for j in range(len(self.norms)):
-            pull = -g[j] if self.nonnegative else abs(g[j])
-            if pull > largest:
-                lead, largest = j, pull
-        fill(lam, lambda0 * largest)
-        return lead
+        return start_lambda(self, vectors, size, self.nonnegative)
 
     def step(self, vectors: ndarray, width: int, gains: ndarray) -> float:
         x, previous, g = vectors[X], vectors[PREVIOUS], vectors[GRADIENT]
@@ -117,11 +106,8 @@ def log_snr_of(
 ) -> tuple[float, float, float]:
     """ln(1 + SNR), how far it is short of its least value at rest, and how still x is."""
     log_snr = math.log((noise + code) / (noise + code / rule.highest_snr))
-    return (
-        log_snr,
-        max(rule.resting_log_snr - log_snr, 0.0),
-        noise / (noise + rule.stillness * move),
-    )
+    short = max(rule.resting_log_snr - log_snr, 0.0)
+    return log_snr, short, noise / (noise + rule.stillness * move)
 
 
 @jit
