@@ -29,7 +29,7 @@ def dictionary_of(A: Array | Operator, sensing: SensingLike | None, learn: bool)
     if not isinstance(A, Operator):
         return MatrixDictionary(A, sensing, learn)
     if A.is_convolution:
-        return FilterDictionary(cast(Convolution, A), sensing, learn)
+        return FilterDictionary(cast(Convolution, A), learn, sensing)
     if learn:
         raise ValueError(
             f"a {type(A).__name__} has no atoms to learn: use a matrix or a Convolution"
@@ -169,9 +169,9 @@ class FilterDictionary(Dictionary):
 
     size: tuple[int, ...] | None = None
 
-    def __init__(self, D: Convolution, sensing: SensingLike | None, learn: bool) -> None:
-        super().__init__(D.filters, sensing, learn)
-        self.stride, self.size, self.atom_dims = D.stride, D.size, tuple(range(1, D.filters.ndim))
+    def __init__(self, A: Convolution, learn: bool, sensing: SensingLike | None = None) -> None:
+        super().__init__(A.filters, sensing, learn)
+        self.stride, self.size, self.atom_dims = A.stride, A.size, tuple(range(1, A.filters.ndim))
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
         D = Convolution(self.atoms if atoms is None else atoms, self.stride, self.size)
