@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_iista.layers.analytic import beyond_noise
 from torch_iista.layers.base import FixedPoint, Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainValue, Interval, Names
 from torch_iista.layers.stack_kernel import FusedKernel
@@ -230,7 +231,7 @@ class AdaptiveIISTALayer(Layer):
 
     def _analytic_rho(self, problem: Problem, rank: Tensor) -> Tensor:
         """ρ₀: above what noise reaches, and below what a lone atom or group does."""
-        noise, atom = _beyond_noise(problem, rank), 0.6 * rank.sqrt()
+        noise, atom = beyond_noise(problem.standardized.atoms, rank), 0.6 * rank.sqrt()
         if self._version == 1 or not self.prox.has_groups:
             return noise.minimum(atom)
         root = (self.prox.group_size(rank) * torch.ones_like(rank)).sqrt()
@@ -243,7 +244,8 @@ class AdaptiveIISTALayer(Layer):
         Noise and missing atoms differ from row to row, so a group's rms averages them away. The
         error left in the atoms in use disturbs all rows alike, and would let wrong ones in.
         """
-        single = _beyond_noise(problem, problem.standardized.rank * torch.ones_like(load))
+        standard = problem.standardized
+        single = beyond_noise(standard.atoms, standard.rank * torch.ones_like(load))
         likeness = self.prox.likeness(g, problem.operator.code_ndim)
         return rho + (single - rho).relu() * (likeness * load / _TELLING_LOAD).clamp(0, 1)
 
@@ -254,11 +256,6 @@ class AdaptiveIISTALayer(Layer):
 
     def _couples(self, problem: Problem) -> bool:
         return self._version > 1 and self.prox.couples_signals(problem.operator.code_ndim)
-
-
-def _beyond_noise(problem: Problem, rank: Tensor) -> Tensor:
-    """The multiple of its rms that an entry of noise seldom reaches."""
-    return (2 * (10 * problem.standardized.atoms / rank).log()).sqrt()
 
 
 def _energy(problem: Problem, x: Tensor) -> Tensor:

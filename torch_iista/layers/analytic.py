@@ -30,6 +30,11 @@ def distinctness(standard: Standardized) -> Tensor:
     return (1 - standard.overlap.coherence**6) ** 3
 
 
+def beyond_noise(atoms: Tensor | int, rank: Tensor) -> Tensor:
+    """The multiple of its rms that an entry of noise seldom reaches."""
+    return (2 * (10 * atoms / rank).log()).sqrt()
+
+
 def analytic_damping(problem: Problem, like: Tensor) -> Tensor:
     """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
     share, standard = like.new_full((), USUAL_DAMPING), problem.whitened
@@ -72,7 +77,7 @@ def _floor_in_noise_levels(loss: Whitened, prox: Prox) -> tuple[Tensor, Tensor]:
     """ρ and its rise: above what noise reaches, and below what a lone atom or group does."""
     atoms = loss.standard.atoms
     rank = (loss.standard.overlap.rank_share * atoms).clamp(min=1)
-    rho, lone = 0.63 * (2 * (10 * atoms / rank).log()).sqrt(), rank.sqrt()
+    rho, lone = 0.63 * beyond_noise(atoms, rank), rank.sqrt()
     rise = torch.full_like(rho, _RISE)
     if prox.has_groups:  # the rms of a group strays less, by the root of its size
         root = (prox.group_size(rho) * torch.ones_like(rho)).sqrt()

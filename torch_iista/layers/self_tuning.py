@@ -189,5 +189,5 @@ def least_telling_move(dtype: torch.dtype) -> float:
 def _kept(problem: Problem, gains: Gains) -> Tensor:
     """1 − α, for the coefficient of each signal that leaks least."""
     kept = 1 - gains["alpha"].detach()
-    dims = problem.code_dims[max(0, len(problem.code_dims) - kept.ndim) :]
+    dims = problem.code_dims_in(kept)
     return kept.amax(dims, keepdim=True) if dims else kept

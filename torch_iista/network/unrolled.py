@@ -188,7 +188,7 @@ class UnrolledNet(nn.Module):
         return steps[:1] * depth if self.tied is True else steps[:depth]
 
     def _unroll(
-        self, problem: Problem, steps: list[Layer], all_layers: bool, start: Array | None = None
+        self, problem: Problem, steps: list[Layer], all_layers: bool, start: Array | None
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
@@ -208,8 +208,7 @@ class UnrolledNet(nn.Module):
         if not controller.requires_grad:
             return x
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
-        dims = problem.code_dims[max(0, len(problem.code_dims) - controller.ndim) :]
-        return x + (0 * controller).sum(dims, keepdim=True)
+        return x + (0 * controller).sum(problem.code_dims_in(controller), keepdim=True)
 
     def decode(
         self, x: Array, size: Sequence[int] | None = None, *, dictionary: Array | None = None

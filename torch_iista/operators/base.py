@@ -108,6 +108,10 @@ class Operator(Declares, ABC):
         """A batch of codes that are 0, laid out in memory as `adjoint` lays them out."""
         return like.new_zeros(batch + self.code_shape, dtype=self.dtype)
 
+    def for_each_code(self, values: Tensor) -> Tensor:
+        """Numbers in the batch's shape, made to broadcast to codes."""
+        return values.reshape(values.shape + (1,) * self.code_ndim)
+
     def measured_overlap(self, zeros: Tensor) -> Overlap:
         """That of AᴴA, for a batch of codes like these. Meant for a `normalized` operator."""
         if self.is_convolution:  # it treats all signals alike, so one of them will do

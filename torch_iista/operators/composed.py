@@ -73,10 +73,6 @@ class Composed(Operator):
             return signals
         return signals * self.sensing.for_each_signal(self._scale)
 
-    def for_each_code(self, values: Tensor) -> Tensor:
-        """Numbers in the batch's shape, made to broadcast to codes."""
-        return values.reshape(values.shape + (1,) * self.code_ndim)
-
     def broadcast(self, y: Tensor) -> Tensor:
         return y.expand(self.sensing.y_shape)
 

@@ -98,6 +98,10 @@ class Problem(Declares, ABC):
         """The dimensions of x to reduce over for one number for each signal."""
         return tuple(range(-self.operator.code_ndim, 0))
 
+    def code_dims_in(self, tensor: Tensor) -> tuple[int, ...]:
+        """Those of `code_dims` that a tensor has, if it only broadcasts to codes."""
+        return self.code_dims[max(0, self.operator.code_ndim - tensor.ndim) :]
+
     @property
     def requires_grad(self) -> bool:
         held = (each for each in vars(self).values() if isinstance(each, Tensor))

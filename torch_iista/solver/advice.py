@@ -44,7 +44,8 @@ def _for_a_dense_fit(problem: Problem, layer: Layer) -> str:
         return "Raise the layer's threshold, such as lam"
     if not layer.noise_margin:
         return f"This layer's threshold fell too low: use {_SELF_TUNING}"
-    other = "take more measurements" if _is_self_tuning(layer) else f"use {_SELF_TUNING}"
+    is_self_tuning = isinstance(layer, IISTALayer) and layer.self_tuning
+    other = "take more measurements" if is_self_tuning else f"use {_SELF_TUNING}"
     if problem.knows_noise:
         return f"If the given noise may be too low, leave it out. Otherwise {other}"
     return f"Raise the layer's {_RHO}, or {other}"
@@ -63,7 +64,3 @@ def _for_a_large_residual(problem: Problem, layer: Layer) -> str:
         "The noise is stronger than that, or y has a part that no allowed code gives. Raise noise "
         "to the root mean square of A·x − y, or give A the atoms that it lacks"
     )
-
-
-def _is_self_tuning(layer: Layer) -> bool:
-    return isinstance(layer, IISTALayer) and layer.self_tuning

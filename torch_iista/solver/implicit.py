@@ -28,9 +28,8 @@ def with_fixed_point_gradient(
     gains: Gains | None = None,
 ) -> Tensor:
     """`state.x`, connected to all that the problem and the layer depend on."""
-    equation = _FixedPoint(
-        problem, layer, gains or layer.gains(problem), state, converged, stopping
-    )
+    gains = gains or layer.gains(problem)
+    equation = _FixedPoint(problem, layer, gains, state, converged, stopping)
     return with_adjoint("solve", equation.adjoint, state.x, *equation.image)
 
 
@@ -51,7 +50,7 @@ class _FixedPoint:
         stopping: Stopping,
     ) -> None:
         self.dims, self.max_iter = problem.code_dims, stopping.max_iter
-        self.converged = self._for_each_code(converged)
+        self.converged = problem.operator.for_each_code(converged)
         # A diverged signal's NaN would reach every other signal through A.
         state = layer.at_rest(state).map(lambda tensor: tensor.where(self.converged, 0))
         point = state.map(lambda tensor: tensor.requires_grad_(tensor.real.is_floating_point()))
@@ -72,9 +71,6 @@ class _FixedPoint:
             if after.requires_grad and before.shape == point.x.shape
         ]
         self.point, self.image = zip(*pairs, strict=True)
-
-    def _for_each_code(self, values: Tensor) -> Tensor:
-        return values.reshape(values.shape + (1,) * len(self.dims))
 
     def _free(
         self, problem: Problem, layer: Layer, fit: SettledCodes, step: Tensor, unpenalised: Tensor

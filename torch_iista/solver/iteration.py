@@ -47,13 +47,9 @@ class Runner:
     ) -> Run:
         """If the problem is a part of the batch, `among_all` puts its codes among the others."""
         earlier = len(self.records)
-        run = self.fused(problem, layer, state, stopping) or _iterate(
-            problem,
-            layer,
-            state,
-            stopping,
-            (lambda x: self.record(among_all(x))) if self.watch else None,
-        )
+        record = (lambda x: self.record(among_all(x))) if self.watch else None
+        run = self.fused(problem, layer, state, stopping)
+        run = run or _iterate(problem, layer, state, stopping, record)
         if self.records and run.iterations.numel():  # off the CPU, the loop may have run on
             del self.records[earlier + int(run.iterations.max()) :]
         return run

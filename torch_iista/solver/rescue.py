@@ -45,11 +45,10 @@ class Rescue:
                 state, has_arrived = trial.state, ~self.judge.is_above_noise(trial.state.x)
                 is_kept = is_trying & (has_arrived | self._has_settled(trial))
                 self._keep(trial, is_kept, factor)
-                is_stalled = is_stalled & ~is_kept | is_kept & ~has_arrived
+                is_stalled = torch.where(is_kept, ~has_arrived, is_stalled)
                 is_trying = is_kept & ~self._has_settled(trial)
-        reason = self.run.reason.masked_fill(
-            is_stalled & ~self._has_steps_left, Reason.OUT_OF_STEPS
-        )
+        is_cut_short = is_stalled & ~self._has_steps_left
+        reason = self.run.reason.masked_fill(is_cut_short, Reason.OUT_OF_STEPS)
         self.run = self.run._replace(reason=reason)
 
     def _try(self, factor: float, is_chosen: Tensor, state: State | None) -> Run:
@@ -81,7 +80,7 @@ def gains_in_force(problem: Problem, layer: Layer, factors: Tensor | None) -> Ga
     gains, name = layer.gains(problem), layer.noise_margin
     if factors is None or name is None:
         return gains
-    return gains | {name: gains[name] * factors.view(factors.shape + (1,) * len(problem.code_dims))}
+    return gains | {name: gains[name] * problem.operator.for_each_code(factors)}
 
 
 class _Part:

@@ -38,8 +38,9 @@ class Sizes:
         self.outputs = math.prod(whole.shape[len(self.batch) :])
         #: ‖y‖, or for another loss the norm of its gradient at x = 0.
         self.size = self.shared(self.norms(whole))
+        self._parts = problem.signal_numel // self.outputs
         #: How many of y's numbers are not 0.
-        self.heard = self.count(whole) * (problem.signal_numel // self.outputs)
+        self.heard = self.count(whole) * self._parts
 
     def residual(self, x: Tensor) -> Tensor:
         return self.problem.loss_gradient(self.problem.operator(x))
@@ -120,8 +121,7 @@ class Sizes:
             return matrix.derive((Sizes, "shape"), lambda: _rank_and_atoms(matrix))
         problem = self.problem
         reached = self.count(problem.operator(pattern_like(problem.zeros())))
-        parts = problem.signal_numel // self.outputs
-        return parts * reached, math.prod(problem.operator.code_shape)
+        return self._parts * reached, math.prod(problem.operator.code_shape)
 
 
 def _rank_and_atoms(matrix: Matrix) -> tuple[ndarray, ndarray]:
