@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -88,19 +89,16 @@ class Convolution(Operator):
         if self._code_size(size) != codes:
             raise ValueError(f"at stride {self.stride}, codes of size {codes} cannot make {size}")
         (flat, filters), margins = self._operands(x), self.margins(size)
+        convolve = getattr(functional, f"conv_transpose{len(size)}d")
         if sliding.is_quicker_in_blocks(filters, self.stride):
             flipped = filters.flip(2).transpose(0, 1)
             signal = sliding.correlate(functional.pad(flat, margins[::-1]), flipped, self.stride)
         elif self._is_in_phases(flat):
-            convolve = getattr(functional, f"conv_transpose{len(size)}d")
             whole = out_of_phases(convolve(flat, self._phases_of(filters)), self.stride)
             ends = zip(margins[-2::-2], size, whole.shape[2:], strict=True)
             cuts = [(-first, first + n - length) for first, n, length in ends]
-            signal = functional.pad(
-                whole, [cut for pair in cuts[::-1] for cut in pair]
-            ).contiguous()
+            signal = functional.pad(whole, list(chain(*cuts[::-1]))).contiguous()
         else:
-            convolve = getattr(functional, f"conv_transpose{len(size)}d")
             both, rest = _on_both_sides(margins)
             whole = convolve(flat, filters, stride=self.stride, padding=both)
             signal = functional.pad(whole, [-margin for margin in rest])
@@ -110,11 +108,8 @@ class Convolution(Operator):
         size = self._spatial_size(y, "y", self.filters.shape[1])
         padded, filters = self._operands(functional.pad(y, self.margins(size)))
         if self._is_in_phases(padded):
-            phases, convolve = (
-                in_phases(padded, self.stride),
-                getattr(functional, f"conv{len(size)}d"),
-            )
-            x = convolve(phases, self._phases_of(filters).conj())
+            convolve = getattr(functional, f"conv{len(size)}d")
+            x = convolve(in_phases(padded, self.stride), self._phases_of(filters).conj())
             x = x if self._is_interleaved else x.contiguous()
         else:
             x = sliding.correlate(padded, filters.conj(), self.stride)
@@ -159,7 +154,7 @@ class Convolution(Operator):
     def sharpened(self, gamma: float) -> "Convolution":
         """About (AAᴴ + γI)⁻¹A for unit filters. Its adjoint answers an event with a narrow peak."""
         unit = self._bank_in(self.dtype).normalized
-        return self._with(self.derive(("sharp", gamma), lambda: unit.sharpened(gamma)), self._size)
+        return self.with_bank(self.derive(("sharp", gamma), lambda: unit.sharpened(gamma)))
 
     def with_bank(self, bank: FilterBank) -> "Convolution":
         """Other filters of the same shape, for the signals that this operator is bound to."""
@@ -167,7 +162,7 @@ class Convolution(Operator):
 
     def frozen(self) -> "Convolution":
         """This operator with the filters' values of now."""
-        return self._with(self._bank_in(self.dtype), self._size)
+        return self.with_bank(self._bank_in(self.dtype))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -196,7 +191,7 @@ class Convolution(Operator):
 
     @property
     def normalized(self) -> "Convolution":
-        return self._with(self._bank_in(self.dtype).normalized, self._size)
+        return self.with_bank(self._bank_in(self.dtype).normalized)
 
     @property
     def whitening(self) -> FourierWhitening:
@@ -241,8 +236,8 @@ class Convolution(Operator):
         return max(self.stride) > 1 and like.is_cpu and not is_traced()
 
     def _phases_of(self, filters: Tensor) -> Tensor:
-        is_kept = self._bank is not None and filters is self._bank.filters
-        return (self._bank if is_kept else FilterBank(filters, self.stride)).phases  # type: ignore[union-attr]
+        bank = self._bank
+        return bank.phases if bank and filters is bank.filters else in_phases(filters, self.stride)
 
     def _spatial_size(self, tensor: Tensor, name: str, channels: int) -> tuple[int, ...]:
         shape, dims = tuple(tensor.shape), len(self.stride)

@@ -52,7 +52,7 @@ class FilterBank:
     @derived
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖²: any finite signal is a cut-out of an endless one."""
-        (peak,) = _peak_power(in_phases(self.filters, self.stride))
+        (peak,) = _peak_power(self.phases)
         return rounded_norm(peak, self.filters)
 
     def sharpened(self, gamma: float) -> "FilterBank":
@@ -129,6 +129,5 @@ def _peak_power(filters: Tensor) -> list[Tensor]:
 
 def _largest_power(H: Tensor) -> Tensor:
     adjoint = H.mH.contiguous()  # or the batched product takes its matrices one by one
-    return torch.linalg.eigvalsh(H @ adjoint if H.shape[-2] <= H.shape[-1] else adjoint @ H)[
-        ..., -1
-    ]
+    gram = H @ adjoint if H.shape[-2] <= H.shape[-1] else adjoint @ H
+    return torch.linalg.eigvalsh(gram)[..., -1]

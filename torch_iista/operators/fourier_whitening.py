@@ -76,7 +76,7 @@ class FourierWhitening:
     @derived
     def overlap(self) -> Overlap:
         """That of WᴴA at the usual damping, for atoms that are far from the border."""
-        small = self._cut_down()
+        small = self._cut_down
         filters, *positions = small.A.code_shape
         picked = single_atoms((filters, *[1] * len(positions)), _MOST_PICKED, self.filters)
         room = [side for n in positions[::-1] for side in (n // 2, (n - 1) // 2)]
@@ -87,6 +87,7 @@ class FourierWhitening:
             self.A.code_ndim,
         )
 
+    @derived
     def _cut_down(self) -> "FourierWhitening":
         """The same for signals of three filters' width at most, which show all that is local."""
         shapes = zip(self.size, self.filters.shape[2:], self.A.stride, strict=True)
@@ -117,7 +118,7 @@ class FourierWhitening:
     @derived
     def _border_excess(self) -> Tensor:
         """The largest curvature over that of an endless signal, at each of `_decades`."""
-        small, ndim = self._cut_down(), self.A.code_ndim
+        small, ndim = self._cut_down, self.A.code_ndim
         gamma = 10 ** _decades(self.filters.real).view(-1, *[1] * ndim)
         gamma = gamma * self.atoms / self.rank
         x = torch.arange(1, small.atoms + 1, device=gamma.device) ** 2 % 1009 - 504

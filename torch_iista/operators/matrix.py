@@ -10,11 +10,7 @@ from torch_iista.operators.base import Operator
 from torch_iista.operators.overlap import Factors, Overlap, overlap_of_matrix
 from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled, snapshot
-from torch_iista.operators.whitening import (
-    SolvedWhitening,
-    SpectralWhitening,
-    Whitening,
-)
+from torch_iista.operators.whitening import SolvedWhitening, SpectralWhitening, Whitening
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
