@@ -11,9 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from torch_iista.comparison.canvas import Pens, legible
 from torch_iista.comparison.results import Results, Spread
 from torch_iista.comparison.settings import Setting, Value, in_words, title_of
+from torch_iista.evaluation.style import REACH_DB
 
-#: A level further than this many dB below every curve would flatten the curves.
-_REACH_DB = 25.0
 #: Returning zeros scores 0 dB, so how far above that a method lies is of no interest.
 _CEILING_DB = 10.0
 _MOST_TICKS = 7
@@ -47,7 +46,7 @@ def error_by_layer(results: Results, pens: Pens, setting: Setting) -> Figure | N
         return None
     lowest = min(each.low for curve in curves.values() for each in curve)
     depth = max(map(len, curves.values()))
-    curves |= {name: [at] * depth for name, at in levels.items() if at.median > lowest - _REACH_DB}
+    curves |= {name: [at] * depth for name, at in levels.items() if at.median > lowest - REACH_DB}
     figure, (axes,) = pens.figure(list(curves), 2.3)
     for name, curve in curves.items():
         pens.band(axes, name, range(1, len(curve) + 1), curve)
@@ -68,7 +67,7 @@ def error_along_sweep(results: Results, pens: Pens, rest: Setting) -> Figure:
     curves = {
         name: curve
         for name, curve in curves.items()
-        if any(each.median > lowest - _REACH_DB for each in curve if each)
+        if any(each.median > lowest - REACH_DB for each in curve if each)
     }
     figure, (axes,) = pens.figure(list(curves), 2.3)
     places = _lay_out(axes, values)
@@ -76,8 +75,8 @@ def error_along_sweep(results: Results, pens: Pens, rest: Setting) -> Figure:
         pens.band(axes, name, places, curve)
     label = title_of(key) + " of the test signals" * (key in results.test_keys)
     _finish_errors(axes, label, rest)
-    if axes.dataLim.ymin < lowest - _REACH_DB:  # the oracle, where there is no noise
-        axes.set_ylim(lowest - _REACH_DB, min(axes.dataLim.ymax + 3, _CEILING_DB))
+    if axes.dataLim.ymin < lowest - REACH_DB:  # the oracle, where there is no noise
+        axes.set_ylim(lowest - REACH_DB, min(axes.dataLim.ymax + 3, _CEILING_DB))
     return figure
 
 

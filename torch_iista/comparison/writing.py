@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import matplotlib
 import numpy as np
@@ -38,12 +38,6 @@ _SECTIONS = {
         "such as the last layer's kᵢ, stays where it started. λ(0) is a multiple of ‖∇f(0)‖∞.",
     ),
 }
-
-
-class _Drawing(NamedTuple):
-    section: str
-    name: str
-    figure: Figure | None
 
 
 def write_results(results: Results, folder: ComparisonFolder) -> None:
@@ -84,23 +78,21 @@ def remarks(results: Results) -> list[str]:
     return found
 
 
-def _drawings(results: Results) -> Iterator[_Drawing]:
+def _drawings(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
+    """Each figure, after its section and the name of its file."""
     pens = Pens(results)
-    figure: Figure | None
     if len(results.axes) == 2:
-        yield _Drawing("phase", "phase", phase_map(results))
+        yield "phase", "phase", phase_map(results)
     for rest in _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []:
-        figure = figures.error_along_sweep(results, pens, rest)
-        yield _Drawing("sweep", file_name("sweep", rest), figure)
+        yield "sweep", file_name("sweep", rest), figures.error_along_sweep(results, pens, rest)
     for setting in _spaced(results.settings):
-        figure = figures.error_by_layer(results, pens, setting)
-        yield _Drawing("layers", file_name("layers", setting), figure)
+        yield "layers", file_name("layers", setting), figures.error_by_layer(results, pens, setting)
     trainings = {results.trained_at(each): each for each in results.settings}
     for untrained, members in worth.families(results).items():
         for trained, setting in _spaced(list(trainings.items())):
             figure = figures.gains_by_layer(results, pens, setting, untrained, members)
             family = slug(min(members, key=len))
-            yield _Drawing("gains", file_name(f"gains_{family}", trained), figure)
+            yield "gains", file_name(f"gains_{family}", trained), figure
 
 
 def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:

@@ -93,7 +93,9 @@ class Lineup:
         self.names = [name for name in names if is_plain or name not in _FOR_PLAIN_CODES]
         self.left_out = [name for name in names if name not in self.names]
         if leading is None:
-            leading = [each for each in learned if each.net and _is_iista(each)]
+            leading = [
+                each for each in learned if each.net and isinstance(each.net.steps[0], IISTALayer)
+            ]
         self._untrained: dict[str, tuple[Form, int]] = {}
         self.first = [_baseline(partial(baselines.classical, depth), f"classical {depth}")]
         forms = [form for each in leading if (form := Form.of(each.net))]
@@ -214,10 +216,6 @@ class Lineup:
 
 def _baseline(tune: Callable[[], Method], key: str) -> _Entry:
     return _Entry(cache(tune), key)
-
-
-def _is_iista(method: Method) -> bool:
-    return method.net is not None and isinstance(method.net.steps[0], IISTALayer)
 
 
 def _gains_in_words(net: UnrolledNet) -> tuple[str, str]:

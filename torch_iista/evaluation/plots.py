@@ -11,13 +11,11 @@ from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.gains import GainValues, gains_of
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
-from torch_iista.evaluation.style import line, panels
+from torch_iista.evaluation.style import REACH_DB, line, panels
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import safe_divisor
 
 Curves = Mapping[str, Sequence[float]]
-#: A level further than this many dB below every curve would flatten the curves.
-_LEVEL_REACH_DB = 25.0
 
 
 def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
@@ -27,7 +25,7 @@ def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
         axes.plot(range(1, len(curve) + 1), curve, marker=".", **line(name))
     lowest = min((min(curve) for curve in curves.values()), default=0.0)
     for name, level in levels.items():
-        if level > lowest - _LEVEL_REACH_DB:
+        if level > lowest - REACH_DB:
             axes.axhline(level, linestyle=":", **line(name))
     axes.set(xlabel="layer", ylabel="NMSE (dB)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

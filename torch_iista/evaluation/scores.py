@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_iista.evaluation.gains import gains_of
 from torch_iista.evaluation.methods import Estimate, Method
-from torch_iista.evaluation.metrics import each_nmse_db, nmse_db, precision_recall
-from torch_iista.evaluation.refit import refit
+from torch_iista.evaluation.metrics import each_nmse_db, nmse_db, oracle, precision_recall
 from torch_iista.evaluation.report import described
 
 #: A signal counts as recovered if its error is under 10% of its length.
@@ -35,7 +34,7 @@ def row_of(method: Method, y: Tensor, x: Tensor) -> dict[str, Any]:
 
 def oracle_row(A: Tensor, y: Tensor, x: Tensor) -> dict[str, Any]:
     told = {"name": "oracle", "iterations": None, "setting": "least squares on the true support"}
-    return _scores(refit(A, y, x != 0), x) | told
+    return _scores(oracle(A, y, x), x) | told
 
 
 def _scores(estimate: Tensor, x: Tensor) -> dict[str, float]:

@@ -35,13 +35,8 @@ def gain_records(rows: Mapping[str, Record], labels: Record) -> Iterator[Record]
         for name, gain in row.get("gains", {}).items():
             how = {"learned": gain["learned"], "tied": gain["tied"]}
             for layer, value in enumerate(gain["values"], 1):
-                yield {
-                    "method": method,
-                    **labels,
-                    "gain": name,
-                    "layer": layer,
-                    "value": value,
-                } | how
+                place = {"gain": name, "layer": layer}
+                yield {"method": method, **labels, **place, "value": value, **how}
 
 
 def layer_records(rows: Mapping[str, Record], labels: Record) -> Iterator[Record]:

@@ -5,6 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+#: A level further than this many dB below every curve would flatten the curves.
+REACH_DB = 25.0
 _COLOURS = {
     "adaptive": "#d55e00",
     "coder": "#d55e00",

@@ -72,7 +72,7 @@ class Options:
             for section in ("data", "model"):
                 if isinstance(source.content.get(section), dict):
                     keys += [f"{section}.{name}" for name in source.content[section]]
-        chooser = plain_parser()
+        chooser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
         chooser.add_argument("--experiment", default=experiment)
         parser = _parser(chooser.parse_known_args(flags)[0].experiment, command)
         _require_experiment(parser, parser.get_defaults(), keys)
@@ -132,10 +132,6 @@ class Options:
                     f"the run to resume has {key} {before.get(key)}, not {now.get(key)}. "
                     "For other settings, start a new run in another --out."
                 )
-
-
-def plain_parser() -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
 
 
 def _merge(parser: ArgumentParser, sources: Sequence[Source], flags: Sequence[str]) -> Namespace:

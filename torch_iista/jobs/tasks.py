@@ -48,8 +48,8 @@ class Task(ABC):
         """What the run saves, by name."""
 
     @abstractmethod
-    def report(self, shared: Path | None = None) -> Report:
-        """The trained models on the test signals. Runs can share baselines through a folder."""
+    def report(self) -> Report:
+        """The trained models on the test signals."""
 
     @abstractmethod
     def progress(self, scores: Mapping[str, float]) -> str:
@@ -78,11 +78,14 @@ class NetworkTask(Task):
     def models(self) -> Models:
         return self.model.named_nets()
 
-    def report(self, shared: Path | None = None) -> Report:
-        return self.reports([self.data.test], shared)[0]
+    def report(self) -> Report:
+        return self.reports([self.data.test])[0]
 
     def reports(self, tests: Sequence[Batch], shared: Path | None = None) -> list[Report]:
-        """A report on each test set. Only the first has the figures of gains and training."""
+        """A report on each test set. Only the first has the figures of gains and training.
+
+        Runs can share baselines through the folder `shared`.
+        """
         nets, keeper = self.model.named_nets(), self.model.keeper
         kept = {name: keeper.best_step(name) for name in nets}
         sizes = {name: sum(each.numel() for each in net.parameters()) for name, net in nets.items()}
@@ -142,7 +145,7 @@ class DictionaryTask(Task):
     def models(self) -> Models:
         return {"coder": self.model.coder}
 
-    def report(self, shared: Path | None = None) -> Report:
+    def report(self) -> Report:
         coder, data, history = self.model.coder, self.data, self.model.history
         train = data.sample(min(_SAMPLE_SIGNALS, _SAMPLE_NUMBERS // coder.features))
         report = examine_dictionary(coder, train, data.test, data.side)
