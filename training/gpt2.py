@@ -11,7 +11,9 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
@@ -34,9 +36,9 @@ BLOCK = 3
 #: The tokens in a window of text, and the windows in each part.
 CONTEXT = 128
 WINDOWS = {"test": 48, "validation": 32, "train": 807}
-OTHER_WINDOWS = {"other": 16, "other_validation": 16}
-ATOMS, NONZEROS, BATCH, STEPS = 1536, 32, 256, 400
-#: Each rival's config, and its learning rates, of which the validation signals choose one.
+OTHER_WINDOWS = {"other": 32, "other_validation": 16}
+ATOMS, NONZEROS, BATCH, STEPS, SEEDS = 1536, 32, 256, 400, range(3)
+#: Each rival's config, and its learning rates. Validation signals choose one, on the first seed.
 RIVALS: dict[str, Any] = {
     "MatchingPursuit": (
         partial(
@@ -48,7 +50,7 @@ RIVALS: dict[str, Any] = {
         ),
         (0.003, 0.006, 0.012),
     ),
-    "TopK": (partial(TopKTrainingSAEConfig, k=NONZEROS), (0.001, 0.002, 0.004)),
+    "TopK": (partial(TopKTrainingSAEConfig, k=NONZEROS), (0.002, 0.004, 0.008, 0.016)),
 }
 PROMPT = "a river that flows through the western United"
 
@@ -92,11 +94,11 @@ def activations(ids: Tensor) -> Tensor:
 class Rival(nn.Module):
     """An SAE of SAELens, for signals like y once they are centred and of mean length √features."""
 
-    def __init__(self, name: str, y: Tensor) -> None:
+    def __init__(self, name: str, y: Tensor, seed: int) -> None:
         super().__init__()
         self.centre = y.mean(0)
         self.scale = (y[:8000] - self.centre).norm(dim=1).mean() / y.shape[1] ** 0.5
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         self.sae = TrainingSAE.from_dict(RIVALS[name][0](d_in=y.shape[1], d_sae=ATOMS).to_dict())
 
     def fit(self, y: Tensor, rate: float) -> dict[str, Tensor]:
@@ -123,14 +125,29 @@ def unexplained(coder: nn.Module, y: Tensor) -> float:
     return float((coder(y) - y).square().sum() / (y - y.mean(0)).square().sum())
 
 
-def best_rival(name: str, train: Tensor, validation: Tensor, folder: Path) -> Rival:
-    rivals, scores = {}, {}
-    for rate in RIVALS[name][1]:
-        rival = rivals[rate] = Rival(name, train)
-        rival.load_state_dict(kept(folder / f"{name}_{rate}.pt", partial(rival.fit, train, rate)))
-        scores[rate] = unexplained(rival.eval(), validation)
+def shuffled(y: Tensor, seed: int) -> Tensor:
+    return y[torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))]
+
+
+def train_ours(train: Tensor, folder: Path, seed: int) -> SparseAutoencoder:
+    if not (path := folder / f"coder_{seed}.safetensors").exists():
+        coder = learn_dictionary(train, ATOMS, NONZEROS, steps=STEPS, batch_size=BATCH, seed=seed)
+        save(coder, path)
+    return load(path)
+
+
+def train_rival(name: str, train: Tensor, validation: Tensor, folder: Path) -> list[Rival]:
+    """One for each seed, at the best learning rate."""
+
+    def trained(rate: float, seed: int) -> Rival:
+        rival = Rival(name, y := shuffled(train, seed), seed)
+        path = folder / f"{name}_{rate}_{seed}.pt"
+        rival.load_state_dict(kept(path, partial(rival.fit, y, rate)))
+        return rival.eval()
+
+    scores = {rate: unexplained(trained(rate, SEEDS[0]), validation) for rate in RIVALS[name][1]}
     print(f"{name}'s unexplained share at each rate:", scores, flush=True)
-    return rivals[min(scores, key=scores.__getitem__)]
+    return [trained(min(scores, key=scores.__getitem__), seed) for seed in SEEDS]
 
 
 def splice(model: Any, coder: nn.Module) -> RemovableHandle:
@@ -163,11 +180,13 @@ def damage(model: nn.Module, ids: Tensor, coders: list[nn.Module]) -> Tensor:
 
 
 @torch.no_grad()
-def row(coder: Any, y: Tensor, scores: Tensor) -> list[str]:
-    (kl, changed, rise), errors = scores.mean(0), scores.std(0) / len(scores) ** 0.5
+def row(coders: list[Any], y: Tensor, scores: Tensor) -> list[str]:
+    """Medians over the seeds, from scores (seeds, windows, 3)."""
+    kl, changed, rise = scores.mean(1).median(0).values
+    errors = scores.std(1).median(0).values / scores.shape[1] ** 0.5
     return [
-        f"{coder.encode(y).count_nonzero() / len(y):.1f}",
-        f"{unexplained(coder, y):.3f}",
+        f"{median(int(coder.encode(y).count_nonzero()) for coder in coders) / len(y):.1f}",
+        f"{median(unexplained(coder, y) for coder in coders):.3f}",
         f"{kl:.2f} ± {errors[0]:.2f}",
         f"{changed:.0%}",
         f"{rise:.2f} ± {errors[2]:.2f}",
@@ -205,23 +224,22 @@ def main(folder: Path, wordnet: Path, fortunes: Path) -> None:
     ids = windows(tokenizer, iter(glosses(wordnet)), WINDOWS)
     ids |= windows(tokenizer, iter(quotations(fortunes)), OTHER_WINDOWS)
     y = {part: kept(folder / f"{part}.pt", partial(activations, ids[part])) for part in ids}
-    train = y["train"][torch.randperm(len(y["train"]), generator=torch.Generator().manual_seed(0))]
 
-    rivals = {name: best_rival(name, train, y["validation"], folder) for name in RIVALS}
-    if not (path := folder / "coder.safetensors").exists():
-        save(learn_dictionary(train, ATOMS, NONZEROS, steps=STEPS, batch_size=BATCH), path)
-    ours = load(path)
-    ablate(model, tokenizer, ours, ids["test"], y["test"])
+    rivals = {name: train_rival(name, y["train"], y["validation"], folder) for name in RIVALS}
+    ours = [train_ours(y["train"], folder, seed) for seed in SEEDS]
+    ablate(model, tokenizer, ours[0], ids["test"], y["test"])
     calibrated = copy.deepcopy(ours)
-    calibrated.calibrate(y["other_validation"])
+    for coder in calibrated:
+        coder.calibrate(y["other_validation"])
 
     rows = []
     for part, text, coders in (
         ("test", "WordNet", {"ours": ours} | rivals),
         ("other", "quotations", {"ours": ours, "ours, calibrated": calibrated} | rivals),
     ):
-        measure = partial(damage, model, ids[part], [*coders.values()])
-        for name, scores in zip(coders, kept(folder / f"damage_{part}.pt", measure), strict=True):
+        measure = partial(damage, model, ids[part], [*chain(*coders.values())])
+        found = kept(folder / f"damage_{part}.pt", measure)
+        for name, scores in zip(coders, found.split(len(SEEDS)), strict=True):
             rows.append([text, name, *row(coders[name], y[part], scores)])
     header = ["text", "spliced in", "L0", "unexplained", "KL", "changed", "rise in loss"]
     publish("language_model.md", "gpt2", header, rows)

@@ -131,13 +131,10 @@ class Ours(Method):
     def offset(self, weights: Weights) -> Tensor:
         return weights.offset
 
-    def encoder(self, weights: Weights, sample: Tensor | None, exact: bool = False) -> Encode:
+    def encoder(self, weights: Weights, sample: Tensor | None) -> Encode:
         if sample is not None:
             weights.calibrate(sample)
-        return lambda y: (codes := weights.encode(y, exact=exact), weights.decode(codes))
-
-    def exact_encoder(self, weights: Weights, sample: Tensor) -> Encode:
-        return self.encoder(weights, sample, exact=True)
+        return lambda y: (codes := weights.encode(y), weights.decode(codes))
 
 
 class SAELens(Method):

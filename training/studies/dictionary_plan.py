@@ -15,7 +15,6 @@ TRAIN_DL: Row = ("trainDL", 1500, [{"lambda1": 1.0}])
 UNTIMED = {
     ("block3", "trainDL", 1500),
     ("planted", "scikit-learn", 300),
-    ("patches", "scikit-learn", 600),
 }
 
 
@@ -49,15 +48,8 @@ MINILM = comparison(
     ("scikit-learn", 40, grid("alpha", 1.0, 2.0)),
 )
 
-#: Dictionaries for the language model, each with its description and an encoder.
-ENCODERS: list[tuple[str, Row, str]] = [
-    ("`trainDL`, with OMP ±", TRAIN_DL, ""),
-    ("ours, with its 4 layers", ("ours", 1500, DEFAULTS), ""),
-    ("ours, with `exact=True`", ("ours", 1500, DEFAULTS), "exact"),
-    ("ours, with OMP ±", ("ours", 1500, DEFAULTS), "omp"),
-    ("ours signed, with its 4 layers ±", ("ours", 1500, [{"nonnegative": False}]), ""),
-    ("ours signed, with `exact=True` ±", ("ours", 1500, [{"nonnegative": False}]), "exact"),
-]
+#: The two best dictionaries for the language model, which are also compared under one encoder.
+UNDER_OMP = comparison("block3", 32, ("ours", 1500, DEFAULTS), TRAIN_DL)
 
 PLANTED = comparison(
     "planted",
@@ -80,8 +72,5 @@ PATCHES = comparison(
     "patches",
     8,
     ("ours", 1500, [{"per_signal": True}]),
-    ("ours", 850, [{"per_signal": True}]),
     ("trainDL", 1500, [*grid("lambda1", 1.0, 1.4, 2.0), {}]),  # the last is trained with OMP
-    ("scikit-learn", 600, grid("alpha", 1.4)),
-    ("scikit-learn", 60, grid("alpha", 1.0, 1.4, 2.0)),
 )

@@ -1,4 +1,4 @@
-"""Compares dictionary learners, rewrites two tables of docs/dictionary_rivals.md, and prints more.
+"""Compares dictionary learners, for the tables and the prose of docs/dictionary_rivals.md.
 
     OMP_NUM_THREADS=1 python training/studies/dictionary_rivals.py MINILM PHOTOGRAPHS
 
@@ -47,39 +47,28 @@ class Tables:
             return tried[0]
         return min(tried, key=lambda r: self.runs.scores(r, "validation", coding)["unexplained"])
 
-    def row(self, tried: list[Run], columns: str, coding: str = "") -> list[str]:
+    def row(self, tried: list[Run], columns: str) -> list[str]:
         """The best run on validation signals, scored on test ones."""
-        best = self.best(tried, coding)
-        values = self.runs.scores(best, "test", coding) | {"steps": best.steps}
+        best = self.best(tried)
+        values = self.runs.scores(best, "test") | {"steps": best.steps}
         if (best.task, best.method, best.steps) not in plan.UNTIMED:
             values["seconds"] = self.runs.seconds(best)
         cells = [
             format(values[column], COLUMNS[column][1]) if column in values else ""
             for column in columns.split()
         ]
-        label = best.method + " ±" * (best.method in SIGNED and not coding)
+        label = best.method + " ±" * (best.method in SIGNED)
         return [label, *cells, setting(best)]
 
-    def publish(
-        self, name: str, comparison: plan.Comparison, columns: str, coding: str = ""
-    ) -> None:
-        rows = [self.row(tried, columns, coding) for tried in comparison]
+    def publish(self, name: str, comparison: plan.Comparison, columns: str) -> None:
+        rows = [self.row(tried, columns) for tried in comparison]
         publish(PAGE, name, ["method", *headings(columns), "setting"], rows)
 
-    def publish_encoders(self) -> None:
-        """A row for each dictionary and encoder: its error and its time."""
-        rows = []
-        for label, row, coding in plan.ENCODERS:
-            (tried,) = plan.comparison("block3", MAIN_L0, row)
-            best = self.best(tried, coding)
-            scores, seconds = (
-                self.runs.scores(best, "few", coding),
-                self.runs.encoding_seconds(best, coding),
-            )
-            rows.append(
-                [label, f"{scores['unexplained']:.4f}", f"{scores['l0']:.1f}", f"{seconds:.3f}"]
-            )
-        publish(PAGE, "encoders", ["", "unexplained", "L0", "seconds"], rows)
+    def print_under_omp(self, comparison: plan.Comparison, part: str) -> None:
+        """What each dictionary leaves when the same encoder finds the codes."""
+        for tried in comparison:
+            best = self.best(tried, "omp")
+            print(f"{best}, under OMP: {self.runs.scores(best, part, 'omp')['unexplained']:.4f}")
 
 
 def headings(columns: str) -> list[str]:
@@ -89,7 +78,7 @@ def headings(columns: str) -> list[str]:
 def setting(run: Run) -> str:
     """The run's learning rate, or its value of λ."""
     shown = [f"{SHOWN[name]}{value:g}" for name, value in run.settings.items() if name in SHOWN]
-    return shown[0] if shown else "OMP" if run.method == "trainDL" else "defaults"
+    return shown[0] if shown else "defaults"
 
 
 def main(minilm: Path, photographs: Path, cache: Path) -> None:
@@ -100,9 +89,9 @@ def main(minilm: Path, photographs: Path, cache: Path) -> None:
     }
     tables = Tables(Runs(cache, makers))
     tables.publish(f"minilm {MAIN_L0}", plan.MINILM, "steps seconds unexplained l0 dead")
-    tables.publish_encoders()
+    tables.print_under_omp(plan.UNDER_OMP, "few")
     tables.publish("planted", plan.PLANTED, "steps seconds unexplained l0 found f1")
-    tables.publish("patches", plan.PATCHES, "steps seconds unexplained", "omp")
+    tables.print_under_omp(plan.PATCHES, "test")
 
 
 if __name__ == "__main__":

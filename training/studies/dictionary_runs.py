@@ -2,7 +2,6 @@
 
 import json
 import time
-import timeit
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -108,17 +107,6 @@ class Runs:
         task, name = self.task(run.task), f"{coding}_encoder" if coding else "encoder"
         sample = None if task.per_signal else task.signals["validation"]
         return getattr(self.method(run), name)(weights, sample)
-
-    def encoding_seconds(self, run: Run, coding: str = "") -> float:
-        """How long it takes to encode and rebuild a signal, in the quickest of three batches."""
-
-        def measure() -> float:
-            weights, y = self.weights(run), self.task(run.task).signals["test"][:AT_ONCE]
-            with torch.no_grad():  # not around `weights`, which may have to train
-                encode = self._encoder(run, weights, coding)
-                return min(timeit.repeat(lambda: encode(y), number=1, repeat=3)) / len(y)
-
-        return self._cached(f"{run},{coding or 'own'} encoder,seconds", measure)
 
     def seconds(self, run: Run) -> float:
         """How long a run takes.

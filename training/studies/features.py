@@ -3,7 +3,7 @@
     OMP_NUM_THREADS=1 python training/studies/features.py CACHE --minilm FOLDER
 
 CACHE gets 4 GB of signals, and every run's weights and scores, so no run is made twice. FOLDER is
-what training/minilm.py wrote, and the second table needs it. Install the extras `bench` and
+what training/minilm.py wrote, for the cost in fit that is printed last. Install the extras `bench` and
 `saelens`.
 """
 
@@ -129,11 +129,8 @@ def main(cache: Path, minilm: Path | None) -> None:
     rows = [*map(study.ours, SEEDS), *[row for name in RIVALS for row in study.rival(name)]]
     publish(PAGE, "features", ["method", "batches", "F1", "MCC", "unexplained", "L0"], rows)
     if minilm:
-        costs = []
         for aim in SEEDS:
-            scores = kept(cache / f"minilm_{aim}.json", partial(on_minilm, minilm, aim))
-            costs.append([f'`aim="{aim}"`', *cells(scores)])
-        publish(PAGE, "aims", ["MiniLM", "unexplained", "L0"], costs)
+            print(aim, kept(cache / f"minilm_{aim}.json", partial(on_minilm, minilm, aim)))
 
 
 if __name__ == "__main__":
