@@ -43,6 +43,11 @@ def on_complex_codes(A):
     return MatrixFree(lambda x: x @ A.T, lambda y: y @ A.conj(), A.shape[1], dtype=A.dtype)
 
 
+def test_unit_atoms_keep_complex_measurements(fourier):
+    A, _, y = fourier
+    assert_close(LeastSquares(on_real_codes(A).normalized, y).y, y)
+
+
 each_map = pytest.mark.parametrize("form", [torch.clone, on_real_codes, on_complex_codes])
 
 

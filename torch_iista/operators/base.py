@@ -185,6 +185,7 @@ class _Normalized(Operator):
         return self.operator.bind(y).normalized
 
     dtype = property(lambda self: self.operator.dtype)
+    signal_dtype = property(lambda self: self.operator.signal_dtype)
     code_shape = property(lambda self: self.operator.code_shape)
     requires_grad = property(lambda self: self.operator.requires_grad)
     atom_norms = property(lambda self: torch.ones_like(self.norms))

@@ -77,7 +77,8 @@ class Judge:
         elif (is_much | is_luck).any():
             is_doubtful = is_luck | is_much & could_improve
             # Unexplained is for sure failures, which gain under half the decibels that chance does.
-            is_much = is_doubtful & (left >= np.maximum(np.sqrt(self._chance(k)), _CLEARLY_LEFT))
+            least = np.maximum(np.sqrt(self._chance(k)), _CLEARLY_LEFT)
+            is_much = is_doubtful & (left + accuracy >= least)  # a code of 0 leaves 1, rounded
         verdict = np.select(
             [is_dense, is_much, is_doubtful],
             [Reason.DENSE_FIT.value, Reason.UNEXPLAINED.value, Reason.IN_DOUBT.value],
