@@ -39,3 +39,12 @@ def test_gains_for_groups_suit_tall_and_wide_matrices(rows, columns, groups, dep
     x = used.repeat_interleave(4, 1) * torch.randn(40, columns)
     net = UnrolledNet(A, IISTALayer(prox=GroupSparsity(4), learn=False), depth, tied=True)
     assert nmse_db(net(x @ A.T), x) < limit
+
+
+def test_gains_for_groups_wait_for_a_tall_matrix_that_is_badly_conditioned():
+    torch.manual_seed(0)
+    U, _, V = torch.linalg.svd(torch.randn(100, 40), full_matrices=False)
+    A = U * 30 ** -torch.linspace(0, 1, 40) @ V
+    x = (torch.rand(40, 10).argsort() < 2).repeat_interleave(4, 1) * torch.randn(40, 40)
+    net = UnrolledNet(A, IISTALayer(prox=GroupSparsity(4), learn=False), 800, tied=True)
+    assert nmse_db(net(x @ A.T), x) < -58

@@ -160,9 +160,10 @@ class PaperForm(FallingForm):
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
         gains = super().resolve(problem, stored)
         if self.layer._version > 1:
-            # With enough rows only one code fits, so λ may fall at up to the paper's pace.
+            # With enough rows only one code fits, so λ may fall at up to the paper's pace. The
+            # worse A is conditioned, the longer x needs the threshold to find that code.
             tallness = problem.signal_numel / math.prod(problem.operator.code_shape)
-            pace = (20 * problem.evenness).clamp(max=min(10 * tallness - 7, 5)).clamp(min=1)
+            pace = (400 * problem.evenness**3).clamp(max=min(10 * tallness - 7, 5)).clamp(min=1)
             alpha = (pace * gains["alpha"]).clamp(max=LARGEST_ALPHA)
             gains |= {"alpha": alpha, "k_i": gains["k_i"] * alpha / gains["alpha"]}
         return gains
