@@ -147,6 +147,22 @@ def test_training_in_low_precision_reaches_the_set_point(world, dtype, autocast)
     assert (sae(y) - y).square().sum() < 0.3 * (y - y.mean(0)).square().sum()
 
 
+def test_training_for_features_spends_little_more_than_the_cut_keeps(world):
+    y, sae = signals(world, 40 * BATCH), untrained(aim="features", nonzeros=12, depth=2)
+    objective, run = sae.objective, trainer(sae, y.split(BATCH), 40)
+    objective.probation, objective.review_steps = 0.0, 1000
+    objective.memory = {"kept": 3.0, "is_deep": False}
+    objective._review = lambda *_: None
+    run.step(y[:BATCH])
+    assert 3 < objective.energy.sum() / BATCH < 3.6
+
+
+def test_a_code_too_large_for_half_precision_is_refused():
+    sae = IISTASAE.from_coder(torch_iista.SparseAutoencoder(FEATURES, ATOMS, 1, per_signal=True))
+    with pytest.raises(FloatingPointError, match="too large"):
+        sae.half().encode(1e5 * sae.W_dec[:1].float())
+
+
 def test_the_language_model_runner_and_its_evaluation(tmp_path):
     torch.manual_seed(0)
     words = Tokenizer(models.WordLevel({str(token): token for token in range(30)}, "0"))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.autoencoder.atoms import first_coder
-from torch_iista.autoencoder.objectives import Fit, objective_for
+from torch_iista.autoencoder.objectives import Fit, first_coder, objective_for, usual_steps
 from torch_iista.support.extras import require
+from torch_iista.support.tensors import in_dtype_of
 
 require("sae_lens", "saelens")
 
@@ -152,11 +152,14 @@ class IISTASAE(SAE):
         return self.run_time_activation_norm_fn_in(signals)
 
     def encode(self, x: Tensor) -> Tensor:
-        return self.hook_sae_acts_post(self.coder.encode(self.process_sae_in(x)).to(self.dtype))
+        return self.hook_sae_acts_post(self._cast(self.coder.encode(self.process_sae_in(x))))
 
     def decode(self, feature_acts: Tensor) -> Tensor:
-        signals = self.hook_sae_recons(self.coder.decode(feature_acts).to(self.dtype))
+        signals = self.hook_sae_recons(self._cast(self.coder.decode(feature_acts)))
         return self.reshape_fn_out(self.run_time_activation_norm_fn_out(signals), self.d_head)
+
+    def _cast(self, result: Tensor) -> Tensor:
+        return in_dtype_of(result, result.new_empty(0, dtype=self.dtype))  # never as infinity
 
     def calibrate(self, x: Tensor) -> None:
         """Sets the thresholds so that `encode(x)` has `nonzeros` entries on average.
@@ -222,8 +225,9 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
         objective.energy = objective.energy.to(objective.weight.device)
         if not objective.is_plain_error:  # which SAELens has computed already
             y = self.coder.standardise(self.process_sae_in(step_input.sae_in)).flatten(0, -2)
-            trial = objective.trial(y, step, objective.usual_steps(len(y)))
-            output.loss = self.coder.scale**2 * trial.loss
+            # SAELens does not tell a model how long its run is.
+            steps = usual_steps(None, self.cfg.d_sae, self.cfg.nonzeros, len(y))
+            output.loss = self.coder.scale**2 * objective.trial(y, step, steps).loss
         if step % _REVIVAL_STEPS == 0:
             objective.count_anew()
             if (dead := step_input.dead_neuron_mask) is not None:

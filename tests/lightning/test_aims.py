@@ -9,7 +9,7 @@ from lightning.pytorch import Callback
 from torch.nn.functional import normalize
 
 from torch_iista import SparseAutoencoder, load, save
-from torch_iista.autoencoder.losses import nested
+from torch_iista.autoencoder.trials import nested
 from torch_iista.evaluation.refit import refit
 from torch_iista.lightning import DictionaryModule, learn_dictionary, signal_data
 from torch_iista.lightning.trainer import fit_quietly

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_iista import ConvergenceWarning
-from torch_iista.autoencoder.atoms import redundant
+from torch_iista.autoencoder.starts import redundant
 from torch_iista.lightning import DictionaryModule, learn_dictionary, signal_data
 from torch_iista.lightning.data import unlabelled
 
@@ -176,8 +176,8 @@ class RanksAgree(Callback):
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_ranks_agree_under_ddp(monkeypatch):
-    monkeypatch.setattr("torch_iista.lightning.dictionary_module._REVIVAL_STEPS", 2)
-    monkeypatch.setattr("torch_iista.lightning.dictionary_module._REVIVAL_USES", 1)
+    monkeypatch.setattr("torch_iista.autoencoder.objectives._REVIVAL_STEPS", 2)
+    monkeypatch.setattr("torch_iista.autoencoder.objectives._REVIVAL_USES", 1)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
     try:
@@ -247,8 +247,8 @@ def test_training_that_spoils_the_fit_says_so():
 def test_twins_and_unused_atoms_are_redundant():
     weight, uses = ATOMS.clone(), torch.arange(24.0)
     weight[:, 9], weight[:, 4] = weight[:, 20] + 0.01, -weight[:, 12]
-    assert redundant(weight, uses, nonnegative=True).tolist() == [0, 1, 9]
-    assert redundant(weight, uses, nonnegative=False).tolist() == [0, 1, 4, 9]
+    assert redundant(weight, uses, nonnegative=True, twin_gap=0.4).tolist() == [0, 1, 9]
+    assert redundant(weight, uses, nonnegative=False, twin_gap=0.4).tolist() == [0, 1, 4, 9]
 
 
 @pytest.mark.parametrize(

@@ -108,9 +108,10 @@ def test_events_in_one_burst_are_not_taken_for_glitches(told):
     assert recall > 0.9
 
 
-def test_a_glitch_takes_few_events_from_the_count():
+@pytest.mark.parametrize("width", [1, 150], ids=["a spike", "a stuck sensor"])
+def test_a_glitch_takes_few_events_from_the_count(width):
     waves, x, y = planted((1, 1, 15_000), (21,), 60, filters=1)
-    spiked = y.index_fill(2, torch.tensor(7000), 300)
+    spiked = y.index_fill(2, 7000 + torch.arange(width), 300)
     assert scores(waves, x, learn_filters(spiked, 1, 31, 60, steps=6), y)[1] > 0.94
 
 

@@ -8,7 +8,7 @@ import torch
 from torch.nn.functional import normalize
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_iista.autoencoder.atoms import first_coder
+from torch_iista.autoencoder.objectives import first_coder
 from torch_iista.lightning import learn_dictionary, signal_data
 from torch_iista.lightning.data import unlabelled
 from torch_iista.sklearn import DictionaryLearning
@@ -123,12 +123,36 @@ def test_spectra_do_not_drift_outwards_or_stay_on_bad_pixels(online):
     assert (spectra @ atoms).max(1).min() > np.cos(np.radians(5))
 
 
-@pytest.mark.parametrize("aim", ["fit", "features"])
-def test_exact_spectra_stay_where_they_are(aim):
-    spectra = alike_spectra(np.random.default_rng(2), 5).float()
-    y = (torch.rand(1000, 5) * (torch.rand(1000, 5).argsort() < 2)) @ spectra
-    coder = learn_dictionary(y, 5, 2, nonnegative_atoms=True, start=spectra.T, aim=aim)
+def mixed_spectra(count, nonzeros, noise=0.0):
+    spectra = alike_spectra(np.random.default_rng(2), count).float()
+    shares = torch.rand(1000, count) * (torch.rand(1000, count).argsort() < nonzeros)
+    return spectra, shares @ spectra + noise * torch.randn(1000, 40)
+
+
+@pytest.mark.parametrize(
+    ("count", "nonzeros", "options"),
+    [(5, 2, {}), (5, 2, {"aim": "features"}), (20, 3, {"steps": 60})],
+)
+def test_exact_spectra_stay_where_they_are(count, nonzeros, options):
+    spectra, y = mixed_spectra(count, nonzeros)
+    coder = learn_dictionary(y, count, nonzeros, nonnegative_atoms=True, start=spectra.T, **options)
     assert (spectra.T * coder.atoms).sum(0).min() > np.cos(np.radians(0.3))
+
+
+@pytest.mark.parametrize("rows", [1, 100])
+def test_spectra_stay_in_batches_of_any_size(rows):
+    spectra, y = mixed_spectra(5, 2, noise=0.001)
+    learner = DictionaryLearning(5, transform_n_nonzero_coefs=2, dict_init=spectra.numpy())
+    learner.set_params(positive_code=True, positive_dict=True)
+    for batch in y.split(rows)[:200]:
+        learner.partial_fit(batch.numpy())
+    assert (spectra.numpy() * learner.components_).sum(1).min() > np.cos(np.radians(0.5))
+
+
+def test_white_noise_does_not_draw_spectra_together():
+    spectra, y = mixed_spectra(8, 3, noise=0.005)
+    coder = learn_dictionary(y, 8, 3, nonnegative_atoms=True)
+    assert (spectra @ coder.atoms).amax(1).min() > np.cos(np.radians(2.2))
 
 
 @pytest.mark.parametrize(("features", "atoms"), [(16, 2), (2, 8)])

@@ -73,6 +73,19 @@ def test_an_odd_first_batch_does_not_spoil_a_stream(rows, factor, positive):
     assert (atoms @ learner.components_.T).max(1).min() > 0.99
 
 
+@pytest.mark.parametrize("spread", [0, 0.05])
+def test_a_stream_recovers_from_a_first_batch_of_one_direction(spread):
+    random = np.random.default_rng(0)
+    atoms = random.normal(size=(24, 16))
+    codes = random.normal(size=(9000, 24)) * (random.random((9000, 24)).argsort(1) < 2)
+    learner = DictionaryLearning(24, transform_n_nonzero_coefs=2, random_state=0)
+    learner.partial_fit(0.01 * (1 + spread * random.normal(size=(100, 16))))  # an idle sensor
+    for batch in np.split(codes @ atoms, 60):
+        learner.partial_fit(batch)
+    cosines = abs(atoms @ learner.components_.T).max(1) / np.linalg.norm(atoms, axis=1)
+    assert (cosines > 0.97).sum() >= 20
+
+
 def test_a_refused_fit_leaves_the_learner_as_it_was():
     learner, X = DictionaryLearning(6, max_iter=1), mixtures(20, nonnegative=False)[1]
     with pytest.raises(ValueError, match="all zero"):

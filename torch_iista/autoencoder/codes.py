@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.layers.budget_state import ListedState
 from torch_iista.network import UnrolledNet
 from torch_iista.network.loop import quickest_way, run_and_adapt
-from torch_iista.network.statistics import adapting_once, as_it_is_now
+from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares
 from torch_iista.support.tensors import full_precision, needs_gradient
@@ -71,9 +71,7 @@ def explain(net: UnrolledNet, y: Tensor, fused: bool = True) -> Explanation:
         return Explanation(x, net.decode(x))
 
 
-def entries_by_chunks(
-    coder: nn.Module, encode: Callable[[Tensor], Tensor], y: Tensor, size: int
-) -> Entries:
+def entries_by_chunks(encode: Callable[[Tensor], Tensor], y: Tensor, size: int) -> Entries:
     """The non-zeros of y's codes. Backward encodes each chunk again, to save memory."""
     size = max(size, 1)
     chunks = y.split(size)
@@ -84,7 +82,7 @@ def entries_by_chunks(
         return places + first * codes.shape[1], values
 
     if len(chunks) > 1 and torch.is_grad_enabled():
-        entries = partial(checkpoint, as_it_is_now(coder, entries), use_reentrant=False)
+        entries = partial(checkpoint, entries, use_reentrant=False)
     found = [entries(chunk, number * size) for number, chunk in enumerate(chunks)]
     places, values = zip(*found, strict=True)
     return torch.cat(places), torch.cat(values)

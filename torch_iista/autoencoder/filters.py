@@ -18,7 +18,12 @@ def loudest_places(y: Tensor, size: Sequence[int], count: int) -> tuple[Tensor, 
     energy = y.square().sum(1, keepdim=True)
     for _ in range(2):  # two boxes make a tent, whose top is not flat
         energy = sums_near(energy, [width // 6 * 2 + 1 for width in size])
-    energy = energy.where(sliding.is_peak(energy, [width // 2 for width in size]), 0)[:, 0]
+    radii = [width // 2 for width in size]
+    is_peak = sliding.is_peak(energy, radii)
+    # Where y is stuck at one value, each place would be a peak. Only the last one counts.
+    order = torch.arange(energy.numel(), device=y.device).view_as(energy)
+    is_peak &= sliding.is_peak(is_peak * order, radii)
+    energy = energy.where(is_peak, 0)[:, 0]
     heights, places = energy.flatten().topk(min(count, energy.numel()))
     return torch.unravel_index(places[heights > 0], energy.shape)
 

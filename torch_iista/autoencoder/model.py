@@ -13,6 +13,7 @@ from torch_iista.backends import Backend
 from torch_iista.encoder import sparse_encode
 from torch_iista.layers import BudgetIISTALayer
 from torch_iista.network import UnrolledNet
+from torch_iista.network.statistics import as_it_is_now
 from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import (
     Array,
@@ -160,9 +161,10 @@ class SparseAutoencoder(nn.Module):
             values = self._as_given(self._in_units_of(y, values), y)
         else:
             size = len(flat) if self.training and not self.per_signal else _CHUNK // atoms
-            places, values = entries_by_chunks(
-                self, partial(self.encode, exact=exact, thorough=thorough), flat, size
-            )
+            encode: Any = partial(self.encode, exact=exact, thorough=thorough)
+            if len(flat) > size and torch.is_grad_enabled():  # θ may move before backward
+                encode = as_it_is_now(self, encode)
+            places, values = entries_by_chunks(encode, flat, size)
         return as_coo(places, values, (*y.shape[:-1], atoms))
 
     def decode(self, codes: Array) -> Tensor:

@@ -5,26 +5,38 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_iista.autoencoder.atoms import FAINT, corners, redundant, tamed
 from torch_iista.autoencoder.codes import Explanation
-from torch_iista.autoencoder.losses import Trial, nested, squared_error
 from torch_iista.autoencoder.model import SparseAutoencoder
+from torch_iista.autoencoder.scale import levelled, tamed, units
+from torch_iista.autoencoder.starts import corners, near_signals, redundant
+from torch_iista.autoencoder.trials import Trial, nested, squared_error
 from torch_iista.encoder import sparse_encode
 from torch_iista.support.stopping import ConvergenceWarning
-from torch_iista.support.tensors import Array, norm
+from torch_iista.support.tensors import Array
 
 #: What sums a tensor over the processes that train together.
 Pool = Callable[[Tensor], Tensor]
-#: Between searches for wasted atoms, a mean atom is used this often, so a rare one is used too.
-REVIVAL_USES = 100
+#: Between searches for wasted atoms: the fewest steps, and the uses of a mean atom, in which a
+#: rare one is used too.
+_REVIVAL_STEPS, _REVIVAL_USES = 50, 100
 #: The share of a run in which those searches are made. Then the atoms are left to settle.
 REVIVAL_SHARE = 0.7
 #: The default run: the fewest steps, the uses of a mean atom, and the most passes over the signals.
 _STEPS, _USES, _EPOCHS = 1500, 5000, 300
+#: The steps beyond which a lower rate fits better.
+_SHORT_RUN = 500
+#: The gains' highest peak rate, and the most that it may be times the steps. Their gradient cannot
+#: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
+_GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
+#: Signals this many times further from 0 than from each other lose too many digits in float32.
+_LARGEST_OFFSET = 1e4
+#: What an exact code leaves of a signal of length 1.
+_ROUNDING = 1e-5
 
 
 class Fit:
@@ -36,8 +48,8 @@ class Fit:
     twin_gap = 0.4
     #: Whether codes should end with `nonzeros` atoms, and whether the loss is the coder's error.
     fills_budget = is_plain_error = True
-    #: A greedy pass is enough for exact codes, unless the atoms are alike and at most this many.
-    most_searched = 0
+    #: Whether an offset may start at the mean of the signals.
+    is_centred = True
 
     def __init__(self, coder: SparseAutoencoder) -> None:
         self.coder = coder
@@ -50,17 +62,24 @@ class Fit:
     def weight(self) -> Tensor:
         return self.coder.net.dictionary.weight
 
-    def start(self, y: Tensor) -> None:
-        """Improves on atoms that start near some of these standardised signals."""
+    @property
+    def period(self) -> float:
+        """The number of signals that it takes to tell which atoms are wasted."""
+        return _REVIVAL_USES * self.weight.shape[1] / self.coder.nonzeros
 
-    def usual_steps(self, batch_size: int, signals: int | None = None) -> int:
-        """The default length of training, for this many signals or for a stream of them."""
-        steps = math.ceil(_USES * self.weight.shape[1] / (self.coder.nonzeros * batch_size))
-        most = _EPOCHS * math.ceil(signals / batch_size) if signals else math.inf
-        return int(min(max(steps, self._fewest_steps()), most))
+    @torch.no_grad()
+    def start(self, y: Tensor, random: np.random.Generator) -> None:
+        """Sets the atoms from a sample of standardised signals."""
+        self.weight.copy_(near_signals(y, self.weight.shape[1], random).T)
 
-    def _fewest_steps(self) -> int:
+    @staticmethod
+    def fewest_steps(atoms: int) -> int:
         return _STEPS
+
+    def rates(self, steps: int) -> tuple[float, float]:
+        """Adam's peak rates in a run of this length: for atoms and offset, and for gains."""
+        rate = self.turning_rate * math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
+        return rate, min(_GAIN_RATE, _GAIN_TRAVEL / steps)
 
     def prepared(self, signals: Array) -> Tensor:
         """A batch as training sees it."""
@@ -70,7 +89,18 @@ class Fit:
         """The loss of a prepared batch at this step of a run. It counts each atom's uses."""
         trial = self._trial(y, step, steps, pool)
         self.energy[0] += pool(trial.energy)
+        self._last = y.detach(), trial.residual
         return trial
+
+    def after_step(self, batches: int, progress: float, batch_size: int) -> bool:
+        """Tidies the atoms at this share of a run. True if it looked for wasted ones to restart."""
+        is_due = batches % max(_REVIVAL_STEPS, math.ceil(self.period / batch_size)) == 0
+        if restarts := is_due and progress < REVIVAL_SHARE:
+            self.restart(self.wasted(self.energy[0]), *self._last)
+        if is_due:
+            self.count_anew()
+        self.constrain(self.weight)  # steps lengthen the atoms, which would slow their turning
+        return restarts
 
     def _trial(self, y: Tensor, step: int, steps: int, pool: Pool) -> Trial:
         return squared_error(y, *self._explained(y))
@@ -79,26 +109,28 @@ class Fit:
         return self.coder.explain(y)
 
     @torch.no_grad()
-    def exact_codes(self, y: Tensor) -> Tensor:
+    def exact_codes(self, y: Tensor, thorough: bool = False) -> Tensor:
         """Codes with at most `nonzeros` atoms each, rounded up, found without the layers."""
-        coder, thorough = self.coder, self.weight.shape[1] <= self.most_searched
+        coder = self.coder
         with warnings.catch_warnings():  # atoms that are still being learned leave much unexplained
             warnings.simplefilter("ignore", ConvergenceWarning)
             options: Any = {"nonnegative": coder.nonnegative, "thorough": thorough}
             return sparse_encode(coder.atoms, y, nonzeros=math.ceil(coder.nonzeros), **options)
 
-    def pull(self, y: Tensor, x: Tensor, residual: Tensor) -> Tensor | float:
+    @staticmethod
+    def pull(y: Tensor, x: Tensor, residual: Tensor) -> Tensor | float:
         """What to add to yᵀx, to which the squared error fits the atoms."""
         return 0.0
 
+    @staticmethod
     @torch.no_grad()
-    def constrain(self, atoms: Tensor) -> None:
+    def constrain(atoms: Tensor) -> None:
         """Moves each of these columns to the nearest allowed atom."""
         atoms /= atoms.square().sum(0).sqrt().clamp(min=1e-12)
 
-    def wasted(self, energy: Tensor) -> Tensor:
+    def wasted(self, energy: Tensor, y: Tensor | None = None) -> Tensor:
         """The numbers of the atoms that would be of more use elsewhere."""
-        return redundant(self.weight.detach(), energy, self.coder.nonnegative, self.twin_gap)
+        return redundant(self.weight.detach(), energy, self.coder.nonnegative, self.twin_gap, y)
 
     @torch.no_grad()
     def restart(self, wasted: Tensor, y: Tensor, residual: Tensor) -> Tensor:
@@ -120,21 +152,33 @@ class Parts(Fit):
     """Non-negative atoms, on exact codes: they are alike, and would bend to suit the layers."""
 
     fills_budget = is_plain_error = False
-    most_searched = 16  # beyond which a search takes ten times as long
+    most_searched = 16  # with more atoms, a search takes ten times as long as a greedy pass
+    is_centred = False  # that would give signals negative parts, which such atoms cannot make
 
     @torch.no_grad()
-    def start(self, y: Tensor) -> None:
+    def start(self, y: Tensor, random: np.random.Generator) -> None:
+        super().start(y, random)
         purest = corners(y, self.weight.shape[1])
         self.weight[:, : len(purest)] = purest.T
         self.constrain(self.weight)
 
-    def _fewest_steps(self) -> int:
-        return min(max(12 * self.weight.shape[1], 100), _STEPS)  # a few atoms start close
+    @staticmethod
+    def fewest_steps(atoms: int) -> int:
+        return min(max(12 * atoms, 100), _STEPS)  # a few atoms start close
 
     def prepared(self, signals: Array) -> Tensor:
-        """At unit length, so that a dark material counts as a bright one does."""
-        y = super().prepared(signals)
-        return y / norm(y.detach(), (1,)).clamp(min=FAINT)
+        return levelled(super().prepared(signals))
+
+    @torch.no_grad()
+    def exact_codes(self, y: Tensor, thorough: bool = False) -> Tensor:
+        """Alike atoms mislead a greedy pass, so search: among many, only where a pass fails."""
+        if thorough or self.weight.shape[1] <= self.most_searched:
+            return super().exact_codes(y, thorough=True)
+        x = super().exact_codes(y)
+        errors = (y - x @ self.coder.atoms.T).norm(dim=1)
+        if (is_poor := errors > 2 * errors.median() + _ROUNDING).any():
+            x[is_poor] = super().exact_codes(y[is_poor], thorough=True)
+        return x
 
     def _trial(self, y: Tensor, step: int, steps: int, pool: Pool) -> Trial:
         x, prediction = self._explained(y)
@@ -148,25 +192,30 @@ class Parts(Fit):
             x = self.coder.cut(y, Explanation(x, x @ atoms.T)).x
         return x, x @ atoms.T
 
-    def pull(self, y: Tensor, x: Tensor, residual: Tensor) -> Tensor:
+    @staticmethod
+    def pull(y: Tensor, x: Tensor, residual: Tensor) -> Tensor:
         """Draws each atom towards the signals that use it.
 
-        Any wider cone of atoms fits mixtures as well as their parts do, so noise drives the atoms
-        outwards. The pull is the usual error over the signals' spread about their mean, so it
-        moves an atom about as far as the noise does, and an exact atom not at all. Unlike signals
-        fix their atoms well, so it also follows the share of their energy that they have in common.
+        Any wider cone of atoms fits mixtures as well as their parts do, so errors drive the atoms
+        outwards. The pull is the usual error along one direction, over the signals' spread about
+        their mean. So it is 0 for exact atoms, and slight under noise that has no direction.
         """
         common = normalize(y).mean(0).square().sum()
         spread = ((1 - common).clamp(min=1e-6) / common).sqrt()
-        return 0.4 * common * residual.norm(dim=1).median() / spread * y.T @ x
+        directions, lengths = normalize(residual), residual.norm(dim=1)
+        # The rms cosine between different residuals is 1/√d if they fill d dimensions.
+        squares = (directions.T @ directions).square().sum() - directions.square().sum()
+        error = lengths.median() * squares.relu().sqrt() / len(y)
+        return error / spread.maximum(lengths.median()) * y.T @ x
 
+    @staticmethod
     @torch.no_grad()
-    def constrain(self, atoms: Tensor) -> None:
+    def constrain(atoms: Tensor) -> None:
         atoms.clamp_(min=0)
         atoms += ~atoms.any(0)  # an atom with nothing left becomes flat
-        super().constrain(atoms)
+        Fit.constrain(atoms)
 
-    def wasted(self, energy: Tensor) -> Tensor:
+    def wasted(self, energy: Tensor, y: Tensor | None = None) -> Tensor:
         """Only those that are nearly unused: they have no twins, and one may be a rare material."""
         return (energy <= 0.005 * energy.median()).nonzero()[:, 0]
 
@@ -214,6 +263,49 @@ class NonNegativeFeatures(Features, Parts):
     """`Features`, with the start, the constraint and the exact codes of `Parts`."""
 
 
-def objective_for(coder: SparseAutoencoder, nonnegative_atoms: bool = False) -> Fit:
+def algorithm(aim: str, nonnegative_atoms: bool = False) -> type[Fit]:
     kinds = {"fit": (Fit, Parts), "features": (Features, NonNegativeFeatures)}
-    return kinds[coder.aim][bool(nonnegative_atoms)](coder)
+    return kinds[aim][bool(nonnegative_atoms)]
+
+
+def objective_for(coder: SparseAutoencoder, nonnegative_atoms: bool = False) -> Fit:
+    return algorithm(coder.aim, nonnegative_atoms)(coder)
+
+
+def first_coder(
+    sample: Tensor,
+    random: np.random.Generator,
+    options: dict[str, Any],
+    nonnegative_atoms: bool = False,
+) -> SparseAutoencoder:
+    """An untrained coder in the units of these signals, whose atoms start from them."""
+    with torch.random.fork_rng([]):
+        coder = SparseAutoencoder(sample.shape[1], **options)
+    objective = objective_for(coder, nonnegative_atoms)
+    centre, scale = units(sample, objective.is_centred and coder.bias is not None)
+    needs_double = centre.abs().max() > _LARGEST_OFFSET * scale or not 1e-30 < scale < 1e30
+    dtype = sample.dtype if needs_double else coder.centre.dtype
+    coder.centre, coder.scale = centre.to(dtype), scale.to(dtype)
+    objective.start(tamed(coder.standardise(sample)), random)
+    features, atoms = objective.weight.shape
+    if 1 < min(features, atoms) <= coder.nonzeros:
+        warnings.warn(
+            f"nonzeros={coder.nonzeros} constrains nothing with {atoms} atoms of {features} "
+            "features: many dictionaries fit equally well, so the atoms may be any mixtures of the "
+            f"true ones. Ask for fewer than {min(features, atoms)} non-zeros.",
+            stacklevel=2,
+        )
+    return coder
+
+
+def usual_steps(
+    signals: int | None,
+    atoms: int,
+    nonzeros: float,
+    batch_size: int,
+    nonnegative_atoms: bool = False,
+) -> int:
+    """The default length of training, for this many signals or for a stream of them."""
+    fewest = algorithm("fit", nonnegative_atoms).fewest_steps(atoms)
+    steps = max(fewest, math.ceil(_USES * atoms / (nonzeros * batch_size)))
+    return steps if signals is None else min(steps, _EPOCHS * math.ceil(signals / batch_size))

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import torch
 
-from torch_iista.autoencoder.atoms import usual_length
 from torch_iista.autoencoder.model import SparseAutoencoder
-from torch_iista.autoencoder.objectives import REVIVAL_SHARE, REVIVAL_USES, Fit, objective_for
+from torch_iista.autoencoder.objectives import REVIVAL_SHARE, Fit, objective_for
+from torch_iista.autoencoder.scale import usual_length
 from torch_iista.support.tensors import Array, as_tensor, norm
 
 #: The sums remember about this share of the signals that have been seen.
@@ -38,7 +38,7 @@ class OnlineLearner:
         # The atoms as they are count as evidence, so that a few signals cannot undo them.
         self.xx = torch.eye(atoms.shape[1]) * (1 + _MEMORY * seen / atoms.shape[1])
         self.yx = atoms @ self.xx
-        self.period = max(_WINDOW, REVIVAL_USES * atoms.shape[1] // coder.nonzeros)
+        self.period = max(_WINDOW, int(self.objective.period))
         self.revivals = min(max(atoms.shape[1], _FEWEST_REVIVALS), _MOST_REVIVALS)
 
     @cached_property
@@ -67,7 +67,7 @@ class OnlineLearner:
 
         earlier, self.seen = self.seen, self.seen + len(signals)
         if earlier // self.period < min(self.seen // self.period, self.revivals):
-            revived = objective.restart(objective.wasted(energy), y, residual)
+            revived = objective.restart(objective.wasted(energy, y), y, residual)
             objective.constrain(weight)
             self.xx[revived], self.xx[:, revived], self.yx[:, revived] = 0, 0, 0
 

@@ -12,10 +12,10 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.autoencoder.atoms import first_coder, tamed
 from torch_iista.autoencoder.calibration import calibrate
 from torch_iista.autoencoder.model import check_aim
-from torch_iista.autoencoder.objectives import REVIVAL_SHARE, REVIVAL_USES, Fit, objective_for
+from torch_iista.autoencoder.objectives import Fit, first_coder, objective_for
+from torch_iista.autoencoder.scale import tamed
 from torch_iista.files.limits import check_depth
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.stepped import Stream
@@ -27,15 +27,8 @@ from torch_iista.support.stopping import ConvergenceWarning
 
 #: The signals from which the coder's units are set at the start, and its thresholds at the end.
 _FIRST_SAMPLE, _LAST_SAMPLE = 4000, 8000
-#: Between searches for wasted atoms: the fewest steps, and the fewest uses of a mean atom.
-_REVIVAL_STEPS, _REVIVAL_USES = 50, REVIVAL_USES
 #: The share of the steps over which the learning rates rise.
 _WARMUP = 0.03
-#: The steps beyond which a lower rate fits better.
-_SHORT_RUN = 500
-#: The gains' highest peak rate, and the most that it may be times the steps. Their gradient cannot
-#: see which atoms get chosen, so on atoms that are alike it leads them astray in the long run.
-_GAIN_RATE, _GAIN_TRAVEL = 0.02, 4.0
 _KEY = "torch_iista_dictionary"
 #: How a checkpoint that does not name these arguments was trained.
 _UNNAMED = {"nonnegative_atoms": False, "aim": "fit"}
@@ -110,10 +103,8 @@ class DictionaryModule(SteppedModule):
             options.pop("nonnegative_atoms", None)
             sample = data.sample(max(_FIRST_SAMPLE, self.hparams["atoms"]))
             random = data.random(Stream.DICTIONARY)
-            # Less their mean, signals would have negative parts that such atoms cannot make.
-            self.coder = first_coder(sample, random, options, centred=not self.nonnegative_atoms)
-            self.objective.start(y := self._prepared(sample))
-            if len(y) < len(sample):
+            self.coder = first_coder(sample, random, options, self.nonnegative_atoms)
+            if len(y := self._prepared(sample)) < len(sample):
                 warnings.warn(
                     f"over {1 - len(y) / len(sample):.1%} of the signals are ten times as large as "
                     "the rest, so they are left out as outliers. To learn from them, mask the rest",
@@ -132,9 +123,7 @@ class DictionaryModule(SteppedModule):
         self.total_steps = steps = self.planned_steps()
         gains = list(self.coder.net.layers.parameters())
         others = [each for each in self.coder.parameters() if all(each is not g for g in gains)]
-        rate = self.objective.turning_rate
-        rate *= math.sqrt(min(1, _SHORT_RUN / steps) / self.coder.features)
-        gain_rate = min(_GAIN_RATE, _GAIN_TRAVEL / steps)
+        rate, gain_rate = self.objective.rates(steps)
         groups = [
             {"params": others, "lr": self.hparams["learning_rate"] or rate},
             {"params": gains, "lr": self.hparams["gain_learning_rate"] or gain_rate},
@@ -152,25 +141,16 @@ class DictionaryModule(SteppedModule):
         y = self.objective.prepared(batch)
         pool = partial(self.trainer.strategy.reduce, reduce_op="sum")
         trial = self.objective.trial(y, self.global_step, self.total_steps, pool)
-        self._last = y.detach(), trial.residual
         if self.trainer.world_size == 1:
             return trial.loss
         # DDP wants a gradient for every parameter, and not every loss reaches the gains.
         return trial.loss + 0 * sum(gain.sum() for gain in self.coder.net.layers.parameters())
 
-    @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Tensor, batch_idx: int) -> None:
-        objective, weight = self.objective, self.objective.weight
-        uses = self.coder.nonzeros * len(batch) * self.trainer.world_size / weight.shape[1]
-        period = max(_REVIVAL_STEPS, math.ceil(_REVIVAL_USES / uses))
-        if (self.trainer.fit_loop.total_batch_idx + 1) % period == 0:
-            if self.global_step < REVIVAL_SHARE * self.total_steps:
-                objective.restart(objective.wasted(self.energy[0]), *self._last)
-                if self.trainer.world_size > 1:
-                    torch.distributed.broadcast(weight, 0)
-            objective.count_anew()
-        # Steps lengthen the atoms, which would slow their turning more and more.
-        objective.constrain(weight)
+        batches, ranks = self.trainer.fit_loop.total_batch_idx + 1, self.trainer.world_size
+        progress = self.global_step / self.total_steps
+        if self.objective.after_step(batches, progress, ranks * len(batch)) and ranks > 1:
+            torch.distributed.broadcast(self.objective.weight.detach(), 0)
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
         scores = {f"val/{name}": score for name, score in self._validate().items()}

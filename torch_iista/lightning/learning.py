@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
-from torch_iista.autoencoder.atoms import start_from
+from torch_iista.autoencoder.objectives import usual_steps
+from torch_iista.autoencoder.starts import start_from
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.data import Experiment
 from torch_iista.lightning.data.unlabelled import signal_data
@@ -120,7 +121,7 @@ def learn_dictionary(
     module.build(data)
     if start is not None:
         start_from(module.coder, start, nonnegative_atoms)
-    steps = steps or module.objective.usual_steps(batch_size, data.count)
+    steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size, nonnegative_atoms)
     if checkpoint is not None:
         trainer |= {
             "callbacks": [*_listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],

@@ -13,9 +13,9 @@ import torch
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from torch_iista.autoencoder.atoms import first_coder, start_from, tamed
-from torch_iista.autoencoder.objectives import REVIVAL_USES, objective_for
+from torch_iista.autoencoder.objectives import first_coder, usual_steps
 from torch_iista.autoencoder.online import OnlineLearner
+from torch_iista.autoencoder.starts import start_from
 from torch_iista.encoder import sparse_encode
 from torch_iista.sklearn.base import DTYPES, CodeTransformer
 from torch_iista.support.stopping import ConvergenceWarning
@@ -96,24 +96,20 @@ class DictionaryLearning(CodeTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from the rows of X."""
         with self._all_or_nothing():
-            return self._fit(validate_data(self, X, dtype=DTYPES))
-
-    def _fit(self, X: np.ndarray) -> Self:
-        check_scalar(self.batch_size, "batch_size", Integral, min_val=1)
-        if self.max_iter is not None:
-            check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
-        seed, atoms = self._seed(), self._atom_count()
-        if not self._is_exact() or atoms > _FEW_ATOMS:
-            return self._fit_layers(X, atoms, seed)
-        self._fit_online(X, atoms, np.random.default_rng(seed))
-        # On few samples exact codes soon lock in wrong atoms, which gradient steps shake loose.
-        if len(X) * self._nonzeros(atoms) < REVIVAL_USES * atoms and self.n_iter_ >= _FEWEST_STEPS:
-            with warnings.catch_warnings(action="ignore"):  # the first fit has given its own
-                rival = copy.copy(self)._fit_layers(X, atoms, seed)
-                better = min(self, rival, key=lambda each: each._error(X))
-            for name, value in vars(better).items():
-                setattr(self, name, value)
-        return self
+            X = validate_data(self, X, dtype=DTYPES)
+            check_scalar(self.batch_size, "batch_size", Integral, min_val=1)
+            if self.max_iter is not None:
+                check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
+            seed = self._seed()
+            if not self._is_exact() or self._atom_count() > _FEW_ATOMS:
+                return self._fit_layers(X, seed)
+            online = self._fit_online(X, np.random.default_rng(seed))
+            # On few samples exact codes lock in wrong atoms, which gradient steps shake loose.
+            if len(X) < online.objective.period and self.n_iter_ >= _FEWEST_STEPS:
+                with warnings.catch_warnings(action="ignore"):  # the first fit has given its own
+                    rival = copy.copy(self)._fit_layers(X, seed)
+                    self.__dict__ |= vars(min(self, rival, key=lambda each: each._error(X)))
+            return self
 
     def _error(self, X: np.ndarray) -> float:
         return float(np.linalg.norm((self.inverse_transform(self._codes(X)) - X) / abs(X).max()))
@@ -121,22 +117,17 @@ class DictionaryLearning(CodeTransformer):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learns from one more batch of samples, going on from any earlier fit."""
         with self._all_or_nothing():
-            is_first = not hasattr(self, "components_")
-            return self._go_on(validate_data(self, X, dtype=DTYPES, reset=is_first), is_first)
-
-    def _go_on(self, X: np.ndarray, is_first: bool) -> Self:
-        atoms, random = self._atom_count(), np.random.default_rng(self._seed())
-        online, done = self._online, getattr(self, "n_iter_", 0)
-        # Atoms that started from fewer samples than there are atoms start again from more.
-        if is_first or (online and online.seen < atoms <= len(X) and self._can_go_on(atoms)):
-            self._begin(X, self._start(self.dict_init, "dict_init", atoms), random)
-        elif not self._can_go_on(atoms):
-            start = self._start(self.components_, "components_", atoms)
-            self._begin(X, start, random, done)
-        assert self._online is not None
-        self._online.step(X)
-        self.n_iter_ = done + 1
-        return self._with_atoms_of_coder(X.dtype)
+            is_first, done = not hasattr(self, "components_"), getattr(self, "n_iter_", 0)
+            X = validate_data(self, X, dtype=DTYPES, reset=is_first)
+            online, random = self._going_on(), np.random.default_rng(self._seed())
+            # Atoms that started from fewer samples than there are atoms start again from more.
+            if is_first or (online and online.seen < len(online.xx) <= len(X)):
+                online = self._begin(X, "dict_init", random)
+            elif not online:
+                online = self._begin(X, "components_", random, seen=done * self.batch_size)
+            online.step(X)
+            self.n_iter_ = done + 1
+            return self._with_atoms_of_coder(X.dtype)
 
     def transform(self, X: Any) -> np.ndarray:
         """The codes of each row of X, in its dtype."""
@@ -168,67 +159,59 @@ class DictionaryLearning(CodeTransformer):
             self.__dict__ = before
             raise
 
-    def _fit_online(self, X: np.ndarray, atoms: int, random: np.random.Generator) -> None:
+    def _fit_online(self, X: np.ndarray, random: np.random.Generator) -> OnlineLearner:
         def some(count: int) -> np.ndarray:
             return X[random.choice(len(X), min(count, len(X)), replace=False)]
 
-        start = self._start(self.dict_init, "dict_init", atoms)
-        online = self._begin(some(_FIRST_SAMPLES), start, random)
+        online = self._begin(some(_FIRST_SAMPLES), "dict_init", random)
         self.n_iter_ = self.max_iter or math.ceil(online.enough / max(self.batch_size, 64))
         for _ in range(self.n_iter_):
             online.step(some(self.batch_size))
         self._with_atoms_of_coder(X.dtype)
+        return online
 
-    def _fit_layers(self, X: np.ndarray, atoms: int, seed: int) -> Self:
+    def _fit_layers(self, X: np.ndarray, seed: int) -> Self:
         # Here, so that `SparseCoder` alone does not load Lightning.
         from torch_iista.lightning.learning import learn_dictionary
 
-        sizes = atoms, self._nonzeros(atoms)
+        options, self._online = self._coder_options(), None
+        sizes = len(X), options["atoms"], options["nonzeros"], self.batch_size
+        self.n_iter_ = self.max_iter or usual_steps(*sizes, self.positive_dict)
         with warnings.catch_warnings():  # the count is a limit here, so fewer is no failure
             warnings.filterwarnings("ignore", r".* non-zeros \(L0\), not the", ConvergenceWarning)
             self.coder_ = learn_dictionary(
                 X,
-                *sizes,
-                nonnegative=self.positive_code,
+                **options,
                 nonnegative_atoms=self.positive_dict,
-                per_signal=True,
-                steps=self.max_iter,
+                steps=self.n_iter_,
                 batch_size=self.batch_size,
                 seed=seed,
-                bias=False,
-                start=self._start(self.dict_init, "dict_init", atoms),
+                start=self._start("dict_init"),
             ).requires_grad_(False)
-        usual = objective_for(self.coder_, self.positive_dict).usual_steps(self.batch_size, len(X))
-        self.n_iter_, self._online = self.max_iter or usual, None
         return self._with_atoms_of_coder(X.dtype)
 
     def _begin(
-        self, X: np.ndarray, start: np.ndarray | None, random: np.random.Generator, done: int = 0
+        self, X: np.ndarray, source: str, random: np.random.Generator, seen: int = 0
     ) -> OnlineLearner:
-        """Makes a coder in the units of X, whose atoms have learned from `done` batches."""
-        atoms = self._atom_count()
-        options = {"atoms": atoms, "nonzeros": self._nonzeros(atoms), "bias": False}
-        options |= {
-            "nonnegative": self.positive_code,
-            "per_signal": True,
-            "depth": _UNTRAINED_DEPTH,
-        }
-        coder = first_coder(sample := as_tensor(X, "X"), random, options)
-        objective_for(coder, self.positive_dict).start(tamed(coder.standardise(sample)))
+        """Makes a coder in the units of X, with any atoms that the attribute `source` holds."""
+        options = self._coder_options() | {"depth": _UNTRAINED_DEPTH}
+        start = self._start(source)
+        coder = first_coder(as_tensor(X, "X"), random, options, self.positive_dict)
         if start is not None:
             start_from(coder, start)
-        self.coder_, self.n_iter_ = coder.requires_grad_(False).eval(), done
-        self._online = OnlineLearner(coder, self.positive_dict, done * self.batch_size)
+        self.coder_ = coder.requires_grad_(False).eval()
+        self._online = OnlineLearner(coder, self.positive_dict, seen)
         return self._online
 
-    def _can_go_on(self, atoms: int) -> bool:
-        """Whether the running sums are those of the present atoms and arguments."""
-        online = self._online
-        is_same = online and (len(online.xx), online.nonnegative_atoms) == (
-            atoms,
-            self.positive_dict,
-        )
-        return bool(is_same) and not self._change()
+    def _coder_options(self) -> dict[str, Any]:
+        sizes = {"atoms": (atoms := self._atom_count()), "nonzeros": self._nonzeros(atoms)}
+        return sizes | {"nonnegative": self.positive_code, "per_signal": True, "bias": False}
+
+    def _going_on(self) -> OnlineLearner | None:
+        """The online learner, if its running sums are those of the present atoms and arguments."""
+        online, wanted = self._online, (self._atom_count(), self.positive_dict)
+        is_same = online and (len(online.xx), online.nonnegative_atoms) == wanted
+        return online if is_same and not self._change() else None
 
     def _with_atoms_of_coder(self, dtype: np.dtype) -> Self:
         self.components_ = self.coder_.atoms.numpy().T.astype(dtype)
@@ -249,12 +232,12 @@ class DictionaryLearning(CodeTransformer):
         check_is_fitted(self)
         return self.components_
 
-    def _start(self, rows: Any, name: str, atoms: int) -> np.ndarray | None:
-        """The atoms to start from as columns, if any are given."""
-        if rows is None:
+    def _start(self, name: str) -> np.ndarray | None:
+        """The atoms in this attribute as columns, if it holds any."""
+        if (rows := getattr(self, name)) is None:
             return None
         rows = check_array(rows, dtype=DTYPES, input_name=name)
-        if rows.shape != (shape := (atoms, self.n_features_in_)):
+        if rows.shape != (shape := (self._atom_count(), self.n_features_in_)):
             raise ValueError(f"{name} must have shape {shape}, not {rows.shape}")
         if self.positive_dict and rows.min() < 0:
             raise ValueError(f"{name} has negative entries, but positive_dict=True")

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import FixedPoint, Gains
 from torch_iista.problems import Problem
-from torch_iista.solver.fits import SettledCodes
+from torch_iista.solver.settled import SettledCodes
 from torch_iista.support.adjoint import with_adjoint
 from torch_iista.support.stopping import Stopping
 from torch_iista.support.tensors import norm, safe_divisor

@@ -1,6 +1,7 @@
 """The import paths of earlier releases, which programs and pickles still name.
 
-When a released module moves, add a row to `MOVED`. Nothing in the package may use an old path.
+When a released module moves, add a row to `MOVED`. When a released function goes, put one that
+calls its successor into `retired`. Nothing in the package may use an old path.
 """
 
 import sys
@@ -11,8 +12,11 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _ROOT = "torch_iista."
+_ATOMS = ["autoencoder.objectives", "autoencoder.scale", "autoencoder.starts", "retired"]
 #: Each old module, and the modules that now hold its names.
 MOVED = {
+    "autoencoder.atoms": _ATOMS,
+    "autoencoder.losses": ["autoencoder.trials", "retired"],
     "calibration": ["autoencoder.calibration"],
     "capabilities": ["support.declarations"],
     "cli.config": ["jobs.config"],
@@ -29,10 +33,10 @@ MOVED = {
     "files.formats.notation": ["files.tables.notation"],
     "files.formats.text": ["files.tables.text"],
     "files.models": ["saving"],
-    "fits": ["solver.fits"],
+    "fits": ["solver.settled", "retired"],
     "frozen": ["network.frozen"],
     "implicit": ["solver.implicit"],
-    "lightning.atoms": ["autoencoder.atoms"],
+    "lightning.atoms": _ATOMS,
     "lightning.dictionary": ["lightning.dictionary_module"],
     "lightning.folder": ["jobs.folder"],
     "lightning.job": ["jobs.job"],
@@ -42,6 +46,7 @@ MOVED = {
     "lightning.tasks": ["jobs.tasks"],
     "lightning.trainers": ["lightning.learning", "lightning.trainer"],
     "sklearn_learning": ["sklearn"],
+    "solver.fits": ["solver.settled", "retired"],
     "stopping": ["support.stopping"],
     "tensors": ["support.tensors"],
     "torch_internals": ["support.torch_internals"],
