@@ -77,16 +77,7 @@ class IISTASAEConfig(SAEConfig):
 class IISTATrainingSAEConfig(IISTASAEConfig, TrainingSAEConfig):
     """The settings of an `IISTATrainingSAE`, for the `sae` argument of SAELens's runners.
 
-    Atoms always have unit norm, so `decoder_init_norm` has no effect.
-
-    As in every config of SAELens, `d_in` is the length of a signal and `d_sae` the number of atoms.
-
-    Args:
-        nonzeros: the mean number of atoms in a code (L0).
-        depth: the number of layers in the encoder.
-        nonnegative: whether to keep the codes non-negative.
-        per_signal: whether `nonzeros` is a limit for each code, not a mean.
-        aim: "fit" or "features", as in `learn_dictionary`.
+    They are those of `IISTASAEConfig`. Atoms have unit norm, so `decoder_init_norm` has no effect.
     """
 
 

@@ -15,7 +15,7 @@ _NESTS = {1 / 64: 0.5, 1 / 16: 0.5, 1 / 4: 0.5, 1: 1.0}
 #: The most atoms that one signal trains, as a multiple of `nonzeros`.
 _CAP = 2.5
 #: The budget of training is at most this many times what the coder keeps, so that it can grow.
-_SLACK = 1.15
+_SLACK = 1.1
 
 
 class Trial(NamedTuple):

@@ -101,7 +101,6 @@ def _largest(sizes: Tensor, count: int) -> Tensor:
     if rest or groups < 8 * count:
         return sizes.topk(count, sorted=False).indices
     best = sizes.view(-1, _GROUP, groups).amax(1).topk(count, sorted=False).indices
-    members = (best[:, None] + groups * torch.arange(_GROUP, device=best.device)[:, None]).flatten(
-        1
-    )
+    offsets = groups * torch.arange(_GROUP, device=best.device)
+    members = (best[:, None] + offsets[:, None]).flatten(1)
     return members.gather(1, sizes.gather(1, members).topk(count, sorted=False).indices)

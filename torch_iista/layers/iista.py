@@ -16,7 +16,7 @@ from torch_iista.layers.gains import (
     Names,
     describe,
 )
-from torch_iista.layers.iista_forms import (
+from torch_iista.layers.iista_forms import (  # noqa: F401  # earlier releases had them here
     ANALYTIC_GAINS,
     HELD_BACK_SHARE,
     LARGEST_ALPHA,
@@ -37,17 +37,6 @@ from torch_iista.support.tensors import is_traced
 from torch_iista.support.torch_internals import have_hooks
 
 LIGHT_DAMPING = Whitening.light_damping
-# Programs and pickles of earlier releases look for these here.
-__all__ = [
-    "ANALYTIC_GAINS",
-    "HELD_BACK_SHARE",
-    "LARGEST_ALPHA",
-    "LIGHT_DAMPING",
-    "PAPER_GAINS",
-    "IISTALayer",
-    "IISTAState",
-    "TwoSidedState",
-]
 
 
 class IISTALayer(GradientStepLayer):

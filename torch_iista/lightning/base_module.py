@@ -13,7 +13,8 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import distributed
 from torch.amp import GradScaler
 from torch.optim import Adam
-from torch.optim.lr_scheduler import LambdaLR
+
+from torch_iista.lightning.schedule import scheduled
 
 
 class SteppedModule(LightningModule):
@@ -47,12 +48,7 @@ class SteppedModule(LightningModule):
         """Adam, with each group's rate multiplied at every step by its function of the step."""
         # In mixed precision, Lightning neither unscales nor clips a fused optimiser's gradients.
         is_mixed = isinstance(self.trainer.precision_plugin, MixedPrecision)
-        optimizer = Adam(groups, betas=betas, fused=not is_mixed)
-        scheduler = LambdaLR(optimizer, list(factors))
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return scheduled(Adam(groups, betas=betas, fused=not is_mixed), factors)
 
     @contextmanager
     def on_training_device(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ from torch_iista.layers import BudgetIISTALayer
 from torch_iista.lightning.base_module import SteppedModule
 from torch_iista.lightning.data.recordings import Recordings
 from torch_iista.lightning.data.stepped import Stream
-from torch_iista.lightning.schedule import rate_factor
+from torch_iista.lightning.schedule import rate_factor, scheduled
 from torch_iista.lightning.trainer import fit_quietly
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Convolution
@@ -119,13 +119,8 @@ class FilterModule(SteppedModule):
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         self.total_steps = self.planned_steps()
-        optimizer = torch.optim.SGD(self.parameters(), lr=1.0)
         factor = partial(rate_factor, self.total_steps, 0.0, _SETTLING)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return scheduled(torch.optim.SGD(self.parameters(), lr=1.0), [factor])
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         with torch.no_grad():

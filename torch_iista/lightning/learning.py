@@ -14,7 +14,7 @@ from torch_iista.lightning.data import Experiment
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
-from torch_iista.lightning.trainer import fit_quietly
+from torch_iista.lightning.trainer import fit_quietly, listed
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import Array
 
@@ -124,16 +124,11 @@ def learn_dictionary(
     steps = steps or usual_steps(data.count, atoms, nonzeros, batch_size, nonnegative_atoms)
     if checkpoint is not None:
         trainer |= {
-            "callbacks": [*_listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],
+            "callbacks": [*listed(trainer.get("callbacks")), SaveEachEpoch(Path(checkpoint))],
             "enable_checkpointing": True,
-            "plugins": [*_listed(trainer.get("plugins")), AtomicCheckpoints()],
+            "plugins": [*listed(trainer.get("plugins")), AtomicCheckpoints()],
         }
         if Path(checkpoint).exists():
             trainer["ckpt_path"] = checkpoint
     fit_quietly(module, data, steps, **trainer)
     return module.coder.cpu().eval()
-
-
-def _listed(given: Any) -> list[Any]:
-    """A `Trainer` takes one callback or plugin, a list of them, or None."""
-    return given if isinstance(given, list) else [] if given is None else [given]

@@ -1,10 +1,13 @@
 """What changes as training goes on: the learning rate, and the depth of a growing network."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from torch_iista.network import UnrolledNet
 
@@ -14,6 +17,12 @@ def rate_factor(steps: int, warmup: float, hold: float, step: int) -> float:
     rise = min(1.0, (step + 1) / max(1.0, warmup * steps))
     peak = max(warmup, hold) * steps
     return rise * (1 + math.cos(math.pi * max(0.0, step - peak) / (steps - peak))) / 2
+
+
+def scheduled(optimizer: Optimizer, factors: Sequence[Callable[[int], float]]) -> Any:
+    """For `configure_optimizers`: each group's rate is multiplied by its function of the step."""
+    scheduler = {"scheduler": LambdaLR(optimizer, list(factors)), "interval": "step"}
+    return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
 
 def depth_at(step: int, growth: float, depth: int) -> int:

@@ -52,10 +52,14 @@ def quiet() -> Iterator[None]:
             logger.removeFilter(is_news)
 
 
+def listed(given: Any) -> list[Any]:
+    """A `Trainer` takes one callback or plugin, a list of them, or None."""
+    return given if isinstance(given, list) else [given] if given else []
+
+
 def own_trainer(options: dict[str, Any]) -> Trainer:
     """A `Trainer` that takes from a SLURM job around it only what the options ask for."""
-    plugins = options.get("plugins") or []
-    plugins = plugins if isinstance(plugins, list) else [plugins]
+    plugins = listed(options.get("plugins"))
     is_alone = options.get("devices") == 1 and options.get("num_nodes", 1) == 1
     has_cluster = any(isinstance(each, ClusterEnvironment) for each in plugins)
     if is_alone and not has_cluster and os.environ.get("SLURM_NTASKS", "1") != "1":

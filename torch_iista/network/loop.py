@@ -34,8 +34,7 @@ class Pass:
 
     def dense_codes(self, problem: Problem) -> Tensor:
         """`codes`, for a state that may hold them in another form."""
-        each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
-        each = [_contiguous(x) for x in each]
+        each = [_contiguous(self.state.dense(x, problem)) for x in self.iterates or [self.state.x]]
         return torch.stack(each) if self.iterates else each[0]
 
 

@@ -23,7 +23,8 @@ class Synthetic(Recovery):
     Args:
         m: The rows of the random matrix, 250 by default.
         n: Its columns, 500 by default.
-        condition: The ratio of its largest singular value to its smallest.
+        condition: The ratio of its largest singular value to its smallest, before its columns are
+            scaled. The values between fall geometrically.
         matrix: A file that holds your own matrix.
         matrix_read: How to read that file.
         signal: gaussian is Bernoulli-Gaussian, nonnegative its absolute value, and paper has a
