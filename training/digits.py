@@ -1,6 +1,6 @@
 """A digit classifier with a sparse-coding layer, against the same model with a ReLU layer.
 
-Run `python training/digits.py`, with the extra `sklearn`. It rewrites part of docs/layer.md.
+Run `python training/digits.py`, with the extra `sklearn`. docs/layer.md quotes its table.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
-from studies.pages import publish
+from studies.pages import show
 from torch import Tensor, nn
 
 from torch_iista import AdaptiveIISTALayer, IISTALayer, Relative, UnrolledNet
@@ -86,9 +86,7 @@ def main() -> None:
         scores = np.array([accuracies(model, test) for model in [pilots[best], *others]])
         cells = [f"{column.mean():.1f} ± {column.std(ddof=1):.1f}" for column in scores.T]
         rows.append([name, "noisy" if noise else "clean", *cells])
-    publish(
-        "layer.md",
-        "digits",
+    show(
         ["accuracy, %", "trained on", *[f"σ = {level:g}" for level in LEVELS]],
         rows,
     )

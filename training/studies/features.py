@@ -3,8 +3,8 @@
     OMP_NUM_THREADS=1 python training/studies/features.py CACHE --minilm FOLDER
 
 CACHE gets 4 GB of signals, and every run's weights and scores, so no run is made twice. FOLDER is
-what training/minilm.py wrote, for the cost in fit that is printed last. Install the extras `bench` and
-`saelens`.
+what training/minilm.py wrote, for the cost in fit that is printed last. Install the extras
+`bench` and `saelens`.
 """
 
 import argparse

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from comparisons import medians, run
-from pages import decibels, publish
+from pages import decibels, publish, show
 from scipy.optimize import differential_evolution
 
 from torch_iista import IISTALayer, LeastSquares, Relative, UnrolledNet, solve
@@ -80,7 +80,7 @@ def convergence() -> None:
     gains = (-0.01, 0.0, 0.001, 0.01)
     kinds: dict[str, Callable] = {"signed": torch.clone, "all positive": torch.abs}
     rows = [[name, *[to_convergence(signs, k_i) for k_i in gains]] for name, signs in kinds.items()]
-    publish("study.md", "convergence", ["signals", *[f"k_i = {k_i:g}" for k_i in gains]], rows)
+    show(["signals", *[f"k_i = {k_i:g}" for k_i in gains]], rows)
 
 
 if __name__ == "__main__":

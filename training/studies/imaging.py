@@ -25,7 +25,7 @@ import denoise
 from fitting import Budget, psnr, trained
 from measurements import Measurement, Task
 from restorers import UNet, first_estimate
-from studies.pages import IMAGES, publish
+from studies.pages import IMAGES, publish, show
 
 UNSEEN = (Task("noise", 0, 75), Task("streak", 9, 5))
 TASKS = denoise.TASKS + UNSEEN
@@ -159,7 +159,7 @@ def main() -> None:
     publish("pictures.md", "rivals", ["PSNR, dB", *rivals], rows)
     scores = {name: study.scores(name) for name in ABLATIONS}
     rows = [row(name, [fmean(each[:seen]), *each[seen:]]) for name, each in scores.items()]
-    publish("pictures.md", "ablations", ["PSNR, dB", "mean", *map(str, UNSEEN)], rows)
+    show(["PSNR, dB", "mean", *map(str, UNSEEN)], rows)
     denoise.draw({name: study.method(name) for name in rivals}, path := IMAGES / "denoise.png")
     Image.open(path).convert("L").quantize(64).save(path, optimize=True)
 

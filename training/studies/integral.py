@@ -1,8 +1,8 @@
-"""What learning, the integral and whitening are worth. Rewrites four tables in docs/study.md."""
+"""What learning, the integral and whitening are worth, for docs/study.md."""
 
 import torch
 from comparisons import cells, run
-from pages import publish
+from pages import publish, show
 from records import self_tuning
 
 from torch_iista import IISTALayer, LeastSquares, Reason, solve
@@ -40,9 +40,7 @@ def rows_of(results: Results, untrained: str, network: str) -> list[list[str]]:
 
 def self_tuning_form() -> None:
     results = self_tuning()
-    rows = rows_of(results, "self_tuning, untrained", "self_tuning")
-    rows.insert(0, ["the paper's solver", *cells(results, "classical I-ISTA")])
-    publish("study.md", "self_tuning", HEADER, rows)
+    show(HEADER, rows_of(results, "self_tuning, untrained", "self_tuning"))
 
 
 def two_sided_form() -> None:
@@ -53,7 +51,7 @@ def two_sided_form() -> None:
 def variants() -> None:
     errors = cells(run("variants", "integral", "comparisons/variants"), "integral")
     rows = [[*pair] for pair in zip(VARIANTS, errors, strict=True)]
-    publish("study.md", "variants", ["gains learned for each layer", "no noise"], rows)
+    show(["gains learned for each layer", "no noise"], rows)
 
 
 def steps_on_the_papers_problems(layer: IISTALayer, m: int, seed: int) -> float:
@@ -81,7 +79,7 @@ def convergence() -> None:
     low, middle, high = sorted(count / SIGNALS for count in found)
     row += [f"{middle:.2%} ({low:.2%} to {high:.2%})", str(sum(silent))]
     header = ["steps, m = 210", "steps, m = 150", "true codes", "missed with no warning"]
-    publish("study.md", "solve", header, [row])
+    show(header, [row])
 
 
 if __name__ == "__main__":

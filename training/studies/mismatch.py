@@ -1,4 +1,4 @@
-"""Other signals and matrices than in training. Rewrites two tables of results.md."""
+"""Other signals and matrices than in training, for docs/results.md."""
 
 import math
 from statistics import median
@@ -6,7 +6,7 @@ from statistics import median
 import numpy as np
 import torch
 from comparisons import RUNS, medians, run
-from pages import decibels, publish
+from pages import decibels, publish, show
 from untrained import matrices
 
 from torch_iista import UnrolledNet, VAMPLayer, load
@@ -69,7 +69,7 @@ def other_matrices() -> None:
     for row in ("adaptive", "adaptive, `robust`", "VAMP"):
         errors = zip(*(moved(network(row, seed), seed) for seed in range(3)), strict=True)
         rows.append([row, *(decibels(median(each)) for each in errors)])
-    publish("results.md", "matrices", ["method", *MATRICES, *SCALES], rows)
+    show(["method", *MATRICES, *SCALES], rows)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,22 @@
-"""Our networks beside VAMP, the Lasso and the LISTA family. Rewrites three tables of results.md."""
+"""Our networks beside VAMP, the Lasso and the LISTA family, for docs/results.md."""
 
 import math
 
 import numpy as np
 from comparisons import RUNS, cells, medians, run
-from pages import publish
+from pages import publish, show
 
 from torch_iista import UnrolledNet, VAMPLayer
 from torch_iista.comparison import Results
 from torch_iista.lightning import Synthetic
 
-SELF_TUNING = {"self-tuning, untrained": "self_tuning, untrained", "self-tuning": "self_tuning"}
+SELF_TUNING = {
+    "the paper's solver": "classical I-ISTA",
+    "self-tuning, untrained": "self_tuning, untrained",
+    "self-tuning, tied": "self_tuning_tied",
+    "self-tuning, k_i = 0": "self_tuning_no_ki",
+    "self-tuning": "self_tuning",
+}
 ADAPTIVE_AND_VAMP = ("adaptive", "VAMP, published", "VAMP")
 LISTA = {"ALISTA": "alista", "LISTA-CPSS": "lista_cpss", "LISTA-CP": "lista_cp", "LISTA": "lista"}
 
@@ -76,7 +82,7 @@ def coherent() -> None:
     for name in ADAPTIVE_AND_VAMP:
         recovered = results.spread(name, (), "recovered")
         rows.append([name, *cells(results, name), f"{recovered.median:.0%}" if recovered else ""])
-    publish("results.md", "coherent", ["method", "NMSE, dB", "signals within 10%"], rows)
+    show(["method", "NMSE, dB", "signals within 10%"], rows)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.random import Generator, default_rng
-from pages import decibels, publish
+from pages import decibels, publish, show
 from scipy.io import loadmat
 from torch import Tensor
 
@@ -170,7 +170,7 @@ def main(path: str) -> None:
         [name, *[cell.replace("nan", "") for cell in cells(partial(by_depth, **options))]]
         for name, options in trainings.items()
     ]
-    publish("self_tuning.md", "depth", ["layers run", "4", "9", "12", "16", "24"], rows)
+    show(["layers run", "4", "9", "12", "16", "24"], rows)
 
 
 if __name__ == "__main__":
