@@ -157,6 +157,12 @@ def test_training_for_features_spends_little_more_than_the_cut_keeps(world):
     assert 3 < objective.energy.sum() / BATCH < 3.6
 
 
+def test_a_loud_first_batch_does_not_set_the_units(world):
+    first, *others = signals(world, 60 * BATCH).split(BATCH)
+    sae, y = trainer(untrained(), [1e4 * first, *others], 60).fit(), others[0]
+    assert (sae(y) - y).square().sum() < 0.3 * (y - y.mean(0)).square().sum()
+
+
 def test_a_code_too_large_for_half_precision_is_refused():
     sae = IISTASAE.from_coder(torch_iista.SparseAutoencoder(FEATURES, ATOMS, 1, per_signal=True))
     with pytest.raises(FloatingPointError, match="too large"):

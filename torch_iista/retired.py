@@ -47,7 +47,7 @@ def exact_codes(coder: SparseAutoencoder, y: Tensor, are_alike: bool) -> Tensor:
 
 
 def pull(y: Tensor, x: Tensor, progress: float) -> Tensor:
-    return Parts.pull(y, x, y - x @ torch.linalg.pinv(x) @ y)
+    return Parts.pull(y, x, (torch.linalg.pinv(x) @ y).T)
 
 
 def compare_recovery(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.autoencoder.objectives import Fit, first_coder, objective_for, usual_steps
+from torch_iista.autoencoder.scale import FAINT
 from torch_iista.support.extras import require
 from torch_iista.support.tensors import in_dtype_of
 
@@ -184,6 +185,7 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
     _revival: tuple[Tensor, Tensor, Tensor] | None = None
     #: One feature of every random atom that it was built with.
     _random_start: Tensor | None = None
+    _has_started = False
 
     @cached_property
     def objective(self) -> Fit:
@@ -205,14 +207,15 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
         return codes, codes
 
     def training_forward_pass(self, step_input: TrainStepInput) -> TrainStepOutput:
-        if step_input.n_training_steps == 0 and self._is_untrained():
+        step = step_input.n_training_steps
+        if (step == 0 and self._is_untrained()) or (step == 1 and self._was_misled(step_input)):
             self._start_from(self.process_sae_in(step_input.sae_in))
         self.coder.train()
         try:
             output = super().training_forward_pass(step_input)
         finally:
             self.coder.eval()
-        objective, step = self.objective, step_input.n_training_steps
+        objective = self.objective
         objective.energy = objective.energy.to(objective.weight.device)
         if not objective.is_plain_error:  # which SAELens has computed already
             y = self.coder.standardise(self.process_sae_in(step_input.sae_in)).flatten(0, -2)
@@ -239,10 +242,19 @@ class IISTATrainingSAE(IISTASAE, TrainingSAE):
         feature = coder.net.dictionary.weight[0]
         return torch.equal(feature, start.to(feature))
 
+    def _was_misled(self, second: TrainStepInput) -> bool:
+        """Whether the first batch set the units, and was far louder or quieter than this one."""
+        if not self._has_started:
+            return False
+        y = self.coder.standardise(self.process_sae_in(second.sae_in)).flatten(0, -2)
+        spread = float((y - y.median(0).values).detach().norm(dim=1).median())
+        return spread > 0 and not FAINT < spread < 1 / FAINT
+
     def _start_from(self, signals: Tensor) -> None:
         random = np.random.default_rng(int(torch.randint(2**31, ())))
         first = first_coder(signals.detach().cpu(), random, self.cfg.coder_options())
         self.coder.load_state_dict(first.state_dict())  # in place: the optimizer holds the weights
+        self._has_started = True
 
 
 register_sae_class("iista", IISTASAE, IISTASAEConfig)

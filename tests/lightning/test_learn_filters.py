@@ -115,6 +115,14 @@ def test_a_glitch_takes_few_events_from_the_count(width):
     assert scores(waves, x, learn_filters(spiked, 1, 31, 60, steps=6), y)[1] > 0.94
 
 
+def test_a_glitch_in_the_middle_does_not_outweigh_events_near_a_border():
+    waves, x, y = planted((1, 1, 60, 60), (7, 7), 12, filters=1)
+    x, y = (torch.nn.functional.pad(each, (0, 100, 0, 100)) for each in (x, y))
+    spiked = y.clone()
+    spiked[..., 100, 100] = 500
+    assert scores(waves, x, learn_filters(spiked, 1, 11, 12, steps=8, seed=1), y)[0] > 0.99
+
+
 @pytest.mark.parametrize("told", [20, 50])
 def test_events_of_one_size_are_all_found_though_fewer_are_asked_for(told):
     waves, x, _ = planted((1, 1, 3000), (15,), 0, filters=1)

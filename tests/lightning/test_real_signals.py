@@ -131,7 +131,7 @@ def mixed_spectra(count, nonzeros, noise=0.0):
 
 @pytest.mark.parametrize(
     ("count", "nonzeros", "options"),
-    [(5, 2, {}), (5, 2, {"aim": "features"}), (20, 3, {"steps": 60})],
+    [(5, 2, {}), (5, 2, {"aim": "features"}), (4, 3, {}), (20, 3, {"steps": 60})],
 )
 def test_exact_spectra_stay_where_they_are(count, nonzeros, options):
     spectra, y = mixed_spectra(count, nonzeros)

@@ -49,6 +49,6 @@ def test_the_tests_of_where_a_solve_ended():
 
 
 def test_the_other_changed_signatures():
-    assert usual_steps(None, 4, 2, 256, nonnegative_atoms=True) == 100
+    assert usual_steps(None, 4, 2, 256, nonnegative_atoms=True) == 200
     assert usual_steps(10**6, 256, 8, 256, nonnegative_atoms=False) == 1500
     assert FilterDictionary(Convolution(torch.randn(2, 1, 3)), True).weight.requires_grad

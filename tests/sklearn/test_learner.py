@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -84,6 +86,25 @@ def test_a_stream_recovers_from_a_first_batch_of_one_direction(spread):
         learner.partial_fit(batch)
     cosines = abs(atoms @ learner.components_.T).max(1) / np.linalg.norm(atoms, axis=1)
     assert (cosines > 0.97).sum() >= 20
+
+
+def test_a_long_quiet_start_does_not_use_up_a_streams_restarts():
+    atoms, X = mixtures(6000, nonnegative=False)
+    learner = DictionaryLearning(6, transform_n_nonzero_coefs=2, random_state=0)
+    quiet = 1e-3 * np.random.default_rng(0).normal(size=(20, 5000, 20))
+    for batch in [*quiet, *np.split(X, 30)]:
+        learner.partial_fit(batch)
+    assert abs(atoms @ learner.components_.T).max(1).min() > 0.99
+
+
+def test_assigned_atoms_outlive_a_small_batch_and_unpickling_under_inference_mode():
+    atoms, X = mixtures(100, nonnegative=False)
+    learner = DictionaryLearning(6, transform_n_nonzero_coefs=2)
+    learner.components_ = atoms
+    learner.partial_fit(X[:2]).partial_fit(X)
+    with torch.inference_mode():
+        learner = pickle.loads(pickle.dumps(learner))
+    assert (learner.partial_fit(X).components_ * atoms).sum(1).min() > 0.99
 
 
 def test_a_refused_fit_leaves_the_learner_as_it_was():

@@ -118,7 +118,7 @@ class Fit:
             return sparse_encode(coder.atoms, y, nonzeros=math.ceil(coder.nonzeros), **options)
 
     @staticmethod
-    def pull(y: Tensor, x: Tensor, residual: Tensor) -> Tensor | float:
+    def pull(y: Tensor, x: Tensor, atoms: Tensor) -> Tensor | float:
         """What to add to yᵀx, to which the squared error fits the atoms."""
         return 0.0
 
@@ -164,7 +164,7 @@ class Parts(Fit):
 
     @staticmethod
     def fewest_steps(atoms: int) -> int:
-        return min(max(12 * atoms, 100), _STEPS)  # a few atoms start close
+        return min(max(12 * atoms, 200), _STEPS)  # a few atoms start close
 
     def prepared(self, signals: Array) -> Tensor:
         return levelled(super().prepared(signals))
@@ -181,9 +181,9 @@ class Parts(Fit):
         return x
 
     def _trial(self, y: Tensor, step: int, steps: int, pool: Pool) -> Trial:
-        x, prediction = self._explained(y)
+        (x, prediction), atoms = self._explained(y), self.coder.atoms
         trial = squared_error(y, x, prediction)
-        nearness = 2 * (self.pull(y.detach(), x, trial.residual) * self.coder.atoms).sum() / len(y)
+        nearness = 2 * (self.pull(y.detach(), x, atoms.detach()) * atoms).sum() / len(y)
         return trial._replace(loss=trial.loss - nearness)
 
     def _explained(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,13 +193,16 @@ class Parts(Fit):
         return x, x @ atoms.T
 
     @staticmethod
-    def pull(y: Tensor, x: Tensor, residual: Tensor) -> Tensor:
+    def pull(y: Tensor, x: Tensor, atoms: Tensor) -> Tensor:
         """Draws each atom towards the signals that use it.
 
         Any wider cone of atoms fits mixtures as well as their parts do, so errors drive the atoms
         outwards. The pull is the usual error along one direction, over the signals' spread about
-        their mean. So it is 0 for exact atoms, and slight under noise that has no direction.
+        their mean. So it is 0 for exact atoms, and slight under noise that has no direction. Only
+        the error outside the atoms' span counts, since the pull itself makes errors within it.
         """
+        basis = torch.linalg.qr(atoms).Q
+        residual = y - y @ basis @ basis.T
         common = normalize(y).mean(0).square().sum()
         spread = ((1 - common).clamp(min=1e-6) / common).sqrt()
         directions, lengths = normalize(residual), residual.norm(dim=1)
@@ -261,6 +264,8 @@ class Features(Fit):
 
 class NonNegativeFeatures(Features, Parts):
     """`Features`, with the start, the constraint and the exact codes of `Parts`."""
+
+    turning_rate = Parts.turning_rate  # alike atoms lie close, and a quicker one overshoots them
 
 
 def algorithm(aim: str, nonnegative_atoms: bool = False) -> type[Fit]:

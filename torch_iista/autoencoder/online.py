@@ -7,7 +7,7 @@ import torch
 
 from torch_iista.autoencoder.model import SparseAutoencoder
 from torch_iista.autoencoder.objectives import REVIVAL_SHARE, Fit, objective_for
-from torch_iista.autoencoder.scale import usual_length
+from torch_iista.autoencoder.scale import FAINT, usual_length
 from torch_iista.support.tensors import Array, as_tensor, norm
 
 #: The sums remember about this share of the signals that have been seen.
@@ -33,13 +33,16 @@ class OnlineLearner:
     lengths = torch.zeros(0, dtype=torch.float64, device="cpu")
 
     def __init__(self, coder: SparseAutoencoder, nonnegative_atoms: bool, seen: int = 0) -> None:
-        self.coder, self.nonnegative_atoms, self.seen = coder, nonnegative_atoms, seen
-        atoms = coder.atoms.detach()
-        # The atoms as they are count as evidence, so that a few signals cannot undo them.
+        self.coder, self.nonnegative_atoms = coder, nonnegative_atoms
+        self._start_sums(seen)
+        self.period = max(_WINDOW, int(self.objective.period))
+        self.revivals = min(max(len(self.xx), _FEWEST_REVIVALS), _MOST_REVIVALS)
+
+    def _start_sums(self, seen: int) -> None:
+        """The atoms as they are count as evidence, so that a few signals cannot undo them."""
+        atoms, self.seen = self.coder.atoms.detach(), seen
         self.xx = torch.eye(atoms.shape[1]) * (1 + _MEMORY * seen / atoms.shape[1])
         self.yx = atoms @ self.xx
-        self.period = max(_WINDOW, int(self.objective.period))
-        self.revivals = min(max(atoms.shape[1], _FEWEST_REVIVALS), _MOST_REVIVALS)
 
     @cached_property
     def objective(self) -> Fit:
@@ -59,7 +62,7 @@ class OnlineLearner:
         residual, atoms = y - x @ weight.T, weight.shape[1]
         kept = math.exp(-len(y) / (_MEMORY * self.seen + atoms))
         self.xx = kept * self.xx + x.T @ x
-        self.yx = kept * self.yx + y.T @ x + objective.pull(y, x, residual)
+        self.yx = kept * self.yx + y.T @ x + objective.pull(y, x, weight)
         energy = self.xx.diagonal()
         for atom in (energy > 1e-6 * energy.max()).nonzero()[:, 0].tolist():
             weight[:, atom] += (self.yx[:, atom] - weight @ self.xx[atom]) / energy[atom]
@@ -77,4 +80,6 @@ class OnlineLearner:
         self.lengths = torch.cat([self.lengths, lengths[lengths > 0]])[-_WINDOW:]
         if len(self.lengths):
             usual, share = usual_length(self.lengths), len(lengths) / (self.seen + len(lengths))
+            if coder.scale < FAINT * usual:  # what came before may have been mere noise
+                self._start_sums(len(self.xx))
             coder.scale.copy_(coder.scale.double().lerp(usual, share).maximum(usual))

@@ -118,13 +118,15 @@ class DictionaryLearning(CodeTransformer):
         """Learns from one more batch of samples, going on from any earlier fit."""
         with self._all_or_nothing():
             is_first, done = not hasattr(self, "components_"), getattr(self, "n_iter_", 0)
-            X = validate_data(self, X, dtype=DTYPES, reset=is_first)
+            is_assigned = not hasattr(self, "n_features_in_")
+            X = validate_data(self, X, dtype=DTYPES, reset=is_first or is_assigned)
             online, random = self._going_on(), np.random.default_rng(self._seed())
             # Atoms that started from fewer samples than there are atoms start again from more.
             if is_first or (online and online.seen < len(online.xx) <= len(X)):
                 online = self._begin(X, "dict_init", random)
             elif not online:
-                online = self._begin(X, "components_", random, seen=done * self.batch_size)
+                seen = max(done * self.batch_size, self._atom_count())
+                online = self._begin(X, "components_", random, seen)
             online.step(X)
             self.n_iter_ = done + 1
             return self._with_atoms_of_coder(X.dtype)
@@ -210,8 +212,10 @@ class DictionaryLearning(CodeTransformer):
     def _going_on(self) -> OnlineLearner | None:
         """The online learner, if its running sums are those of the present atoms and arguments."""
         online, wanted = self._online, (self._atom_count(), self.positive_dict)
-        is_same = online and (len(online.xx), online.nonnegative_atoms) == wanted
-        return online if is_same and not self._change() else None
+        if not online or (len(online.xx), online.nonnegative_atoms) != wanted:
+            return None
+        # One that was unpickled under inference mode cannot be changed.
+        return None if self._change() or online.xx.is_inference() else online
 
     def _with_atoms_of_coder(self, dtype: np.dtype) -> Self:
         self.components_ = self.coder_.atoms.numpy().T.astype(dtype)

@@ -16,7 +16,7 @@ from torch_iista.support.tensors import Array, as_tensor, require_finite, workin
 
 #: Where the signals allow, a crop is this many filters long.
 _CROP_FILTERS = 6
-#: Nothing stays louder than this many times the median event.
+#: Nothing stays louder than this many times the median event. From twice that, it is made usual.
 _LOUDEST = 2.0
 
 
@@ -24,7 +24,7 @@ class Recordings(SteppedData[Tensor]):
     """Crops (crops, channels, *lengths) that hold events, in units of the median event.
 
     The highest peaks of energy stand for the events, so it does not matter how rare they are or
-    how they bunch. A glitch is made as quiet as a large event.
+    how they bunch. A glitch is made as quiet as the median event.
 
     Args:
         y: The signals, (signals, channels, *lengths).
@@ -48,31 +48,43 @@ class Recordings(SteppedData[Tensor]):
         y, told = self.y.double() / self.y.abs().max(), round(float(nonzeros) * len(self.y))
         places = loudest_places(y, self.size, told)
         norms = sums_near(y.square().sum(1, keepdim=True), self.size).sqrt()
-        usual = norms[:, 0][places].median()
+        heights = norms[:, 0][places]
+        # If `nonzeros` is far too high, most peaks are noise, and only those above it are events.
+        clear = heights[heights > _LOUDEST * norms.median()]
+        usual = (clear if 10 * len(clear) > len(heights) else heights).median()
         # One factor for a whole event keeps its shape.
         nearby = sliding.largest_near(norms, [width // 2 for width in self.size])
         #: The signals in those units, with their glitches made quiet, and the unit.
-        self.tamed = (y / (nearby / _LOUDEST).maximum(usual)).float()
+        self.tamed = (
+            y / (nearby**2 / (_LOUDEST**2 * usual)).minimum(nearby).maximum(usual)
+        ).float()
         self.scale = float(usual) * float(self.y.abs().max())
 
         self.crop = [min(n, _CROP_FILTERS * w) for n, w in zip(lengths, self.size, strict=True)]
-        counts = torch.zeros(len(y), *lengths, dtype=torch.long)
-        counts[places] = 1
-        for dim, width in enumerate(self.crop, 1):
-            totals = counts.cumsum(dim).unfold(dim, width, 1)
-            counts = totals[..., -1] - totals[..., 0] + counts.unfold(dim, width, 1)[..., 0]
-        self.corners = counts.nonzero()
+        self.places, counts = torch.stack(places, 1), torch.zeros(len(y), 1, *lengths)
+        counts[:, 0][places] = 1
+        super().__init__(seed=seed)
+        peaks = self._crops(counts, self.random(Stream.SETUP, 1), 256).sum() / 256
         #: The mean number of events in a crop. Events that overlap make only one peak.
-        self.nonzeros = int(counts.sum()) / len(self.corners) * max(told / len(places[0]), 1)
-        super().__init__(math.ceil(events / self.nonzeros), seed=seed)
-        self.validation = self.draw(self.random(Stream.VALIDATION))
+        self.nonzeros = float(peaks) * max(told / len(self.places), 1)
+        self.batch_size = math.ceil(events / self.nonzeros)
+        random = self.random(Stream.VALIDATION)
+        self.validation = self._crops(self.tamed, random, 4 * self.batch_size)
 
     # `validation` is only for the end of training, which is too short to need watching.
     val_dataloader = LightningDataModule.val_dataloader
 
     def draw(self, random: np.random.Generator) -> Tensor:
-        corners = self.corners[random.integers(len(self.corners), size=self.batch_size)]
-        return sliding.windows(self.tamed, self.crop)[corners.unbind(1)]
+        return self._crops(self.tamed, random, self.batch_size)
+
+    def _crops(self, y: Tensor, random: np.random.Generator, count: int) -> Tensor:
+        """Each lies around an event that is drawn at random, so those near a border count alike."""
+        places = self.places[random.integers(len(self.places), size=count)]
+        corners = places[:, 1:] - torch.from_numpy(
+            random.integers(self.crop, size=(count, y.ndim - 2))
+        )
+        corners = corners.relu().minimum(torch.tensor(y.shape[2:]) - torch.tensor(self.crop))
+        return sliding.windows(y, self.crop)[(places[:, 0], *corners.unbind(1))]
 
 
 def _checked(signals: Array) -> Tensor:
