@@ -118,8 +118,7 @@ class DictionaryLearning(CodeTransformer):
         """Learns from one more batch of samples, going on from any earlier fit."""
         with self._all_or_nothing():
             is_first, done = not hasattr(self, "components_"), getattr(self, "n_iter_", 0)
-            is_assigned = not hasattr(self, "n_features_in_")
-            X = validate_data(self, X, dtype=DTYPES, reset=is_first or is_assigned)
+            X = validate_data(self, X, dtype=DTYPES, reset=not hasattr(self, "n_features_in_"))
             online, random = self._going_on(), np.random.default_rng(self._seed())
             # Atoms that started from fewer samples than there are atoms start again from more.
             if is_first or (online and online.seen < len(online.xx) <= len(X)):

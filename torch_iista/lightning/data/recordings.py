@@ -54,17 +54,16 @@ class Recordings(SteppedData[Tensor]):
         usual = (clear if 10 * len(clear) > len(heights) else heights).median()
         # One factor for a whole event keeps its shape.
         nearby = sliding.largest_near(norms, [width // 2 for width in self.size])
+        divisors = (nearby**2 / (_LOUDEST**2 * usual)).minimum(nearby).maximum(usual)
         #: The signals in those units, with their glitches made quiet, and the unit.
-        self.tamed = (
-            y / (nearby**2 / (_LOUDEST**2 * usual)).minimum(nearby).maximum(usual)
-        ).float()
+        self.tamed = (y / divisors).float()
         self.scale = float(usual) * float(self.y.abs().max())
 
         self.crop = [min(n, _CROP_FILTERS * w) for n, w in zip(lengths, self.size, strict=True)]
-        self.places, counts = torch.stack(places, 1), torch.zeros(len(y), 1, *lengths)
-        counts[:, 0][places] = 1
+        self.places, is_event = torch.stack(places, 1), torch.zeros_like(norms, dtype=torch.bool)
+        is_event[:, 0][places] = True
         super().__init__(seed=seed)
-        peaks = self._crops(counts, self.random(Stream.SETUP, 1), 256).sum() / 256
+        peaks = self._crops(is_event, self.random(Stream.SETUP, 1), 256).count_nonzero() / 256
         #: The mean number of events in a crop. Events that overlap make only one peak.
         self.nonzeros = float(peaks) * max(told / len(self.places), 1)
         self.batch_size = math.ceil(events / self.nonzeros)
@@ -80,10 +79,9 @@ class Recordings(SteppedData[Tensor]):
     def _crops(self, y: Tensor, random: np.random.Generator, count: int) -> Tensor:
         """Each lies around an event that is drawn at random, so those near a border count alike."""
         places = self.places[random.integers(len(self.places), size=count)]
-        corners = places[:, 1:] - torch.from_numpy(
-            random.integers(self.crop, size=(count, y.ndim - 2))
-        )
-        corners = corners.relu().minimum(torch.tensor(y.shape[2:]) - torch.tensor(self.crop))
+        shifts = torch.from_numpy(random.integers(self.crop, size=(count, y.ndim - 2)))
+        last = torch.tensor(y.shape[2:]) - torch.tensor(self.crop)
+        corners = (places[:, 1:] - shifts).relu().minimum(last)
         return sliding.windows(y, self.crop)[(places[:, 0], *corners.unbind(1))]
 
 
