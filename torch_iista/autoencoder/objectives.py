@@ -205,11 +205,13 @@ class Parts(Fit):
         residual = y - y @ basis @ basis.T
         common = normalize(y).mean(0).square().sum()
         spread = ((1 - common).clamp(min=1e-6) / common).sqrt()
-        directions, lengths = normalize(residual), residual.norm(dim=1)
-        # The rms cosine between different residuals is 1/√d if they fill d dimensions.
-        squares = (directions.T @ directions).square().sum() - directions.square().sum()
-        error = lengths.median() * squares.relu().sqrt() / len(y)
-        return error / spread.maximum(lengths.median()) * y.T @ x
+        directions, length = normalize(residual), residual.norm(dim=1).median()
+        # The rms cosine between different residuals is 1/√d if they fill d dimensions. Both Gram
+        # matrices have the same sum of squares, so take the smaller.
+        rows = directions if len(y) < y.shape[1] else directions.T
+        squares = (rows @ rows.T).square().sum() - directions.square().sum()
+        error = length * squares.relu().sqrt() / len(y)
+        return error / spread.maximum(length) * y.T @ x
 
     @staticmethod
     @torch.no_grad()
