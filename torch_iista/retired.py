@@ -1,6 +1,5 @@
 """Functions of earlier releases whose work has moved. `support.old_paths` serves them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,10 +8,6 @@ from torch import Tensor
 from torch_iista.autoencoder import SparseAutoencoder, starts
 from torch_iista.autoencoder.objectives import Fit, Parts, algorithm, objective_for
 from torch_iista.autoencoder.trials import Trial, squared_error
-from torch_iista.evaluation.baselines import Baselines
-from torch_iista.evaluation.lineup import Lineup
-from torch_iista.evaluation.methods import Method
-from torch_iista.evaluation.report import Report
 from torch_iista.layers import Layer
 from torch_iista.problems import Problem
 from torch_iista.solver.judge import Judge
@@ -48,21 +43,6 @@ def exact_codes(coder: SparseAutoencoder, y: Tensor, are_alike: bool) -> Tensor:
 
 def pull(y: Tensor, x: Tensor, progress: float) -> Tensor:
     return Parts.pull(y, x, (torch.linalg.pinv(x) @ y).T)
-
-
-def compare_recovery(
-    learned: Sequence[Method],
-    baselines: Baselines,
-    depth: int,
-    y: Tensor,
-    x: Tensor,
-    learned_iista: Sequence[Method] = (),
-) -> Report:
-    """NMSE, support and time of every method on the test measurements y of the codes x.
-
-    Trained networks of `IISTALayer` go in `learned_iista`, to be set beside its fixed gains.
-    """
-    return Lineup([*learned_iista, *learned], baselines, depth, leading=learned_iista).report(y, x)
 
 
 def is_dense_fit(problem: Problem, layer: Layer, x: Tensor, stopping: Stopping) -> Tensor:

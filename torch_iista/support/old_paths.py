@@ -25,7 +25,6 @@ MOVED = {
     "cli.progress": ["jobs.progress"],
     "cli.tasks": ["jobs.tasks"],
     "dictionary": ["network.holders"],
-    "evaluation.recovery": ["retired"],
     "extras": ["support.extras"],
     "files.formats.cells": ["files.tables.cells"],
     "files.formats.columns": ["files.tables.columns"],

@@ -112,7 +112,7 @@ class Study:
 
 
 def cells(scores: Scores) -> list[str]:
-    return [format(scores[name], FORMATS[name]) for name in FORMATS if name in scores]
+    return [format(scores[name], FORMATS[name]) for name in FORMATS]
 
 
 def on_minilm(folder: Path, aim: str) -> Scores:
