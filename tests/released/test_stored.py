@@ -1,5 +1,6 @@
 """What the releases stored still opens, and what they exported is still there."""
 
+import csv
 import json
 import pickle
 import runpy
@@ -15,11 +16,12 @@ import pytest
 import torch
 
 import torch_iista as ti
+from torch_iista.comparison import compare
 from torch_iista.lightning import UnrolledModule, fit, learn_dictionary
 from torch_iista.support.old_paths import MOVED
 
 HERE = Path(__file__).parent
-RELEASES = ["fb691bd", "ae68773", "6bb809f"]
+RELEASES = ["fb691bd", "ae68773", "6bb809f", "b7147de"]
 writer = runpy.run_path(str(HERE / "write.py"))
 #: The paths that the releases' manuals gave, beyond those of an `__all__`.
 IN_THE_MANUAL = {
@@ -88,6 +90,40 @@ def test_a_pickled_module_trains_on_pickled_data(release):
     module, data = unpickled(release, "module"), unpickled(release, "data")
     assert isinstance(module, UnrolledModule)
     assert fit(module, data, steps=2)["iista"](data.test.y).shape == (4, 8)
+
+
+def test_a_module_that_was_pickled_with_its_networks_and_data_trains():
+    module = unpickled("b7147de", "trained_module")
+    before = module.nets["self_tuning"].gains()["tau"]
+    assert not fit(module, module.data, steps=5)["self_tuning"].gains()["tau"].equal(before)
+
+
+def test_a_stored_comparison_goes_on_to_the_results_that_it_had(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_iista.evaluation.report._image", lambda figure: "")
+    monkeypatch.setattr("torch_iista.comparison.writing._drawings", lambda results: [])
+    shutil.unpack_archive(HERE / "b7147de" / "comparison.zip", tmp_path)
+    with (tmp_path / "out" / "results.csv").open(encoding="utf-8") as file:
+        before = list(csv.DictReader(file))
+    records = compare(tmp_path / "out", resume=True, jobs=1).records()
+    now = {(row["method"], row["seed"]): row["nmse_db"] for row in records}
+    for row in before:
+        assert now[row["method"], int(row["seed"])] == pytest.approx(
+            float(row["nmse_db"]), abs=0.01
+        )
+
+
+def test_every_function_and_method_takes_the_arguments_that_it_took():
+    with ZipFile(HERE / "b7147de" / "signatures.zip") as archive:
+        released = json.loads(archive.read("signatures.json"))
+    for path, before in released.items():
+        now = writer["arguments_of"](path)
+        for place, argument in enumerate(before):
+            name, is_named = argument.strip("*="), argument.startswith("*")
+            allowed = {f"{name}=", name} - ({name} if argument.endswith("=") else set())
+            among = [each.lstrip("*") for each in now] if is_named else now[place : place + 1]
+            assert allowed.intersection(among), f"{path} took {before}, and takes {now}"
+        needed = {each.lstrip("*") for each in now if not each.endswith("=")}
+        assert needed <= {each.lstrip("*") for each in before}, path
 
 
 def test_a_two_sided_solve_goes_on_from_its_pickled_state():

@@ -3,10 +3,14 @@
 Run it with that release on the path:  PYTHONPATH=RELEASE python tests/released/write.py FOLDER
 """
 
+import inspect
 import json
 import pickle
 import pkgutil
+import shutil
 import sys
+import tempfile
+from contextlib import chdir
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -28,6 +32,17 @@ FORMS = {
     "two_sided_whitened": {"two_sided": True, "whiten": True, "gamma": ti.Relative(0.05)},
     "two_sided_groups": {"two_sided": True, "whiten": True, "prox": ti.GroupSparsity(2)},
     "paper_groups": {"prox": ti.GroupSparsity(2)},
+}
+SELF_TUNING = {
+    "self_tuning": {},
+    "self_tuning_damped": {"gamma": ti.Relative(0.05), "nonnegative": True},
+    "self_tuning_groups": {"prox": ti.GroupSparsity(2)},
+}
+#: The comparison whose folder is stored with one seed finished, and the other at its checkpoint.
+COMPARISON = {
+    "model": {"networks": ["self_tuning", "lista"], "depth": 2},
+    "data": {"m": 6, "n": 8, "snr_db": 30, "validation_size": 8, "test_size": 8},
+    "trainer": {"max_steps": 4},
 }
 
 
@@ -52,6 +67,11 @@ def networks(A):
     if hasattr(ti.IISTALayer, "two_sided"):
         for name, options in FORMS.items():
             yield name, net(A, layer=ti.IISTALayer(**options), depth=4)
+    if hasattr(ti.IISTALayer, "self_tuning"):
+        for name, options in SELF_TUNING.items():
+            yield name, net(A, layer=ti.IISTALayer(self_tuning=True, **options), depth=4)
+        similar = (-((torch.arange(6.0)[:, None] - torch.linspace(0, 5, 8)) ** 2) / 12).exp()
+        yield "lista_similar_atoms", net(similar, layer=ti.LISTALayer())
 
 
 def call(model, y):
@@ -69,6 +89,48 @@ def exported():
     ]
     modules = map(import_module, ["torch_iista", "torch_iista.sklearn", *packages])
     return {each.__name__: each.__all__ for each in modules if hasattr(each, "__all__")}
+
+
+def signatures():
+    """The arguments of each function, class and method whose name has no underscore before it."""
+    found = {}
+    for each in pkgutil.walk_packages(ti.__path__, "torch_iista."):
+        if each.name.split(".")[-1] in ("__main__", "saelens") or "kernels" in each.name:
+            continue
+        for name, held in vars(import_module(each.name)).items():
+            if name.startswith("_") or getattr(held, "__module__", None) != each.name:
+                continue
+            members = vars(held) if inspect.isclass(held) else {}
+            for path in [name, *(f"{name}.{m}" for m in members if not m.startswith("_"))]:
+                found[f"{each.name}:{path}"] = arguments_of(f"{each.name}:{path}")
+    return found
+
+
+def arguments_of(path):
+    """Their names, with * before one that needs its name, and = after one that has a default."""
+    try:
+        parameters = inspect.signature(pkgutil.resolve_name(path)).parameters.values()
+    except (TypeError, ValueError):  # a constant or a property
+        return []
+    return [
+        "*" * (each.kind is each.KEYWORD_ONLY) + each.name + "=" * (each.default is not each.empty)
+        for each in parameters
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+
+
+def store_comparison(archive):
+    from torch_iista.comparison import compare
+
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        compare("out", options=COMPARISON, seeds=2, jobs=1)
+        Path("out/cells/seed1/cell.json").unlink()
+        shutil.rmtree("out/cells/shared")
+        with ZipFile(archive, "w", ZIP_DEFLATED) as zipped:
+            for pattern in ("*.yaml", "cell.json", "*.ckpt"):
+                for file in Path("out").rglob(pattern):
+                    zipped.write(file)
+            zipped.write("out/results.csv")
 
 
 def write(folder):
@@ -98,6 +160,15 @@ def write(folder):
         others["two_sided_solution"] = ti.solve(
             problem, ti.IISTALayer(two_sided=True, whiten=True), max_iter=3, warn=False
         )
+    if "self_tuning" in models:
+        for name in ("self_tuning_damped", "lista_similar_atoms"):
+            ti.save(models[name], folder / f"{name}.safetensors")
+        others["trained_module"] = lightning.UnrolledModule(["self_tuning"], 2, tune_gamma=True)
+        others["tuned_data"] = lightning.Synthetic(m=6, n=8, validation_size=4, test_size=4)
+        others["trained_module"].build(others["tuned_data"])
+        store_comparison((folder / "comparison.zip").absolute())
+        with ZipFile(folder / "signatures.zip", "w", ZIP_DEFLATED) as archive:
+            archive.writestr("signatures.json", json.dumps(signatures()))
     # After a call, so that whatever a model caches is stored with it.
     results |= {name: call(model, y) for name, model in models.items()}
     np.savez_compressed(folder / "results.npz", **results)
