@@ -1,5 +1,6 @@
 """LISTA, LISTA-CP and ALISTA against their equations, written out in NumPy."""
 
+import pickle
 from functools import partial
 
 import numpy as np
@@ -190,3 +191,76 @@ def test_what_cannot_work_is_refused():
         ALISTALayer(max_percent=130)
     with pytest.raises(ValueError, match="decay must lie in"):
         LISTALayer(decay=0)
+
+
+def ricker(n=64):
+    t = (torch.arange(n)[:, None] - torch.arange(n)) * torch.pi * 0.1
+    return (1 - 2 * t**2) * torch.exp(-(t**2))
+
+
+def conditioned(m, n, condition):
+    U, _, Vh = torch.linalg.svd(torch.randn(m, n), full_matrices=False)
+    A = U * torch.logspace(0, -np.log10(condition), min(m, n)) @ Vh
+    return A / A.norm(dim=0)
+
+
+HARD = {
+    "ricker": ricker,
+    "double": lambda: ricker().double(),
+    "blur": lambda: (-((torch.arange(0, 64, 2)[:, None] - torch.arange(64)) ** 2) / 12.5).exp(),
+    "fourier": lambda: (2j * torch.pi * torch.arange(25)[:, None] * torch.arange(50) / 100).exp(),
+    "tall": lambda: conditioned(64, 32, 1000),
+    "unscaled": lambda: torch.randn(32, 128) * torch.logspace(0, 1.3, 128),
+}
+
+
+@pytest.mark.parametrize("kind", [LISTALayer, LISTACPLayer, ALISTALayer])
+@pytest.mark.parametrize("matrix", HARD)
+@torch.no_grad()
+def test_the_start_beats_a_code_of_zero_on_hard_matrices(matrix, kind):
+    A = HARD[matrix]()
+    x = torch.randn(100, A.shape[1], dtype=A.dtype) * (torch.rand(100, A.shape[1]) < 0.06)
+    y = x @ A.T
+    y += 10 ** (-15 / 20) * y.std() * torch.randn_like(y)
+    errors = (UnrolledNet(A, kind(), 32)(y, all_layers=True) - x).flatten(1).norm(dim=1)
+    assert errors[3:].max() < x.norm()
+
+
+@pytest.mark.parametrize("shape", [(6, 9), (9, 6)])
+def test_the_damped_start_follows_its_equation_and_has_the_right_gradient(shape):
+    A = conditioned(*shape, 1e4) * torch.randn(shape[1], dtype=torch.complex128).sgn()
+    net, y = UnrolledNet(A, ALISTALayer(), 3), torch.randn(2, len(A), dtype=A.dtype)
+    U, s, Vh = np.linalg.svd(A.numpy(), full_matrices=False)
+    W = Vh.conj().T * (s / (s**2 + 0.01 * np.mean(s**2))) @ U.conj().T
+    W *= shape[1] / np.trace(W @ A.numpy())
+    np.testing.assert_allclose(net.steps[2].weights(LeastSquares(A, y)), W, atol=1e-10)
+    steps = net.gains()["gamma"] * np.linalg.norm(W @ A.numpy(), 2)
+    assert steps.tolist() == pytest.approx([0.54, 0.27, 0.18])
+    assert torch.autograd.gradcheck(
+        lambda D: net(y, dictionary=D), A.requires_grad_(), fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_a_sound_matrix_keeps_the_exact_w_and_stores_no_version(scale):
+    A = scale * torch.nn.functional.pad(conditioned(100, 200, 50), (0, 200))
+    net = UnrolledNet(A, ALISTALayer(), 2)
+    W = net.steps[1].weights(net.example_problem())
+    torch.testing.assert_close((W @ A).diag()[:200], torch.ones(200))
+    assert not any("version" in key for key in net.state_dict())
+
+
+@pytest.mark.parametrize("kind", [LISTALayer, LISTACPLayer, ALISTALayer])
+@pytest.mark.parametrize("damped", [False, True])
+def test_stored_weights_keep_their_w(kind, damped, tmp_path):
+    A, y = ricker(16), torch.randn(3, 16)
+    net = UnrolledNet(A, kind(may_damp=damped), 2)  # undamped, it is what earlier releases stored
+    state = dict(net.state_dict())
+    assert ("layers.1.version" in state) == damped
+    save(net, tmp_path / "net.safetensors")
+    others = [load(tmp_path / "net.safetensors"), pickle.loads(pickle.dumps(net))]
+    for start in (A, torch.eye(16), A.to("meta")):
+        others.append(UnrolledNet(start, kind(), 2))
+        others[-1].load_state_dict(state, assign=True)
+    for other in others:
+        torch.testing.assert_close(other(y), net(y))

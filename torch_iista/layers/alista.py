@@ -13,6 +13,13 @@ class ALISTALayer(LISTAFamilyLayer):
     With support selection, an entry that is over the threshold and among the largest
     min(k·percent, max_percent)% at step k is not shrunk. It needs least squares with a matrix.
 
+    That W drowns the codes if atoms are similar or differ much in size. So an `UnrolledNet` checks
+    the A that it is built with. If W would pass over 8 times the noise of a matched filter, or its
+    rows need very uneven scales, W is c·Aᴴ(AAᴴ + δI)⁻¹ instead. δ is 1% of the mean of A's squared
+    singular values, and diag(WA) has a mean of 1. If γ is learned, and γ and θ are relative, as by
+    default, γ then starts at 0.3/k of its value at step k. Stored weights keep the W that they
+    were trained with, and a layer outside a network is not damped.
+
     Args:
         gamma: the step. None is 1.8/‖WA‖.
         theta: the threshold. None is 0.6·γ, which suits codes whose entries are about 1 in size.
@@ -25,6 +32,7 @@ class ALISTALayer(LISTAFamilyLayer):
             training drifts. 0.1 differentiates it as a sigmoid of width 0.1·θ. x is unchanged.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
+        may_damp: whether a network damps W for a badly conditioned A. False suits exact data.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
@@ -50,6 +58,7 @@ class ALISTALayer(LISTAFamilyLayer):
         smoothing: float = 0.0,
         nonnegative: bool = False,
         prox: Prox | None = None,
+        may_damp: bool = True,
     ) -> None:
         super().__init__(
             learn,
@@ -63,3 +72,4 @@ class ALISTALayer(LISTAFamilyLayer):
             gamma=gamma,
             theta=theta,
         )
+        self.may_damp = may_damp

@@ -276,10 +276,15 @@ class Layer(Declares, nn.Module, ABC):
         for name in names:
             setattr(self, self.keys[name], getattr(other, self.keys[name]))
 
+    @property
+    def _version_matters(self) -> bool:
+        """Whether `_version` says what the stored gains mean."""
+        return self.prox.has_groups
+
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
-        """The version says what the gains mean for groups. Metadata is lost too easily for that."""
+        """A version that matters is stored as an entry, since metadata is lost too easily."""
         super()._save_to_state_dict(state, prefix, keep_vars)
-        if self.prox.has_groups and self._version != self.unmarked_version:
+        if self._version_matters and self._version != self.unmarked_version:
             state[prefix + "version"] = tensor(float(self._version), device="cpu")
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:

@@ -33,10 +33,12 @@ class LISTALayer(LISTACPLayer):
             decays with depth as θ's does.
         learn: the gains to learn: names, True for all, or False, which freezes the matrices too.
         decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
-        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the untrained
-            layer an ISTA step.
+        analytic: whether W starts as `ALISTALayer`'s, which is damped, with shorter first steps, if
+            A is badly conditioned. Otherwise it starts as Aᴴ, which makes the untrained layer an
+            ISTA step.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
+        may_damp: whether a network damps W for a badly conditioned A. False suits exact data.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
@@ -62,11 +64,12 @@ class LISTALayer(LISTACPLayer):
         analytic: bool = True,
         nonnegative: bool = False,
         prox: Prox | None = None,
+        may_damp: bool = True,
     ) -> None:
         LISTAFamilyLayer.__init__(
             self, learn, nonnegative, prox, decay, gamma=gamma, theta=theta, boost=boost
         )
-        self.analytic = analytic
+        self.analytic, self.may_damp = analytic, may_damp
         self.register_parameter("raw_W", None)
 
     def prepare(self, operator: Operator, position: int) -> None:

@@ -29,8 +29,9 @@ class LISTACPLayer(LISTAFamilyLayer):
         theta: the threshold. None is 0.6·γ, which suits codes whose entries are about 1 in size.
         learn: the gains to learn: names, True for all, or False, which freezes the matrices too.
         decay: in an `UnrolledNet`, a learned θ starts this factor lower at each depth.
-        analytic: whether W starts as ALISTA's. Otherwise it starts as Aᴴ, which makes the untrained
-            layer an ISTA step.
+        analytic: whether W starts as `ALISTALayer`'s, which is damped, with shorter first steps, if
+            A is badly conditioned. Otherwise it starts as Aᴴ, which makes the untrained layer an
+            ISTA step.
         support_selection: whether the largest entries that pass the threshold are left unshrunk.
         percent: the share of the entries, in percent, that each step adds to that selection.
         max_percent: the most that is selected. The defaults suit codes that are 10% dense.
@@ -38,6 +39,7 @@ class LISTACPLayer(LISTAFamilyLayer):
             training drifts. 0.1 differentiates it as a sigmoid of width 0.1·θ. x is unchanged.
         nonnegative: whether to keep x ≥ 0.
         prox: another kind of sparsity, such as `GroupSparsity`.
+        may_damp: whether a network damps W for a badly conditioned A. False suits exact data.
 
     Shapes: `state.x` and `state.lam` = θ/γ are (..., n) for y of shape (..., m).
 
@@ -71,6 +73,7 @@ class LISTACPLayer(LISTAFamilyLayer):
         smoothing: float = 0.0,
         nonnegative: bool = False,
         prox: Prox | None = None,
+        may_damp: bool = True,
     ) -> None:
         super().__init__(
             learn,
@@ -84,7 +87,7 @@ class LISTACPLayer(LISTAFamilyLayer):
             gamma=gamma,
             theta=theta,
         )
-        self.analytic = analytic
+        self.analytic, self.may_damp = analytic, may_damp
         self.register_parameter("raw_W", None)
 
     def prepare(self, operator: Operator, position: int) -> None:

@@ -9,13 +9,15 @@ from torch import Tensor
 from torch_iista.layers.back_projection import BackProjection
 from torch_iista.layers.base import Gains, Layer, State
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, Gain, GainValue, Names
-from torch_iista.operators import Operator
+from torch_iista.operators import Matrix, Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import matvec, safe_divisor
+from torch_iista.support.tensors import is_concrete, matvec, safe_divisor
 
 #: However deep the network, `decay` lowers a gain's start by no more than this factor.
 _MOST_DECAY = 1e-4
+#: With a damped W, a learned γ and boost start at this share of their values, over the depth.
+_DAMPED_STEP = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,19 @@ class CountedState(State):
 
 
 class LISTAFamilyLayer(Layer):
-    """x⁺ = S_θ(x + γ·W(y − Ax)), with or without support selection."""
+    """x⁺ = S_θ(x + γ·W(y − Ax)), with or without support selection.
+
+    `_version` is 2 if W is damped. `prepare` decides that once, so that W does not jump while A
+    is learned, and stored weights bring their own version.
+    """
 
     gamma = Gain(POSITIVE, unit="/‖WA‖", default=1.8)
     theta = Gain(NON_NEGATIVE, unit="·γ", default=0.6)
     analytic = True
+    #: Only `prepare` reads it, so it is not among the saved `options`.
+    may_damp = True
     decaying: ClassVar[tuple[str, ...]] = ("theta",)
+    _version_matters = True
 
     def __init__(
         self,
@@ -59,8 +68,21 @@ class LISTAFamilyLayer(Layer):
     def prepare(self, operator: Operator, position: int) -> None:
         # Trained end to end from one θ at every depth, these networks stall 20 dB short.
         for name in set(self.decaying).intersection(self.learned):
-            start = self.stored_gain(name) * max(self.decay**position, _MOST_DECAY)
-            self.get_parameter(self.keys[name]).copy_(self.interval(name).unconstrain(start))
+            self._scale_start(name, max(self.decay**position, _MOST_DECAY))
+        is_open = self.may_damp and self.analytic and self._version == 1
+        matrix = operator.as_matrix() if is_open else None
+        if matrix is None or not is_concrete(matrix.A):
+            return
+        if self._projection_of(matrix).needs_damping:
+            self._version = 2
+            # Full steps would add up to A⁺ again. A θ that does not follow γ would stop short ones.
+            if "gamma" in self.learned and {"gamma", "theta"}.issubset(self.relative):
+                for name in {"gamma", "boost"}.intersection(self.learned):
+                    self._scale_start(name, _DAMPED_STEP / (position + 1))
+
+    def _scale_start(self, name: str, factor: float) -> None:
+        start = self.stored_gain(name) * factor
+        self.get_parameter(self.keys[name]).copy_(self.interval(name).unconstrain(start))
 
     def start(self, problem: Problem, x: Tensor) -> CountedState:
         steps = x.new_zeros((*problem.batch_shape, 1), dtype=torch.long)
@@ -83,13 +105,17 @@ class LISTAFamilyLayer(Layer):
         return self.back_projection(problem).W
 
     def back_projection(self, problem: Problem) -> BackProjection:
-        matrix, analytic = problem.least_squares_matrix(), self.analytic
+        matrix = problem.least_squares_matrix()
         if matrix is None:
             raise TypeError(
                 f"{type(self).__name__} needs LeastSquares with a matrix, not "
                 f"{type(problem).__name__} with a {type(problem.operator).__name__}"
             )
-        return matrix.derive((BackProjection, analytic), lambda: BackProjection(matrix.A, analytic))
+        return self._projection_of(matrix)
+
+    def _projection_of(self, matrix: Matrix) -> BackProjection:
+        form = self.analytic, self._version > 1
+        return matrix.derive((BackProjection, *form), lambda: BackProjection(matrix.A, *form))
 
     def gains(self, problem: Problem) -> Gains:
         projection, gains = self.back_projection(problem), super().gains(problem)
