@@ -59,6 +59,10 @@ class Prox(Declares, ABC):
         """Whether entries of different signals share a threshold."""
         return False
 
+    def smallest_batch(self, code_ndim: int) -> tuple[int, ...]:
+        """The shape of the fewest signals that it can shrink."""
+        return ()
+
     def likeness(self, x: Tensor, code_ndim: int) -> Tensor:
         """How alike the rows are that a group runs across: 1 if parallel, 1/d if d are orthogonal.
 
@@ -192,6 +196,10 @@ class GroupSparsity(Prox):
 
     def couples_signals(self, code_ndim: int) -> bool:
         return self.dim < -code_ndim
+
+    def smallest_batch(self, code_ndim: int) -> tuple[int, ...]:
+        length = self.groups if isinstance(self.groups, int) else len(self.groups)
+        return (length, *[1] * (-self.dim - 1))[:-code_ndim]
 
     def likeness(self, x: Tensor, code_ndim: int) -> Tensor:
         self._require_divisible(x.shape)

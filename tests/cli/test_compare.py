@@ -79,9 +79,15 @@ def test_two_sweeps_give_a_map_and_figures_for_one_column(cli, monkeypatch):
     sweeps = "--sweep data.density=[0.05,0.5] --sweep data.snr_db=[10,40] --train_once"
     assert cli(f"{SHORT} --seeds 1 {sweeps}")[0] == 0
     figures = sorted(Path("out/figures").iterdir())
-    assert [each.stem.split("_")[0] for each in figures] == ["gains", "layers", "phase", "sweep"]
+    assert [each.stem.split("_")[0] for each in figures] == [
+        "gains",
+        "layers",
+        "phase",
+        "spread",
+        "sweep",
+    ]
     page = Path("out/report.html").read_text("utf-8")
-    assert page.count("image/svg") == 4
+    assert page.count("image/svg") == 5
     assert "One seed cannot say" in page
     for figure in figures:
         content = figure.read_bytes()

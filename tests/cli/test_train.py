@@ -48,7 +48,7 @@ def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
         assert methods()[name]["nmse_db"] == pytest.approx(expected, abs=1e-3)
         assert methods()[name]["nmse_db_by_layer"][-1] == pytest.approx(expected, abs=1e-3)
     page = Path("run/report.html").read_text("utf-8")
-    assert len(methods()) == 15
+    assert len(methods()) == 16
     assert all(row["nonzeros"] > 0 for row in methods().values())
     assert all(name in out and name in page for name in methods())
     assert page.count('src="data:image/png') == page.count("src=") == 5

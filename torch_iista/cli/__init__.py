@@ -10,6 +10,7 @@ from importlib.metadata import version
 from types import ModuleType
 
 from torch_iista.files.options import printable
+from torch_iista.jobs.config import as_typed
 
 COMMANDS = {
     "train": "train unrolled networks or a dictionary, and compare them with classical methods",
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
     try:
-        _load(f"{__name__}.{command}").main(arguments[1:])
+        _load(f"{__name__}.{command}").main(_as_typed(arguments[1:]))
     except argparse.ArgumentError as error:
         return _fail(f"error: {error}\nSee torch-iista {command} --help.", 2)
     except _USER_ERRORS as error:
@@ -41,6 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         return _fail(f"Interrupted. {interruption}", 130)
     return 0
+
+
+def _as_typed(arguments: list[str]) -> list[str]:
+    """Every value but the output's name is read as YAML, also after the = of a flag or a sweep."""
+    typed = []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        key, equals, value = argument.rpartition("=")
+        typed.append(argument if "--out" in (before, key) else key + equals + as_typed(value))
+    return typed
 
 
 def _load(name: str) -> ModuleType:

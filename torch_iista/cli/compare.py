@@ -20,7 +20,9 @@ from torch_iista.comparison.results import Results
 from torch_iista.comparison.running import carry_out, sources_of
 from torch_iista.comparison.worth import verdicts
 from torch_iista.comparison.writing import remarks
+from torch_iista.evaluation.scoring import NMSE, title_of_score
 from torch_iista.files.options import printable
+from torch_iista.jobs.job import print_whole
 
 #: More settings than this are left to the report.
 _MOST_COLUMNS = 6
@@ -111,15 +113,17 @@ def _advising_to_resume(folder: ComparisonFolder, share: tuple[int, int] | None)
 
 def _print(results: Results, folder: ComparisonFolder) -> None:
     console = Console(markup=False, highlight=False)
-    if len(results.settings) <= _MOST_COLUMNS:
-        header, *rows = ([Text(printable(cell)) for cell in row] for row in results.table(False))
+    for score in results.scores if len(results.settings) <= _MOST_COLUMNS else ():
+        cells = [row for row in results.table(False, score) if any(row[1:])]
+        header, *rows = ([Text(printable(cell)) for cell in row] for row in cells)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, title_justify="left")
-        table.title = f"NMSE in dB, median of seeds: {len(results.seeds)}"
+        title = "NMSE in dB" if score == NMSE else printable(title_of_score(score))
+        table.title = f"{title}, median of seeds: {len(results.seeds)}"
         for index, heading in enumerate(header):
             table.add_column(heading, justify="right" if index else "left")
         for row in rows:
             table.add_row(*row)
-        console.print(table, "")
+        print_whole(table)
     for sentence in [*verdicts(results), *remarks(results)]:
         console.print(printable(sentence))
     console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)

@@ -5,6 +5,7 @@ import argparse
 from torch_iista.cli.run_options import notify, required_out, resume_command, run_parser, split
 from torch_iista.jobs import job
 from torch_iista.jobs.folder import RunFolder
+from torch_iista.jobs.inputs import inputs_of
 from torch_iista.jobs.options import Options, Source
 from torch_iista.lightning.trainer import quiet
 
@@ -31,7 +32,13 @@ def _train(options: Options, folder: RunFolder, run: argparse.Namespace) -> None
         notify(f"trainer.max_steps ends this run at step {steps:,}, before trainer.max_epochs.")
     trainer = job.make_trainer(given, task, folder)
     if trainer.is_global_zero:
+        inputs = inputs_of(options, task)
+        if run.resume and folder.checkpoint.exists():
+            folder.require_inputs(inputs)
         folder.start(options.text(), resume=run.resume, overwrite=run.overwrite)
+        if not folder.checkpoint.exists():  # then it starts afresh
+            folder.inputs.unlink(missing_ok=True)
+        folder.note_inputs(inputs)
         if run.resume and not folder.checkpoint.exists():
             notify(f"{folder.path} has no checkpoint, so training starts from step 0.")
     advice = f"To go on from the last checkpoint: {resume_command(str(folder.path))}"

@@ -1,12 +1,10 @@
 """One cell of a comparison: an ordinary training run, and the tests of what it trained."""
 
-import copy
 import json
 import math
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +12,18 @@ import torch
 from filelock import FileLock
 from lightning.pytorch import Trainer
 
-from torch_iista.comparison.settings import Setting, file_name, in_words
-from torch_iista.evaluation.lineup import BASELINE_NAMES
+from torch_iista.comparison.settings import Setting, file_name, in_words, slug
 from torch_iista.evaluation.report import Report
+from torch_iista.evaluation.scoring import require_shape
 from torch_iista.files.atomic import atomic_path
 from torch_iista.jobs import job
 from torch_iista.jobs.folder import RunFolder
+from torch_iista.jobs.inputs import Inputs, data_sums, files_of, inputs_of
+from torch_iista.jobs.networks import Makers, key_of, made, require_free_names
 from torch_iista.jobs.options import Options, Source
 from torch_iista.jobs.tasks import NetworkTask, Task
-from torch_iista.lightning.recipes import RECIPES
+from torch_iista.lightning.losses import LOSSES
 from torch_iista.lightning.trainer import interruptible, quiet
-from torch_iista.network import UnrolledNet
-
-#: By name, functions that make a network from an experiment and a depth.
-Makers = Mapping[str, Callable[[Any, int], UnrolledNet]]
 
 
 @dataclass(frozen=True)
@@ -39,12 +35,14 @@ class Cell:
         setting: the swept values with which it trains.
         config: all its options but the seed, as YAML.
         tests: the config of each setting at which it is tested.
+        objects: those of its options that were given in Python.
     """
 
     seed: int
     setting: Setting
     config: str
     tests: dict[Setting, str]
+    objects: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -62,9 +60,10 @@ class Cell:
             return None
         return found
 
-    def rehearse(self, cells: Path | None, makers: Makers) -> None:
+    def rehearse(self, cells: Path | None, makers: Makers) -> Inputs:
         """Raises if it cannot run, or if `cells` holds another run of it. It writes nothing.
 
+        It returns the record of its inputs, by which a later rehearsal notices a change.
         One pass through each network also compiles its kernels, which each worker would repeat.
         """
         options, folder = self._options(self.config), RunFolder((cells or Path()) / self.name)
@@ -74,17 +73,26 @@ class Cell:
             task = self._task(options, makers)
             if self._trainer(options, task, folder).world_size > 1:
                 raise ValueError("a cell trains in one process: use --jobs to run several at once")
-        if cells and (finished := self.result(cells)):
+        others = self._test_data()
+        inputs = {f"the data at {in_words(at)}": data_sums(data) for at, data in others.items()}
+        inputs |= inputs_of(options, task)
+        if cells:
+            folder.require_inputs(inputs)
+        if cells and (finished := self.result(cells)):  # earlier releases have only this record
             witness = {key: torch.tensor(each).double() for key, each in finished["data"].items()}
             task.data.load_state_dict(witness)
         elif isinstance(task, NetworkTask):
-            self._test_data()
             _try_networks(task)
         elif set(self.tests) != {self.setting}:
             raise ValueError("train_once needs an experiment that trains unrolled networks")
         for name in _swept_networks(self.setting):
             if name not in task.models():
                 raise ValueError(f"the sweep changes {name}, which is not among the networks")
+        return inputs
+
+    def files(self) -> list[Path]:
+        texts = {self.config, *self.tests.values()}
+        return [file.absolute() for text in texts for file in files_of(self._options(text))]
 
     def run(self, cells: Path, makers: Makers) -> None:
         """Trains from the folder's checkpoint if there is one, tests, and then marks the end."""
@@ -96,11 +104,18 @@ class Cell:
             options = self._options(self.config)
             task = self._task(options, makers)
             folder.start(options.text(), resume=True, overwrite=True)
+            shared = cells / "shared" / _scoring_name(options)
             try:
                 job.train(self._trainer(options, task, folder), task, folder, resume=True)
-                reports = self._reports(task, folder, cells / "shared")
+                reports = self._reports(task, folder, shared)
             except FloatingPointError as error:
-                rows = {name: {"failure": str(error), "setting": ""} for name in task.models()}
+                row = {"failure": str(error), "setting": ""}
+                own = (
+                    {"scores": [task.model.scoring.monitor]}
+                    if isinstance(task, NetworkTask)
+                    else {}
+                )
+                rows = dict.fromkeys(task.models(), row | own)
                 reports = dict.fromkeys(self.tests, Report("", task.data.facts(), rows))
             result = {
                 "data": {key: each.tolist() for key, each in task.data.state_dict().items()},
@@ -133,51 +148,49 @@ class Cell:
         return found
 
     def _options(self, text: str) -> Options:
-        return Options.parse([Source.of_text(self.name, text)], [f"--seed={self.seed}"])
+        options = Options.parse([Source.of_text(self.name, text)], [f"--seed={self.seed}"])
+        return replace(options, objects=self.objects)
 
     def _task(self, options: Options, makers: Makers) -> Task:
-        data, nets = options.data(), {}
+        data = options.data()
         if makers and "model.networks" not in options.config:
             raise ValueError("nets needs an experiment that trains unrolled networks")
-        for name, make in makers.items():
-            with torch.random.fork_rng([]):
-                torch.manual_seed(self.seed)
-                nets[key_of(name)] = net = make(data, options.config.model.depth)
-            if not isinstance(net, UnrolledNet):
-                raise TypeError(f"nets[{name!r}] must return an UnrolledNet, not {net!r}")
-        # A maker may hand out the same network each time, and training changes it.
-        return options.task(data, copy.deepcopy(nets))
+        depth = options.config.model.depth
+        nets = {key_of(name): made(name, make, data, depth) for name, make in makers.items()}
+        return options.task(data, nets)
 
     def _trainer(self, options: Options, task: Task, folder: RunFolder) -> Trainer:
         return job.make_trainer(options.trainer() | {"enable_progress_bar": False}, task, folder)
 
 
-def key_of(name: str) -> str:
-    """What a user's network is called inside a run, where names are attributes and file names."""
-    return re.sub(r"[^\w-]", "_", name)
-
-
 def require_makers(makers: Makers) -> None:
-    keys = [key_of(name) for name in makers]
-    for (name, make), key in zip(makers.items(), keys, strict=True):
+    for name, make in makers.items():
         if isinstance(make, torch.nn.Module) or not callable(make):
             raise TypeError(
                 f"nets[{name!r}] must be a function such as lambda data, depth: UnrolledNet("
                 "data.A, layer, depth), because each seed has a matrix of its own"
             )
-        is_taken = key in (*RECIPES, *BASELINE_NAMES) or hasattr(torch.nn.ModuleDict(), key)
-        if not key or is_taken or name in BASELINE_NAMES or keys.count(key) > 1:
-            raise ValueError(f"the name {name!r} is empty or taken: give that network another")
+    require_free_names(list(makers))
+
+
+def _scoring_name(options: Options) -> str:
+    """Cells share a baseline's row only if they agree in the code that it depends on."""
+    keys = ["model.metrics", "model.monitor", "data.matrix"]
+    is_scored = (
+        options.config.get("model.monitor") or options.config.get("model.loss") not in LOSSES
+    )
+    return slug(str([options.config.get(key) for key in keys + ["model.loss"] * bool(is_scored)]))
 
 
 def _try_networks(task: NetworkTask) -> None:
-    y, target = task.data.batch(0)
-    task.data.baseline(task.model.hparams["depth"]).run(y)
+    (y, target), scoring = task.data.batch(0), task.model.scoring
+    with suppress(ValueError):  # the report says why a baseline does not apply
+        task.data.baseline(task.model.hparams["depth"]).run(y)
     for name, net in task.model.named_nets().items():
         with suppress(FloatingPointError, torch.linalg.LinAlgError):  # the cell will report that
             estimate = task.data.estimate(net, net(y))
-            if estimate.shape != target.shape:
-                raise ValueError(f"{name} finds shape {estimate.shape}, not {target.shape}")
+            if task.model.hparams["loss"] in LOSSES or scoring.monitor not in scoring.metrics:
+                require_shape(estimate, target, f"the {name} network's")
             if estimate.requires_grad:
                 estimate.abs().sum().backward()
 
@@ -192,4 +205,5 @@ def _kept(report: Report) -> dict[str, Any]:
     for row in report.methods.values():
         if "explained_variance" in row:  # a dictionary's error, on the scale of the others
             row["nmse_db"] = 10 * math.log10(max(1 - row["explained_variance"], 1e-30))
-    return {"facts": report.facts, "notes": report.notes, "rows": report.methods}
+    told = {"facts": report.facts, "notes": report.notes, "left_out": report.left_out}
+    return told | {"rows": report.methods}

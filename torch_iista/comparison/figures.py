@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from torch_iista.comparison.canvas import Pens, legible
 from torch_iista.comparison.results import Results, Spread
 from torch_iista.comparison.settings import Setting, Value, in_words, title_of
-from torch_iista.evaluation.style import REACH_DB
+from torch_iista.evaluation.scoring import NMSE, PERCENTILES, title_of_score
+from torch_iista.evaluation.style import SPREAD_AXIS, reach_of
 
 #: Returning zeros scores 0 dB, so how far above that a method lies is of no interest.
 _CEILING_DB = 10.0
@@ -31,52 +32,74 @@ _SYMBOLS = {
 }
 
 
-def error_by_layer(results: Results, pens: Pens, setting: Setting) -> Figure | None:
+def error_by_layer(
+    results: Results, pens: Pens, setting: Setting, score: str = NMSE
+) -> Figure | None:
     """A curve for each method that has layers, and a level for each that has none."""
-    curves, levels = {}, {}
-    for name in results.methods:
-        rows = results.rows(name, setting)
-        depth = max((len(row.get("nmse_db_by_layer", [])) for row in rows), default=0)
-        if depth:
-            each = [row.get("nmse_db_by_layer", [math.nan] * depth) for row in rows]
-            curves[name] = [Spread.of(layer) for layer in zip(*each, strict=True)]
-        elif (level := results.spread(name, setting)) and math.isfinite(level.median):
-            levels[name] = level
-    if not curves:
+    if not (curves := _curves(results, setting, f"{score}_by_layer")):
         return None
-    lowest = min(each.low for curve in curves.values() for each in curve)
+    floor = min(each.low for curve in curves.values() for each in curve) - reach_of(score)
     depth = max(map(len, curves.values()))
-    curves |= {name: [at] * depth for name, at in levels.items() if at.median > lowest - REACH_DB}
+    for name in (each for each in results.methods if each not in curves):
+        if (level := results.spread(name, setting, score)) and floor < level.median < math.inf:
+            curves[name] = [level] * depth
     figure, (axes,) = pens.figure(list(curves), 2.3)
     for name, curve in curves.items():
         pens.band(axes, name, range(1, len(curve) + 1), curve)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _finish_errors(axes, "layer", setting)
+    _finish_errors(axes, "layer", setting, score)
     return figure
 
 
-def error_along_sweep(results: Results, pens: Pens, rest: Setting) -> Figure:
+def spread_of_signals(results: Results, pens: Pens, setting: Setting) -> Figure | None:
+    """Each method's monitored score on single signals, from the best signal to the worst."""
+    score = results.scores[0]
+    if not (curves := _curves(results, setting, f"{score}_percentiles")):
+        return None
+    lows = (curve[0].low for name, curve in curves.items() if name != "oracle")
+    floor = min(lows, default=0.0) - reach_of(score)
+    curves = {name: curve for name, curve in curves.items() if curve[-1].median > floor}
+    figure, (axes,) = pens.figure(list(curves), 2.3)
+    for name, curve in curves.items():
+        pens.band(axes, name, PERCENTILES, curve)
+    _finish_errors(axes, SPREAD_AXIS, setting, score)
+    return figure
+
+
+def _curves(results: Results, setting: Setting, key: str) -> dict[str, list[Spread]]:
+    """For each method whose rows hold such a list, its spread over the seeds at each point."""
+    curves = {}
+    for name in results.methods:
+        rows = results.rows(name, setting)
+        if length := max((len(row.get(key, [])) for row in rows), default=0):
+            seeds = [row.get(key, [math.nan] * length) for row in rows]
+            curves[name] = [Spread.of(point) for point in zip(*seeds, strict=True)]
+    return curves
+
+
+def error_along_sweep(results: Results, pens: Pens, rest: Setting, score: str = NMSE) -> Figure:
     """The error against the first swept option, with the second one at `rest`."""
     key, values = next(iter(results.axes.items()))
     values = in_order(values)
     curves = {
-        name: [results.spread(name, (value, *rest)) for value in values] for name in results.methods
+        name: [results.spread(name, (value, *rest), score) for value in values]
+        for name in results.methods
     }
     lows = [each.low for name in curves.keys() - {"oracle"} for each in curves[name] if each]
-    lowest = min(filter(math.isfinite, lows), default=0.0)
+    floor = min(filter(math.isfinite, lows), default=0.0) - reach_of(score)
     curves = {
         name: curve
         for name, curve in curves.items()
-        if any(each.median > lowest - REACH_DB for each in curve if each)
+        if any(each.median > floor for each in curve if each)
     }
     figure, (axes,) = pens.figure(list(curves), 2.3)
     places = _lay_out(axes, values)
     for name, curve in curves.items():
         pens.band(axes, name, places, curve)
     label = title_of(key) + " of the test signals" * (key in results.test_keys)
-    _finish_errors(axes, label, rest)
-    if axes.dataLim.ymin < lowest - REACH_DB:  # the oracle, where there is no noise
-        axes.set_ylim(lowest - REACH_DB, min(axes.dataLim.ymax + 3, _CEILING_DB))
+    _finish_errors(axes, label, rest, score)
+    if axes.dataLim.ymin < floor:  # the oracle, where there is no noise
+        axes.set_ylim(floor, min(axes.dataLim.ymax + 3, axes.get_ylim()[1]))
     return figure
 
 
@@ -170,7 +193,8 @@ def _lay_out(axes: Axes, values: Sequence[Value]) -> list[float]:
     return numbers
 
 
-def _finish_errors(axes: Axes, label: str, setting: Setting) -> None:
-    axes.set(xlabel=legible(label), ylabel="NMSE (dB)", title=legible(in_words(setting)))
-    if axes.dataLim.ymin < 0 and axes.dataLim.ymax > _CEILING_DB:
+def _finish_errors(axes: Axes, label: str, setting: Setting, score: str) -> None:
+    up = legible(title_of_score(score))
+    axes.set(xlabel=legible(label), ylabel=up, title=legible(in_words(setting)))
+    if score == NMSE and axes.dataLim.ymin < 0 and axes.dataLim.ymax > _CEILING_DB:
         axes.set_ylim(1.05 * axes.dataLim.ymin - 1, _CEILING_DB)

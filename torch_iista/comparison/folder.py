@@ -8,7 +8,7 @@ from filelock import FileLock
 
 from torch_iista.files.atomic import atomic_path, require_writable
 
-_FIGURES = ("layers", "gains", "sweep", "phase")
+_FIGURES = ("layers", "gains", "spread", "sweep", "phase")
 _NETS = "# Networks from Python: "
 
 

@@ -6,6 +6,7 @@ from itertools import product
 
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Setting, in_words
+from torch_iista.evaluation.scoring import NMSE, title_of_score
 
 #: More values of the first sweep than this continue below, so that the table fits a page's width.
 _MOST_COLUMNS = 3
@@ -47,7 +48,8 @@ def latex_table(results: Results) -> str:
     blocks = -(-len(first) // _MOST_COLUMNS) or 1
     width = -(-len(first) // blocks) or 1
     lines = [
-        f"% NMSE in dB: the median of {len(results.seeds)} seeds, with their range in brackets.",
+        f"% {escaped('; '.join(map(title_of_score, results.scores)))}: "
+        f"the median of {len(results.seeds)} seeds, with their range in brackets.",
         "% A double dagger marks a solver that ran out of steps on some signals.",
         r"% It needs \usepackage{booktabs}. Put \input{table} inside a table environment.",
         f"% In results.csv, its methods are called: {escaped('; '.join(results.methods))}",
@@ -55,20 +57,23 @@ def latex_table(results: Results) -> str:
         rf"\begin{{tabular}}{{@{{}}l{'r@{~}l' * width}@{{}}}}",
         r"\toprule",
     ]
-    for index, (rest, block) in enumerate(product(product(*others), range(blocks))):
+    parts = product(results.scores, product(*others), range(blocks))
+    for index, (score, rest, block) in enumerate(parts):
         values = first[block * width : (block + 1) * width]
         settings: list[Setting] = [(value, *rest) for value in values] if first else [()]
-        lines += [r"\midrule"] * bool(index) + _block(results, settings, in_words(rest))
+        is_named = first and results.scores != [NMSE]
+        corner = ", ".join(filter(None, [title_of_score(score) * bool(is_named), in_words(rest)]))
+        lines += [r"\midrule"] * bool(index) + _block(results, settings, corner, score)
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", ""])
 
 
-def _block(results: Results, settings: list[Setting], corner: str) -> list[str]:
-    headings = [escaped(in_words(each[:1]) or "NMSE (dB)") for each in settings]
+def _block(results: Results, settings: list[Setting], corner: str, score: str) -> list[str]:
+    headings = [escaped(in_words(each[:1]) or title_of_score(score)) for each in settings]
     header = [escaped(corner or "method"), *(rf"\multicolumn{{2}}{{c}}{{{h}}}" for h in headings)]
     rows = []
     for method, title in results.titles.items():
         cells = [escaped(title)]
-        for median, extent in (results.entry(method, each) for each in settings):
+        for median, extent in (results.entry(method, each, score) for each in settings):
             extent = escaped(extent.replace(" to", ","))
             cells += [escaped(median), rf"{{\scriptsize {extent}}}" if extent else ""]
         rows += [" & ".join(cells) + r" \\"] if any(cells[1:]) else []

@@ -11,17 +11,20 @@ from torch_iista.comparison.canvas import WIDTH, legible
 from torch_iista.comparison.figures import in_order, tick_labels
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Value, title_of
+from torch_iista.evaluation.scoring import NMSE, title_of_score
 from torch_iista.evaluation.style import panels
 
 
 def phase_map(results: Results) -> Figure:
     """A panel for each method. Its colours darken steadily, so that they survive in grey."""
     across, up = map(in_order, results.axes.values())
-    errors = {name: _medians(results, name, across, up, "nmse_db") for name in results.methods}
+    score = results.scores[0]
+    errors = {name: _medians(results, name, across, up, score) for name in results.methods}
     finite = [each[np.isfinite(each)] for name, each in errors.items() if name != "oracle"]
     known = np.concatenate(finite) if any(map(len, finite)) else np.zeros(1)
     lowest, highest = known.min(), known.max()
-    scale = {"vmin": lowest, "vmax": max(min(highest, 0), lowest + 1), "cmap": "viridis"}
+    highest = max(min(highest, 0), lowest + 1) if score == NMSE else highest
+    scale = {"vmin": lowest, "vmax": highest, "cmap": "viridis"}
     rows = -(-len(errors) // 2)
     figure, grid = panels(rows, 2, (WIDTH, 0.9 + 1.25 * rows))
     columns, lines = tick_labels(across, 20), tick_labels(up, 1000 if len(up) <= 8 else 24)
@@ -43,7 +46,7 @@ def phase_map(results: Results) -> Figure:
         spare.set_axis_off()
     figure.supylabel(legible(title_of(up[0].key)), fontsize=8)
     bar = figure.colorbar(mesh, ax=grid, location="top", aspect=35, pad=0.02, extend="both")
-    bar.set_label("NMSE (dB)")
+    bar.set_label(legible(title_of_score(score)))
     if bar.solids:  # it would be the one part that is not drawn as vectors
         bar.solids.set(rasterized=False, edgecolor="face")
     return figure

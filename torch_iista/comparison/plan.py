@@ -3,19 +3,21 @@
 import argparse
 import copy
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike, fspath
 from typing import Any
 
-import numpy as np
 import yaml
 from jsonargparse import get_loader
 
 from torch_iista.comparison.cell import Cell
 from torch_iista.comparison.settings import Setting, Value, in_words
-from torch_iista.jobs.options import Options, Source
+from torch_iista.jobs.imports import FROM_PYTHON
+from torch_iista.jobs.options import ARRAY_OPTIONS, CODE_OPTIONS, Options, Source
+from torch_iista.lightning.data.inputs import is_file
 from torch_iista.support.counts import require_counts
 
 #: The keys that a comparison's config has beside those of a run, with their defaults.
@@ -33,6 +35,8 @@ class Plan:
     seeds: int
     sweep: dict[str, list[Any]]
     train_once: bool
+    #: The options that were given as objects in Python, by the text that stands for them.
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sources: Sequence[Source], flags: Sequence[str] = (), **given: Any) -> "Plan":
@@ -63,7 +67,7 @@ class Plan:
 
     def cells(self) -> list[Cell]:
         """Every run. The seeds of one setting follow each other, so that they run side by side."""
-        if self.seeds * np.prod([len(each) for each in self.sweep.values()]) > _MOST_CELLS:
+        if self.seeds * math.prod(map(len, self.sweep.values())) > _MOST_CELLS:
             raise ValueError(f"these seeds and sweeps make over {_MOST_CELLS:,} cells")
         tested = self.test_keys
         if self.train_once and not tested:
@@ -85,7 +89,8 @@ class Plan:
             first_seed, config = options.config.seed, options.text()
             if not 0 <= first_seed <= 2**32 - self.seeds:
                 raise ValueError(f"the {self.seeds} seeds from {first_seed} must lie in [0, 2**32)")
-            cells += [Cell(first_seed + k, trained, config, tests) for k in range(self.seeds)]
+            seeds = range(first_seed, first_seed + self.seeds)
+            cells += [Cell(seed, trained, config, tests, self.objects) for seed in seeds]
         return cells
 
     def _grid(self, keys: list[str]) -> list[dict[str, Any]]:
@@ -133,10 +138,27 @@ def read_value(text: str) -> Any:
     return get_loader("yaml")(text)
 
 
+def with_stand_ins(given: Any, objects: dict[str, Any], key: str = "") -> Any:
+    """Options with text in place of each function and array, which goes into `objects`."""
+    if isinstance(given, Mapping):
+        return {
+            name: with_stand_ins(each, objects, f"{key}.{name}".lstrip("."))
+            for name, each in given.items()
+        }
+    is_text = all(map(is_file, given if isinstance(given, list | tuple) else [given]))
+    is_array = key in ARRAY_OPTIONS and not (is_text or given is None)
+    if is_array or (key.startswith(tuple(CODE_OPTIONS)) and callable(given)):
+        objects[FROM_PYTHON.format(key)] = given
+        return FROM_PYTHON.format(key)
+    return given
+
+
 def plain(value: Any) -> Any:
     """A value from Python in the types that YAML can hold."""
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, range) and value[_MOST_CELLS:]:
+        raise ValueError(f"{value} would make over {_MOST_CELLS:,} cells")
     if isinstance(value, list | tuple | range):
         return [plain(each) for each in value]
     if hasattr(value, "tolist"):

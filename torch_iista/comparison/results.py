@@ -8,14 +8,14 @@ from functools import cached_property
 from itertools import product
 from pathlib import Path
 from statistics import median
-from typing import Any
 
-from torch_iista.comparison.cell import Cell, key_of
+from torch_iista.comparison.cell import Cell
 from torch_iista.comparison.plan import Plan
 from torch_iista.comparison.settings import Setting, Value, in_words
-from torch_iista.evaluation.sheets import Record, result_records, status_of
-
-Row = dict[str, Any]
+from torch_iista.evaluation.scoring import NMSE, Row, in_figures, scores_of, title_of_score
+from torch_iista.evaluation.sheets import DIVERGED, Record, result_records, status_of
+from torch_iista.evaluation.verdict import PARTS
+from torch_iista.jobs.networks import key_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Sample:
     rows: dict[str, Row]
     facts: dict[str, str]
     notes: list[str]
+    left_out: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class Results:
             missing += [] if found else [str(cell)]
             for setting, test in found["tests"].items() if found else ():
                 rows = _with_names({key: _judged(row) for key, row in test["rows"].items()}, names)
-                samples.append(Sample(cell.seed, setting, rows, test["facts"], test["notes"]))
+                told = test["facts"], test["notes"], test.get("left_out", ())
+                samples.append(Sample(cell.seed, setting, rows, *told))
         axes = {key: [Value.of(key, each) for each in plan.sweep[key]] for key in plan.sweep}
         return cls(axes, samples, missing, plan.test_keys)
 
@@ -81,14 +83,24 @@ class Results:
             labels = {"seed": sample.seed} | {each.key: each.plain for each in sample.setting}
             yield from kind(sample.rows, labels)
 
-    def table(self, ranges: bool = True, metric: str = "nmse_db") -> list[list[str]]:
-        """The NMSE in dB as text, under a header. Each setting has a column, each method a row."""
-        header = ["method", *(in_words(each) or "NMSE (dB)" for each in self.settings)]
+    def table(self, ranges: bool = True, metric: str | None = None) -> list[list[str]]:
+        """A score as text, under a header. Each setting has a column, and each method a row.
+
+        By default it is the monitored score, which is usually the NMSE in dB.
+        """
+        metric = metric or self.scores[0]
+        header = ["method", *(in_words(each) or title_of_score(metric) for each in self.settings)]
         rows = [header]
         for method, title in self.titles.items():
             entries = [self.entry(method, each, metric)[: 1 + ranges] for each in self.settings]
             rows.append([title, *(" ".join(entry).strip() for entry in entries)])
         return rows
+
+    @cached_property
+    def scores(self) -> list[str]:
+        """The names of the NMSE and of the user's metrics, with the monitored one first."""
+        rows = (row for each in self.samples for row in each.rows.values())
+        return list(dict.fromkeys(name for row in rows for name in scores_of(row))) or [NMSE]
 
     @property
     def settings(self) -> list[Setting]:
@@ -148,15 +160,14 @@ class Results:
         if spread is None:
             return "", ""
         mark = "‡" * any(row.get("converged", 1) < 1 for row in rows)
+        ends = spread.low, spread.high
         is_single = len(rows) == 1 or spread.low == math.inf
-        extent = "" if is_single else f"({decibels(spread.low)} to {decibels(spread.high)})"
-        return decibels(spread.median) + mark, extent
+        extent = "" if is_single else "({} to {})".format(*(in_figures(at, metric) for at in ends))
+        return in_figures(spread.median, metric) + mark, extent
 
 
 def decibels(value: float) -> str:
-    if not value < math.inf:
-        return "diverged"
-    return f"{round(value, 1) + 0.0:.1f}".replace("inf", "∞").replace("-", "−")
+    return in_figures(value, NMSE)
 
 
 def _with_names(rows: dict[str, Row], names: Mapping[str, str]) -> dict[str, Row]:
@@ -176,11 +187,8 @@ def _with_names(rows: dict[str, Row], names: Mapping[str, str]) -> dict[str, Row
 
 def _judged(row: Row) -> Row:
     """A row that diverged loses its numbers, so that they cannot pass for a result."""
-    if status_of(row) == "ok":
+    if status_of(row) != DIVERGED:
         return row
-    kept = {key: row[key] for key in ("untrained", "title", "parameters") if key in row}
-    return kept | {
-        "nmse_db": math.nan,
-        "median_nmse_db": math.nan,
-        "setting": row.get("failure") or row["setting"],
-    }
+    kept = {key: row[key] for key in ("untrained", "title", "parameters", "scores") if key in row}
+    lost = {part + name: math.nan for name in scores_of(row) for part in PARTS}
+    return kept | lost | {"setting": row.get("failure") or row["setting"]}

@@ -5,6 +5,7 @@ import signal
 import time
 import traceback
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,22 @@ from joblib import Parallel, cpu_count, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from rich.console import Console
 
-from torch_iista.comparison.cell import Cell, Makers, require_makers
+from torch_iista.comparison.cell import Cell, require_makers
 from torch_iista.comparison.folder import ComparisonFolder
-from torch_iista.comparison.plan import Plan, naming_setting, overriding, plain
+from torch_iista.comparison.plan import Plan, naming_setting, overriding, with_stand_ins
 from torch_iista.comparison.progress import CellBar
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.writing import write_results
+from torch_iista.jobs.folder import RunFolder
+from torch_iista.jobs.imports import imported_files
+from torch_iista.jobs.inputs import stamp
+from torch_iista.jobs.networks import Makers
 from torch_iista.jobs.options import Source
 from torch_iista.support.counts import require_counts
 
 File = str | PathLike[str]
+#: The size and the time of each input file, as they were when the settings were checked.
+Stamps = Mapping[Path, object]
 
 
 def compare(
@@ -47,13 +54,14 @@ def compare(
         out: The folder for the results.
         config: One or more config files of `torch-iista train`. They may also hold `seeds`,
             `sweep` and `train_once`.
-        options: Options that override the files', such as `{"data.matrix": "A.npy"}`.
+        options: Options that override the files', such as `{"data.matrix": "A.npy"}`. Where a
+            config names a function or an array, these may hold the object itself.
         seeds: How many seeds to run, counting up from the option `seed`. By default 3.
         sweep: The values of one or two options, such as `{"data.snr_db": [20, 30, 40]}`.
         train_once: Whether a sweep over the noise, the density or the test codes changes only the
             test signals. All methods are then trained and tuned at the config's own values.
         nets: Networks of your own, by name. Each is a function that takes the experiment and the
-            depth, and returns an `UnrolledNet`.
+            depth, and returns an `UnrolledNet` or any other module.
         jobs: How many cells run at once. By default one for each core.
         share: (k, n) runs only the k-th of n shares of the cells, counting from 1. The share that
             ends last writes the results.
@@ -66,9 +74,12 @@ def compare(
     """
     folder = ComparisonFolder(Path(out))
     sources = sources_of(folder, config, resume or share is not None)
-    sources.append(overriding("options", plain(options or {}), sources))
+    objects: dict[str, Any] = {}
+    sources.append(overriding("options", with_stand_ins(options or {}, objects), sources))
     plan = Plan.of(sources, seeds=seeds, sweep=sweep, train_once=train_once)
-    return carry_out(plan, folder, nets or {}, jobs, share, resume, overwrite)
+    return carry_out(
+        replace(plan, objects=objects), folder, nets or {}, jobs, share, resume, overwrite
+    )
 
 
 def sources_of(
@@ -102,13 +113,19 @@ def carry_out(
         plan.options.require_same(Plan.of([Source.of_file(folder.config)]).options)
 
     with Console(stderr=True).status("Checking every setting, and compiling the kernels"):
-        cells = plan.cells()
+        cells, inputs = plan.cells(), {}
         for cell in cells[:: plan.seeds]:
             with naming_setting(cell.setting):
-                cell.rehearse(None if overwrite else folder.cells, makers)
+                inputs[cell.name] = cell.rehearse(None if overwrite else folder.cells, makers)
+        files = [file for cell in cells[:: plan.seeds] for file in cell.files()]
+        stamps = {file: stamp(file) for file in [*files, *imported_files()]}
     folder.start(plan.text(), makers, overwrite)
+    with folder.lock():  # before any cell runs, and whichever share runs the first seed
+        for name, each in inputs.items():
+            RunFolder(folder.cells / name).require_inputs(each)
+            RunFolder(folder.cells / name).note_inputs(each)
     waiting = [cell for cell in cells[part - 1 :: parts] if not cell.result(folder.cells)]
-    failures = _run_all(waiting, folder.cells.absolute(), makers, jobs)
+    failures = _run_all(waiting, folder.cells.absolute(), makers, jobs, stamps)
 
     with folder.lock():
         results = Results.gather(plan, cells, folder.cells, makers)
@@ -122,13 +139,15 @@ def carry_out(
     return results
 
 
-def _run_all(cells: list[Cell], folder: Path, makers: Makers, jobs: int) -> list[str]:
+def _run_all(
+    cells: list[Cell], folder: Path, makers: Makers, jobs: int, stamps: Stamps
+) -> list[str]:
     """Runs these cells, and returns what went wrong in each that failed."""
     jobs, failures = max(1, min(jobs, len(cells))), []
     parallel = Parallel(
         jobs, "loky", "generator_unordered", batch_size=1, initializer=_leave_ctrl_c_to_the_parent
     )
-    attempts = (delayed(_attempt)(cell, folder, makers, Path.cwd()) for cell in cells)
+    attempts = (delayed(_attempt)(cell, folder, makers, Path.cwd(), stamps) for cell in cells)
     with CellBar(len(cells), jobs) as bar:
         try:
             for cell, seconds, failure in parallel(attempts):
@@ -141,17 +160,21 @@ def _run_all(cells: list[Cell], folder: Path, makers: Makers, jobs: int) -> list
     return failures
 
 
-def _attempt(cell: Cell, folder: Path, makers: Makers, cwd: Path) -> tuple[Cell, float, str]:
-    """The cell, the seconds that it took, and what went wrong in it if anything did."""
+def _attempt(
+    cell: Cell, folder: Path, makers: Makers, cwd: Path, stamps: Stamps
+) -> tuple[str, float, str]:
+    """The cell's name, the seconds that it took, and what went wrong in it if anything did."""
     start, failure = time.monotonic(), ""
     try:
         os.chdir(cwd)  # joblib keeps its workers from one call to the next
+        for file in (each for each in stamps if stamp(each) != stamps[each]):
+            raise ValueError(f"{file} has changed while the comparison ran")
         cell.run(folder, makers)
     except (ValueError, OSError, MemoryError) as error:
         failure = str(error) or type(error).__name__
     except Exception:
         failure = traceback.format_exc()
-    return cell, time.monotonic() - start, failure
+    return str(cell), time.monotonic() - start, failure
 
 
 def _leave_ctrl_c_to_the_parent() -> None:

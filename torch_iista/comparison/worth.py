@@ -1,66 +1,20 @@
-"""What learning was worth: each trained network against the same rule without training."""
+"""What learning was worth over the seeds and settings of a comparison."""
 
-import math
-from dataclasses import dataclass
-from statistics import fmean, stdev
-
-from scipy.stats import t
-
-from torch_iista.comparison.results import Results, Spread, decibels
+from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Setting, in_words
+from torch_iista.evaluation.verdict import CONFIDENCE, Seeds, Worth, verdict, worth_among
 
-CONFIDENCE = 0.95
 METHOD = (
-    "Learning's worth is the NMSE without training minus that with it, on the same signals. It is "
+    "Learning's worth is the score without training minus that with it, on the same signals. It is "
     f"given as the mean over the seeds, with a {CONFIDENCE:.0%} confidence interval from Student's "
-    "t. Without training means the network's untrained form, or the gains from which its training "
-    "started if those did better or it has no such form."
+    "t. Without training means the network's untrained form, or the weights from which its "
+    "training started if those did better or it has no such form."
 )
-_MOST_SPELLED_OUT = 4
 
 
-@dataclass(frozen=True)
-class Worth:
-    #: The decibels gained at each seed. Not finite where either side diverged.
-    gains: list[float]
-    #: What the trained network is set against. None is that network before training.
-    against: str | None
-
-    @property
-    def mean(self) -> float:
-        return fmean(self.gains) if all(map(math.isfinite, self.gains)) else math.nan
-
-    @property
-    def margin(self) -> float | None:
-        """Half the width of the mean's confidence interval. One seed gives none."""
-        count = len(self.gains)
-        if count < 2 or math.isnan(self.mean):
-            return None
-        return float(t.ppf((1 + CONFIDENCE) / 2, count - 1)) * stdev(self.gains) / count**0.5
-
-    def __str__(self) -> str:
-        if lost := sum(not math.isfinite(each) for each in self.gains):
-            return f"unknown ({lost} of {len(self.gains)} seeds diverged)"
-        if self.margin is None:
-            return f"{decibels(self.mean)} dB"
-        return f"{decibels(self.mean)} ± {math.ceil(10 * self.margin) / 10:.1f} dB"
-
-
-def worth_of(results: Results, method: str, setting: Setting) -> Worth | None:
-    """None if the method is not trained at this setting."""
-    samples = results.at(setting, method)
-    rows = [each.rows[method] for each in samples]
-    if not rows or not rows[0].get("parameters"):
-        return None
-    rivals: dict[str | None, list[float]] = {}
-    if untrained := rows[0].get("untrained"):
-        rivals[untrained] = [
-            each.rows.get(untrained, {}).get("nmse_db", math.nan) for each in samples
-        ]
-    rivals |= {None: [row.get("start_nmse_db", math.nan) for row in rows]}
-    against = min(rivals, key=lambda name: round(Spread.of(rivals[name]).median, 1))
-    pairs = zip(rivals[against], rows, strict=True)
-    return Worth([before - row["nmse_db"] for before, row in pairs], against)
+def worth_of(results: Results, method: str, setting: Setting, part: str = "") -> Worth | None:
+    """None if the method is not trained at this setting. `part` may be "median_" or "worst_"."""
+    return worth_among(_seeds(results, method, setting), method, part)
 
 
 def families(results: Results) -> dict[str, list[str]]:
@@ -74,23 +28,18 @@ def families(results: Results) -> dict[str, list[str]]:
 
 
 def verdicts(results: Results) -> list[str]:
-    """A sentence for each family, about the member that learns most. It need not be the best."""
+    """A paragraph for each family, about the member that learns most. It need not be the best."""
 
     def size(method: str) -> int:
         return max(each.rows.get(method, {}).get("parameters", 0) for each in results.samples)
-
-    def named(method: str | None) -> str:
-        return "its gains before training" if method is None else f"“{results.titles[method]}”"
 
     sentences, is_unclear = [], False
     for members in families(results).values():
         method = max(members, key=size)
         worths = {at: each for at in results.settings if (each := worth_of(results, method, at))}
         is_unclear |= any(abs(each.mean) <= (each.margin or -1) for each in worths.values())
-        against = " or ".join(dict.fromkeys(named(each.against) for each in worths.values()))
-        sentences.append(
-            f"For {named(method)} against {against}, learning was worth {_listed(worths)}."
-        )
+        places = {_where(at): _seeds(results, method, at) for at in worths}
+        sentences.append(verdict(method, places, results.titles))
     if not sentences:
         return []
     if len(results.seeds) == 1:
@@ -104,19 +53,9 @@ def verdicts(results: Results) -> list[str]:
     ]
 
 
-def _listed(worths: dict[Setting, Worth]) -> str:
-    def told(setting: Setting) -> str:
-        where = f" at {in_words(setting)}".replace("at no noise", "with no noise")
-        return f"{worths[setting]}{where if setting else ''}"
+def _seeds(results: Results, method: str, setting: Setting) -> Seeds:
+    return [each.rows for each in results.at(setting, method)]
 
-    known = sorted(
-        (at for at in worths if not math.isnan(worths[at].mean)), key=lambda at: worths[at].mean
-    )
-    if len(worths) <= _MOST_SPELLED_OUT:
-        *most, last = map(told, worths)
-        return f"{'; '.join(most)}; and {last}" if most else last
-    if not known:
-        return "an unknown amount, since it diverged at every setting"
-    lost = len(worths) - len(known)
-    remark = f" (it diverged at {lost} other settings)" if lost else ""
-    return f"from {told(known[0])} to {told(known[-1])}{remark}"
+
+def _where(setting: Setting) -> str:
+    return f" at {in_words(setting)}".replace("at no noise", "with no noise") if setting else ""

@@ -1,6 +1,5 @@
 """Writes a comparison's sheets, table and figures, and the page that shows them all."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import TypeVar
@@ -17,7 +16,15 @@ from torch_iista.comparison.phase import phase_map
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import file_name, in_words, slug
 from torch_iista.evaluation import page
-from torch_iista.evaluation.sheets import gain_records, layer_records, write_csv
+from torch_iista.evaluation.scoring import NMSE, title_of_score
+from torch_iista.evaluation.sheets import (
+    NO_BETTER,
+    gain_records,
+    layer_records,
+    status_of,
+    write_csv,
+)
+from torch_iista.evaluation.verdict import PARTS
 from torch_iista.files.atomic import atomic_path
 
 T = TypeVar("T")
@@ -31,11 +38,14 @@ _SECTIONS = {
         "settings at which half of the signals or more are found to within 10% from the rest.",
     ),
     "sweep": ("The error along the sweep", _BANDS),
+    "spread": ("From the best signal to the worst", f"Each signal is scored alone. {_BANDS}"),
     "layers": ("The error after each layer", _BANDS),
     "gains": (
         "Learned and analytic gains",
-        f"{_BANDS} The dashed line is the untrained form. A gain that has no effect on the codes, "
-        "such as the last layer's kᵢ, stays where it started. λ(0) is a multiple of ‖∇f(0)‖∞.",
+        f"{_BANDS} The dashed line is the untrained form. A gain that has no effect on the codes "
+        "stays where it started. In the paper's form and the two-sided one, the last layer's kᵢ is "
+        "such a gain. In the self-tuning form it is not, because ρ and κ follow it. λ(0) is a "
+        "multiple of ‖∇f(0)‖∞.",
     ),
 }
 
@@ -68,11 +78,13 @@ def remarks(results: Results) -> list[str]:
     lost: dict[str, list[str]] = {}
     for sample in results.samples:
         for name, row in sample.rows.items():
-            if math.isnan(row["nmse_db"]):
-                lost.setdefault(name, []).append(in_words(sample.setting, sample.seed))
-    found = [f"“{results.titles[name]}” diverged at {_some(at)}." for name, at in lost.items()]
+            if (status := status_of(row)) != "ok":
+                what = f"“{results.titles[name]}” {'was ' * (status == NO_BETTER)}{status}"
+                lost.setdefault(what, []).append(in_words(sample.setting, sample.seed))
+    found = [f"{what} at {_some(at)}." for what, at in lost.items()]
     if any(row.get("converged", 1) < 1 for each in results.samples for row in each.rows.values()):
         found.append("‡ marks a solver that ran out of steps on some signals: it did not converge.")
+    found += dict.fromkeys(each for sample in results.samples for each in sample.left_out)
     if results.missing:
         found.append(f"These cells have not finished, and are left out: {_some(results.missing)}.")
     return found
@@ -83,10 +95,18 @@ def _drawings(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
     pens = Pens(results)
     if len(results.axes) == 2:
         yield "phase", "phase", phase_map(results)
-    for rest in _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []:
-        yield "sweep", file_name("sweep", rest), figures.error_along_sweep(results, pens, rest)
+    rests = _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []
+    for score in results.scores:
+        end = "" if score == NMSE else f"_{slug(score)}"
+        for rest in rests:
+            figure: Figure | None = figures.error_along_sweep(results, pens, rest, score)
+            yield "sweep", file_name(f"sweep{end}", rest), figure
+        for setting in _spaced(results.settings):
+            figure = figures.error_by_layer(results, pens, setting, score)
+            yield "layers", file_name(f"layers{end}", setting), figure
     for setting in _spaced(results.settings):
-        yield "layers", file_name("layers", setting), figures.error_by_layer(results, pens, setting)
+        figure = figures.spread_of_signals(results, pens, setting)
+        yield "spread", file_name("spread", setting), figure
     trainings = {results.trained_at(each): each for each in results.settings}
     for untrained, members in worth.families(results).items():
         for trained, setting in _spaced(list(trainings.items())):
@@ -96,7 +116,6 @@ def _drawings(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
 
 
 def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
-    header, *rows = results.table()
     if verdicts := worth.verdicts(results):
         yield page.tag("h2", "What learning was worth")
     yield from (page.tag("p", each) for each in [*verdicts, *remarks(results)])
@@ -104,20 +123,27 @@ def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
         trained = [name for members in worth.families(results).values() for name in members]
         worths = [
             [
-                results.titles[name],
-                *(str(worth.worth_of(results, name, at) or "") for at in results.settings),
+                f"{results.titles[name]}: {signals}",
+                *(str(worth.worth_of(results, name, at, part) or "") for at in results.settings),
             ]
             for name in trained
+            for part, signals in PARTS.items()
         ]
-        yield _upright(["network", *(in_words(at) or "worth" for at in results.settings)], worths)
-    yield page.tag("h2", "NMSE in dB")
+        header = ["network", *(in_words(at) or "worth" for at in results.settings)]
+        yield _upright(header, [row for row in worths if any(row[1:])])
     seeds = f"The median of {len(results.seeds)} seeds, and their range."
-    yield page.tag("p", f"{seeds if len(results.seeds) > 1 else 'One seed.'} Lower is better.")
-    yield _upright(header, rows)
-    if any("recovered" in row for each in results.samples for row in each.rows.values()):
-        yield page.tag("p", "A few hard signals can decide that. This is the median signal's NMSE.")
-        header, *rows = results.table(metric="median_nmse_db")
-        yield _upright(header, rows)
+    seeds = seeds if len(results.seeds) > 1 else "One seed."
+    for score in results.scores:
+        yield page.tag("h2", "NMSE in dB" if score == NMSE else title_of_score(score))
+        is_judged = score in (NMSE, results.scores[0])
+        for part, signals in PARTS.items():
+            header, *rows = results.table(metric=part + score)
+            if any(cell not in ("", "diverged") for row in rows for cell in row[1:]) or not part:
+                told = (
+                    f"This is for {signals}." if part else seeds + " Lower is better." * is_judged
+                )
+                header = header if results.axes else ["method", title_of_score(score)]
+                yield page.tag("p", told) + _upright(header, [row for row in rows if any(row[1:])])
     for section, pictures in shown.items():
         heading, explanation = _SECTIONS[section]
         yield page.tag("h2", heading) + page.tag("p", explanation)

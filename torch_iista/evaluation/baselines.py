@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
 from torch_iista.encoder import Outcome, sparse_encode
 from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.methods import Estimate, Method
-from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.refit import refit
+from torch_iista.evaluation.scoring import NMSE, Scoring
 from torch_iista.layers import FISTALayer, IISTALayer, ISTALayer, Layer, Relative, VAMPLayer
 from torch_iista.layers.iista import PAPER_GAINS
 from torch_iista.network import UnrolledNet, loop
@@ -39,19 +41,22 @@ _EXACT_DB = -120.0
 #: Without noise, smaller is always better and only takes longer. A reader should know.
 _EDGE = ", the smallest tried"
 _IISTA_MAX_ITER = 4000
-_GROUP_LASSO_RTOL = 1e-5
+_FISTA_RTOL = 1e-5
+#: FISTA is far quicker if it first comes near the solutions for these multiples of its λ.
+_FISTA_PATH, _FISTA_PATH_RTOL = (4096, 512, 64, 8), 1e-4
 
 
 @dataclass(frozen=True)
 class Baselines:
-    """Classical methods for a matrix A, tuned for the lowest NMSE on the signals given here.
+    """Classical methods for a matrix A, tuned for the lowest error on the signals given here.
 
     Args:
-        A: the matrix (m, n).
+        A: the matrix (m, n). Some methods also take an `Operator`.
         y, target: validation measurements (B, m), and what should be found from them.
         nonnegative: whether every method keeps x ≥ 0.
         decode: what turns codes into the target, if that is not the codes.
         groups: the groups that every method but `untrained` and `vamp` shrinks.
+        scoring: what the error is. By default it is the NMSE.
 
     >>> import torch
     >>> A, x = torch.eye(3), torch.tensor([[2.0, 0.0, 0.0]])
@@ -59,12 +64,13 @@ class Baselines:
     tensor([[4., 0., 0.]])
     """
 
-    A: Tensor
+    A: Any
     y: Tensor
     target: Tensor
     nonnegative: bool = False
     decode: Callable[[Tensor], Tensor] = torch.as_tensor  # a lambda could not be pickled
     groups: GroupSparsity | None = None
+    scoring: Scoring = Scoring()  # noqa: RUF009  # it is frozen, and old pickles need a default
     #: The Lasso's codes of the validation signals, for each λ that has been tried.
     _tried: dict[Lambda, Tensor] = field(default_factory=dict, init=False, repr=False)
     _open_values: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
@@ -137,7 +143,7 @@ class Baselines:
         best, lowest = method(_LEAKS[0]), math.inf
         for candidate in map(method, _LEAKS):
             error = self._error(candidate.run(self.y).x)
-            if not error < lowest - _WORTHWHILE_DB:
+            if not error < lowest - self._worthwhile:
                 break
             best, lowest = candidate, error
         return best
@@ -172,9 +178,9 @@ class Baselines:
             return self._repeated("VAMP", setting, layer, depth)
 
         candidates = [method(each, measured) for measured in measure_error for each in _DAMPINGS]
-        errors = [max(self._error(each.run(self.y).x), _EXACT_DB) for each in candidates]
+        errors = [self._telling_error(each.run(self.y).x) for each in candidates]
         # Damping slows the rare hard signals, which a small set may lack, so it has to gain.
-        good_enough = min(errors) + _WORTHWHILE_DB
+        good_enough = min(errors) + self._worthwhile
         return next(each for each, e in zip(candidates, errors, strict=True) if e <= good_enough)
 
     def lasso(self) -> Method:
@@ -189,6 +195,25 @@ class Baselines:
             return fitted.relu() if self.nonnegative else fitted
 
         return self._lasso("Lasso, refitted", finish)
+
+    def converged_fista(self) -> Method:
+        """FISTA run until it stops moving, at the best λ."""
+        lam, is_smallest = self._best_lam(_LASSO_SHARES, lambda lam: self._fista(self.y, lam).x)
+        setting = _describe(lam) + _EDGE * is_smallest
+        return Method(self.named("FISTA, converged"), setting, lambda y: self._fista(y, lam))
+
+    def nonnegative_least_squares(self) -> Method:
+        """The closest fit with x ≥ 0, which has nothing to tune."""
+
+        def run(y: Tensor) -> Estimate:
+            problem = LeastSquares(self.A, y, real=True)
+            if (matrix := problem.operator.as_matrix()) is None:
+                return _solved(problem, FISTALayer(0.0, learn=False, nonnegative=True), _FISTA_RTOL)
+            A, rows = (each.double().numpy() for each in (matrix.A, problem.y.flatten(0, -2)))
+            x = [scipy.optimize.nnls(A, row, maxiter=100 * A.shape[1])[0] for row in rows]
+            return Estimate(torch.tensor(np.array(x)).to(problem.y).view(*y.shape[:-1], -1))
+
+        return Method("NNLS", "non-negative least squares; nothing to tune", run)
 
     def untrained(self) -> Method:
         """`sparse_encode`, which has nothing to tune."""
@@ -214,7 +239,7 @@ class Baselines:
         """One layer run `depth` times. Unlike a network, it may diverge without raising."""
 
         def run(y: Tensor, all_layers: bool = False) -> Tensor:
-            problem = LeastSquares(self.A, y)
+            problem = layer.posed(LeastSquares(self.A, y))
             steps = [loop.with_gains(layer, layer.gains(problem))] * depth
             start = layer.start(problem, problem.zeros())
             return loop.run(problem, steps, start, all_layers).codes
@@ -237,10 +262,19 @@ class Baselines:
         return Method(self.named(name), _describe(lam) + (_EDGE if is_smallest else ""), run)
 
     def _minimise(self, y: Tensor, lam: Lambda) -> Estimate:
-        if self.groups is None:
-            return self._encode(y, lam)
-        layer = FISTALayer(lam, learn=False, prox=self.groups)
-        return _solved(LeastSquares(self.A, y), layer, _GROUP_LASSO_RTOL)
+        is_plain = self.groups is None and isinstance(self.A, Tensor)
+        return self._encode(y, lam) if is_plain else self._fista(y, lam)
+
+    def _fista(self, y: Tensor, lam: Lambda) -> Estimate:
+        problem, found, steps = LeastSquares(self.A, y), None, 0.0
+        for factor in (*_FISTA_PATH, 1):
+            higher = Relative(factor * lam.factor) if isinstance(lam, Relative) else factor * lam
+            layer = FISTALayer(higher, learn=False, **self._sparsity)
+            rtol = _FISTA_RTOL if factor == 1 else _FISTA_PATH_RTOL
+            found = _solved(problem, layer, rtol, None if found is None else found.x)
+            steps += found.iterations or 0
+        assert found is not None
+        return replace(found, iterations=steps)
 
     def _encode(self, y: Tensor, lam: Lambda | None = None) -> Estimate:
         weight = lam.factor * self._largest_lam(y) if isinstance(lam, Relative) else lam
@@ -260,22 +294,37 @@ class Baselines:
         typical = self._largest_lam(self.y).mean().item()
         relative: list[Lambda] = [Relative(share) for share in shares]
         common: list[Lambda] = [share * typical for share in shares]
-        error = cache(lambda lam: max(self._error(validate(lam)), _EXACT_DB))
-        best = min(_descend(relative, error), _descend(common, error), key=error)
+        error = cache(lambda lam: self._telling_error(validate(lam)))
+        rise = 0.5 if self.scoring.monitor == NMSE else math.inf
+        best = min(_descend(relative, error, rise), _descend(common, error, rise), key=error)
         return best, best in (relative[-1], common[-1])
 
     def _largest_lam(self, y: Tensor) -> Tensor:
-        return (y @ self.A.conj()).abs().amax(-1, keepdim=True)
+        problem = LeastSquares(self.A, y)
+        return problem.largest_gradient(problem.zeros())
 
     def _error(self, x: Tensor) -> float:
-        error = nmse_db(self.decode(x), self.target)
-        return math.inf if math.isnan(error) else error
+        return self.scoring.error(self.decode(x), self.target)
+
+    def _telling_error(self, x: Tensor) -> float:
+        return max(self._error(x), _EXACT_DB if self.scoring.monitor == NMSE else -math.inf)
+
+    @property
+    def _worthwhile(self) -> float:
+        """A user's metric has no known scale, so any gain in it counts."""
+        return _WORTHWHILE_DB if self.scoring.monitor == NMSE else 0.0
 
 
-def _solved(problem: LeastSquares, layer: Layer, rtol: float | None = None) -> Estimate:
-    found = solve(problem, layer, rtol=rtol, max_iter=_IISTA_MAX_ITER, warn=False)
+def _solved(
+    problem: LeastSquares, layer: Layer, rtol: float | None = None, start: Tensor | None = None
+) -> Estimate:
+    found = solve(problem, layer, rtol=rtol, max_iter=_IISTA_MAX_ITER, start=start, warn=False)
     left = int(found.ended_as(Reason.OUT_OF_STEPS).sum())
-    remark = f"{left} of {len(found.x)} signals stopped at the iteration limit" if left else ""
+    remark = (
+        f"{left} of {found.iterations.numel()} signals stopped at the iteration limit"
+        if left
+        else ""
+    )
     converged = 1 - _share(found, Reason.OUT_OF_STEPS, Reason.DIVERGED)
     return Estimate(found.x, found.iterations.double().mean().item(), remark, converged=converged)
 
@@ -284,10 +333,10 @@ def _share(found: Any, *endings: Outcome | Reason) -> float:
     return float(found.ended_as(*endings).double().mean())
 
 
-def _descend(lams: list[Lambda], error: Callable[[Lambda], float]) -> Lambda:
+def _descend(lams: list[Lambda], error: Callable[[Lambda], float], rise: float) -> Lambda:
     """The best of a falling list of λ, if the error falls and then rises along it.
 
-    It tries every fourth λ until the error has clearly risen, and then the neighbours of the best.
+    It tries every fourth λ until the error is `rise` higher, and then the neighbours of the best.
     A tie goes to the smaller λ, which misses fewer weak entries in other signals.
     """
 
@@ -297,7 +346,7 @@ def _descend(lams: list[Lambda], error: Callable[[Lambda], float]) -> Lambda:
     best = (len(lams) - 1) % 4
     for index in range(best, len(lams), 4):
         best = min(best, index, key=rank)
-        if error(lams[index]) > error(lams[best]) + 0.5:
+        if error(lams[index]) > error(lams[best]) + rise:
             break
     for stride in (2, 1):
         near = [index for index in (best - stride, best, best + stride) if 0 <= index < len(lams)]

@@ -9,7 +9,8 @@ from torch_iista.problems import LeastSquares
 from torch_iista.prox import Prox
 
 #: From no damping to no whitening, as multiples of the mean of A's squared singular values.
-_DAMPINGS = [Relative(10 ** (k / 4)) for k in range(-20, 9)]
+#: Noise that has passed through A wants the least. Below these, float32 cannot tell γ from 0.
+_DAMPINGS = [Relative(10 ** (k / 4)) for k in (*range(-28, -20, 2), *range(-20, 9))]
 #: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
 _LEAKS = [0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.25, 0.3, 0.4, 0.5]
 _NAMED = {
@@ -43,6 +44,16 @@ class Form:
 
     def layer(self, **gains: Any) -> Layer:
         return self.kind(learn=False, prox=self.prox, **self.options, **gains)
+
+    def put_back(self, net: UnrolledNet, gain: str, value: Any = None) -> None:
+        """Sets one gain of a network of this form to a value, or to the analytic one for None."""
+        for index, step in enumerate(net.steps[: len(net.layers)]):
+            gains = {name: getattr(step, name) for name in step.declared} | {gain: value}
+            if self.kind is IISTALayer:  # the other gains may not leave room for this one
+                gains["constrained"] = step.constrained and step.self_tuning
+            layer = self.layer(**{name: each for name, each in gains.items() if each is not None})
+            layer._version = step._version
+            net.layers[index] = layer.to(net.atoms.real.dtype).eval()
 
     @property
     def rule(self) -> str:

@@ -1,6 +1,6 @@
 """A network's gains as plain numbers."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import torch
 
@@ -14,6 +14,8 @@ class GainValues(TypedDict):
     learned: bool
     #: Whether all layers have the same one.
     tied: bool
+    #: How much worse the monitored score is with this gain at its analytic value.
+    earned: NotRequired[float]
 
 
 @torch.no_grad()

@@ -1,12 +1,13 @@
 """One form for everything that a report compares, so that all are run and timed alike."""
 
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_iista.network import UnrolledNet
 
@@ -39,8 +40,10 @@ class Method:
     net: UnrolledNet | None = None
 
     @classmethod
-    def of_network(cls, name: str, setting: str, net: UnrolledNet) -> "Method":
-        iterates = partial(net, all_layers=True)
+    def of_network(cls, name: str, setting: str, net: nn.Module) -> "Method":
+        iterates = partial(net, all_layers=True) if takes(net, "all_layers") else None
+        if not isinstance(net, UnrolledNet):
+            return cls(name, setting, lambda y: Estimate(net(y)), iterates)
         return cls(name, setting, lambda y: Estimate(net(y), net.depth), iterates, net)
 
     def then(self, decode: Callable[[Tensor], Tensor]) -> "Method":
@@ -63,3 +66,15 @@ class Method:
             estimate = self.run(y)
             times.append(time.perf_counter() - start)
         return estimate, 1e6 * min(times) / len(y)
+
+
+def takes(net: nn.Module, option: str) -> bool:
+    """Whether a network's `forward` has this option of `UnrolledNet`'s."""
+    parameters = inspect.signature(net.forward).parameters
+    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return option in parameters or (hands_on and isinstance(net, UnrolledNet))
+
+
+def unrolled_in(net: nn.Module) -> list[UnrolledNet]:
+    """The network itself, or those that it wraps."""
+    return [each for each in net.modules() if isinstance(each, UnrolledNet)]

@@ -11,25 +11,49 @@ from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.gains import GainValues, gains_of
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
-from torch_iista.evaluation.style import REACH_DB, line, panels
+from torch_iista.evaluation.scoring import NMSE, PERCENTILES, title_of_score
+from torch_iista.evaluation.style import SPREAD_AXIS, line, panels, reach_of
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import safe_divisor
 
 Curves = Mapping[str, Sequence[float]]
 
 
-def nmse_by_layer(curves: Curves, levels: Mapping[str, float]) -> Figure:
+def nmse_by_layer(curves: Curves, levels: Mapping[str, float], score: str = NMSE) -> Figure:
     """A curve for each method of fixed depth, and a level for each that has no layers."""
     figure, (axes,) = panels()
     for name, curve in curves.items():
         axes.plot(range(1, len(curve) + 1), curve, marker=".", **line(name))
-    lowest = min((min(curve) for curve in curves.values()), default=0.0)
+    depth = max(map(len, curves.values()), default=1)
     for name, level in levels.items():
-        if level > lowest - REACH_DB:
-            axes.axhline(level, linestyle=":", **line(name))
-    axes.set(xlabel="layer", ylabel="NMSE (dB)")
+        if level > _lowest_shown(curves, score):
+            axes.plot([0.5, depth + 0.5], [level, level], linestyle=":", **line(name))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return _labelled(figure, "layer", title_of_score(score))
+
+
+def spread_of_signals(curves: Curves, score: str) -> Figure:
+    """Each method's score on single signals, from the best signal to the worst."""
+    figure, (axes,) = panels()
+    others = {name: curve for name, curve in curves.items() if name != "oracle"}
+    for name, curve in curves.items():
+        if max(curve) > _lowest_shown(others, score):
+            axes.plot(PERCENTILES, curve, **line(name))
+    return _labelled(figure, SPREAD_AXIS, f"{title_of_score(score)} of one signal")
+
+
+def _lowest_shown(curves: Curves, score: str) -> float:
+    return min((min(curve) for curve in curves.values()), default=0.0) - reach_of(score)
+
+
+def _labelled(figure: Figure, across: str, up: str) -> Figure:
+    (axes,) = figure.axes
+    axes.set_xlabel(across)
+    axes.set_ylabel(up, parse_math=False)
+    legend = axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    figure.set_figheight(max(figure.get_figheight(), 0.6 + 0.22 * len(legend.get_texts())))
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return figure
 
 
@@ -38,7 +62,7 @@ def gains_by_layer(
 ) -> Figure:
     """A network's gains, beside its untrained form's. One that all layers share is a number."""
     gains, form = gains_of(net), Form.of(net)
-    if untrained is None and form:
+    if untrained is None and form and net.atoms.ndim == 2:
         atoms, sensing = net.dictionary.atoms.detach(), net.dictionary.sensing
         untrained = gains_of(UnrolledNet(atoms, form.layer(), 1, sensing=sensing))
     analytic = {gain: each["values"][0] for gain, each in (untrained or {}).items()}
@@ -71,13 +95,11 @@ def gains_by_layer(
     return figure
 
 
-def training_curves(steps: Sequence[int], curves: Curves) -> Figure:
+def training_curves(steps: Sequence[int], curves: Curves, score: str = NMSE) -> Figure:
     figure, (axes,) = panels(size=(7.5, 3.0))
     for name, curve in curves.items():
         axes.plot(steps, curve, marker=".", **line(name))
-    axes.set(xlabel="training step", ylabel="validation NMSE (dB)")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return figure
+    return _labelled(figure, "training step", f"validation {title_of_score(score)}")
 
 
 def side_by_side(pictures: Mapping[str, Mapping[str, Tensor]]) -> Figure:

@@ -18,12 +18,13 @@ def refit(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
 
     Args:
         A: a matrix (m, n).
-        y: the measurements (B, m).
-        support: (B, n), True where a code may be non-zero.
+        y: the measurements (..., m).
+        support: (..., n), True where a code may be non-zero.
 
     >>> refit(2 * torch.eye(2), torch.tensor([[3.0, 0.5]]), torch.tensor([[True, False]]))
     tensor([[1.5000, 0.0000]])
     """
+    shape, y, support = support.shape, y.flatten(0, -2), support.flatten(0, -2)
     atoms, signals, sizes = widened(A).mT.contiguous(), widened(y), support.sum(-1)
     x = signals.new_zeros(support.shape)
     for size in sizes[sizes > 0].unique().tolist():
@@ -34,7 +35,7 @@ def refit(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
                 columns, signal = atoms[support[row]].mT, signals[row, :, None]
                 fit = torch.linalg.lstsq(columns, signal, driver="gelsd")
                 x[row, support[row]] = fit.solution[:, 0]
-    return x.to(y.dtype)
+    return x.to(y.dtype).view(shape)
 
 
 def _solve(atoms: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from torch_iista.evaluation import page
 from torch_iista.evaluation.methods import Estimate, Method
+from torch_iista.evaluation.scoring import in_figures, scores_of, title_of_score
 from torch_iista.files.atomic import atomic_path
 
 #: The heading and number format of each metric that a table can show, in the order shown.
@@ -20,6 +21,8 @@ _COLUMNS = {
     "iterations": ("steps", ",.0f"),
     "psnr_db": ("PSNR dB", ".2f"),
     "nmse_db": ("NMSE dB", ".1f"),
+    "median_nmse_db": ("median signal", ".1f"),
+    "worst_nmse_db": ("worst twentieth", ".1f"),
     "explained_variance": ("explained variance", ".2%"),
     "precision": ("precision", ".3f"),
     "recall": ("recall", ".3f"),
@@ -27,6 +30,8 @@ _COLUMNS = {
     "dead_atoms": ("dead atoms", ","),
     "microseconds": ("µs/signal", ",.1f"),
 }
+#: The console leaves these to the verdict, so that its table fits 80 columns.
+_ONLY_ON_THE_PAGE = ("median_nmse_db", "worst_nmse_db")
 _L0_NOTE = "L0 is the mean number of non-zero entries in a code."
 
 
@@ -42,6 +47,8 @@ class Report:
         training: the validation history, for metrics.json.
         first_table: a heading, and the methods that come first under it, in a table of their own.
             A figure with that heading as its caption stands beside them.
+        verdicts: what learning was worth, and which methods failed.
+        left_out: why some baselines have no row.
     """
 
     title: str
@@ -51,13 +58,16 @@ class Report:
     figures: dict[str, Figure] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
     first_table: tuple[str, list[str]] | None = None
+    verdicts: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
 
     def add(self, method: Method, estimate: Estimate, **metrics: Any) -> None:
         self.methods[method.name] = metrics | described(method, estimate)
 
     def table(self, names: list[str] | None = None, title: str = "") -> Table:
         """The metrics of these methods, or of all."""
-        headings, *rows = self._cells(list(self.methods) if names is None else names)
+        names = list(self.methods) if names is None else names
+        headings, *rows = self._cells(names, _ONLY_ON_THE_PAGE)
         table = Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         table.title, table.title_justify = title or None, "left"
         table.show_edge = False  # which lets the widest table fit 80 columns
@@ -72,13 +82,12 @@ class Report:
         if self.first_table is None:
             return {"": list(self.methods)}
         heading, names = self.first_table
-        return {
-            heading: names,
-            "Other methods": [each for each in self.methods if each not in names],
-        }
+        others = [each for each in self.methods if each not in names]
+        return {heading: names} | ({"Other methods": others} if others else {})
 
     def write_json(self, path: Path) -> None:
         content = {"facts": self.facts, "methods": self.methods, "training": self.training}
+        content |= {"verdicts": self.verdicts, "left_out": self.left_out}
         # JSON has no word for an infinite number.
         strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
         with atomic_path(path) as temporary:
@@ -88,8 +97,9 @@ class Report:
         parts = self.parts()
         body = [
             page.facts(self.facts),
+            *(page.tag("p", each) for each in self.verdicts),
             *(self._html_part(*part) for part in parts.items()),
-            page.notes([*self.notes, _L0_NOTE]),
+            page.notes([*self.left_out, *self.notes, _L0_NOTE]),
             *(
                 page.figure(caption, _image(figure))
                 for caption, figure in self.figures.items()
@@ -106,13 +116,19 @@ class Report:
         figure = page.figure("", _image(self.figures[heading])) if heading in self.figures else ""
         return title + page.table([*headings, "setting"], rows, ends_in_prose=True) + figure
 
-    def _cells(self, names: list[str]) -> list[list[str]]:
+    def _cells(self, names: list[str], without: tuple[str, ...] = ()) -> list[list[str]]:
         rows = [self.methods[name] for name in names]
-        keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
-        return [["method", *(_COLUMNS[key][0] for key in keys)]] + [
+        own = {key: (title_of_score(key), "") for row in rows for key in scores_of(row)}
+        # The user's metrics come first, after the steps.
+        columns = (
+            {"iterations": ("", "")} | {k: own[k] for k in own if k not in _COLUMNS} | _COLUMNS
+        )
+        keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
+        keys = [key for key in keys if key not in without]
+        return [["method", *(columns[key][0] for key in keys)]] + [
             [
                 truthful_name(name, row.get("converged")),
-                *(_number(row.get(key), _COLUMNS[key][1]) for key in keys),
+                *(_number(row.get(key), columns[key][1], key) for key in keys),
             ]
             for name, row in zip(names, rows, strict=True)
         ]
@@ -139,8 +155,10 @@ def truthful_name(name: str, converged: float | None) -> str:
     return f"{name.removesuffix(', converged')}, {share} converged"
 
 
-def _number(value: float | None, pattern: str) -> str:
-    return "" if value is None else "diverged" if math.isnan(value) else format(value, pattern)
+def _number(value: float | None, pattern: str, key: str) -> str:
+    if value is None or math.isnan(value):
+        return "" if value is None else "diverged"
+    return format(value, pattern) if pattern else in_figures(value, key).replace("−", "-")
 
 
 def _image(figure: Figure) -> str:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_iista.evaluation.methods import Estimate, Method
-from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.evaluation.report import Report
+from torch_iista.evaluation.scoring import Scoring
 
 
 def linear_estimator(y: Tensor, signals: Tensor) -> Method:
@@ -27,16 +27,18 @@ def linear_estimator(y: Tensor, signals: Tensor) -> Method:
 
 @torch.no_grad()
 def compare_restoration(
-    title: str, methods: Sequence[Method], y: Tensor, signals: Tensor
+    title: str,
+    methods: Sequence[Method],
+    y: Tensor,
+    signals: Tensor,
+    scoring: Scoring | None = None,
 ) -> tuple[Report, dict[str, Tensor]]:
-    """Each method's NMSE, sparsity and time on the test measurements, and its estimates."""
+    """Each method's scores, sparsity and time on the test measurements, and its estimates."""
     report, estimates = Report(title), {}
     for method in methods:
         estimate, microseconds = method.timed(y)
-        error = nmse_db(estimate.x, signals)
-        report.add(
-            method, estimate, nmse_db=error, nonzeros=estimate.nonzeros, microseconds=microseconds
-        )
+        row = {"nonzeros": estimate.nonzeros, "microseconds": microseconds}
+        report.add(method, estimate, **row | (scoring or Scoring()).row(estimate.x, signals))
         estimates[method.name] = estimate.x
-    report.notes.append("The Lasso's λ gave the lowest NMSE on validation signals.")
+    report.notes.append("The Lasso's λ did best on validation signals.")
     return report, estimates

@@ -4,14 +4,12 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 from torch import Tensor
 
+from torch_iista.evaluation.scoring import Row
 from torch_iista.files.atomic import atomic_path
-
-Row = dict[str, Any]
 
 
 class SharedRows:
@@ -23,7 +21,9 @@ class SharedRows:
     def __init__(self, folder: Path | None, *tensors: Tensor) -> None:
         self.folder, self.digest = folder, hashlib.sha256()
         for tensor in tensors if folder else ():
-            self.digest.update(f"{tensor.shape}{tensor.dtype}".encode() + tensor.numpy().tobytes())
+            self.digest.update(
+                f"{tensor.shape}{tensor.dtype}".encode() + tensor.numpy(force=True).tobytes()
+            )
 
     def get(self, key: str, compute: Callable[[], Row]) -> Row:
         """`key` must hold all else that the row depends on."""

@@ -1,5 +1,6 @@
 """One look for every plot. Figures are made without pyplot, so no window or backend is needed."""
 
+import math
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -7,6 +8,8 @@ from matplotlib.figure import Figure
 
 #: A level further than this many dB below every curve would flatten the curves.
 REACH_DB = 25.0
+SPREAD_AXIS = "per cent of the signals that do better"
+_LONGEST_LABEL = 32
 _COLOURS = {
     "adaptive": "#d55e00",
     "coder": "#d55e00",
@@ -28,6 +31,8 @@ _COLOURS = {
     "lista_cpss": "#6a3d9a",
     "ISTA": "#999999",
     "FISTA": "#444444",
+    "FISTA, converged": "#117733",
+    "NNLS": "#332288",
     "sparse_encode": "#e69f00",
     "Lasso, converged": "#117733",
     "Lasso, refitted": "#44aa99",
@@ -52,7 +57,13 @@ def panels(
     return figure, grid
 
 
+def reach_of(score: str) -> float:
+    """`REACH_DB` for a score in decibels. Other scores have no known scale."""
+    return REACH_DB if score.endswith("_db") else math.inf
+
+
 def line(name: str, **changes: Any) -> dict[str, Any]:
     """Arguments for `plot` that give a method its label, and the same colour everywhere."""
     colour = _COLOURS.get(name.removeprefix("group "))
-    return {"label": name, "color": colour, "linewidth": 1.8} | changes
+    label = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
+    return {"label": label, "color": colour, "linewidth": 1.8} | changes

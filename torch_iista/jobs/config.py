@@ -13,6 +13,8 @@ from torch_iista.files.options import printable
 _LARGEST_BYTES = 2**22
 #: What "surrogateescape" makes of a byte that it cannot decode.
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")
+_IN_BASE_60 = re.compile(r"[-+]?\d+(:[0-5]?\d){1,2}(\.\d*)?")
+_IN_BASE_8 = re.compile(r"[-+]?0\d+")
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):
@@ -42,7 +44,26 @@ def read_config(path: str | Path) -> tuple[str, dict[str, Any]]:
         return "{}", {}
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold options, as in 'data: {{snr_db: 40}}'")
-    return text, content
+    text = as_typed(text, f"in {path}, ")
+    return text, yaml.safe_load(text)
+
+
+def as_typed(text: str, where: str = "") -> str:
+    """YAML 1.1 reads 010 as 8, so that is put in quotes, and 4:16 as 256, so that is refused."""
+    try:
+        scalars = [token for token in yaml.scan(text) if isinstance(token, yaml.ScalarToken)]
+    except yaml.YAMLError:  # then it is plain text, or its parser will complain
+        return text
+    for token in reversed(scalars):
+        if _IN_BASE_60.fullmatch(token.value):
+            raise ValueError(
+                f"{where}{token.value} is neither a number nor a list: write out each value, as "
+                f"in [4, 8, 16]. If it is a path, write ./{token.value}"
+            )
+        if token.plain and _IN_BASE_8.fullmatch(token.value) and token.value != text.strip():
+            start, end = token.start_mark.index, token.end_mark.index
+            text = f"{text[:start]}'{token.value}'{text[end:]}"
+    return text
 
 
 def _hidden_space(text: str) -> str:

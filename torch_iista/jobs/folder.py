@@ -1,11 +1,15 @@
 """The files of one training run."""
 
+import json
 from pathlib import Path
 
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.sheets import gain_records, result_records, write_csv
 from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.jobs.inputs import Inputs, require_same_inputs
 from torch_iista.jobs.tasks import MODEL_NAMES
+
+_MODEL_TYPES = (".safetensors", ".pt")
 
 
 class RunFolder:
@@ -17,6 +21,7 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.results = self.path / "results.csv"
         self.gains = self.path / "gains.csv"
+        self.inputs = self.path / "inputs.json"
 
     def model(self, name: str) -> Path:
         return self.path / f"{name}.safetensors"
@@ -28,6 +33,23 @@ class RunFolder:
         if gains := list(gain_records(report.methods, {})):
             write_csv(self.gains, gains)
 
+    def require_inputs(self, inputs: Inputs) -> None:
+        """Raises if the run in this folder was started with other data or code."""
+        require_same_inputs(self._noted_inputs(), inputs)
+
+    def note_inputs(self, inputs: Inputs) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        with atomic_path(self.inputs) as temporary:
+            temporary.write_text(json.dumps(inputs | self._noted_inputs()), "utf-8")
+
+    def _noted_inputs(self) -> Inputs:
+        try:
+            return dict(json.loads(self.inputs.read_text("utf-8")))
+        except FileNotFoundError:  # as in a run of an earlier release
+            return {}
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{self.inputs} is damaged: delete it to resume unchecked") from error
+
     def start(self, config: str, *, resume: bool, overwrite: bool) -> None:
         """Checks that the run can be written and loses nothing unasked, then saves its config."""
         require_writable(self.path)
@@ -38,7 +60,7 @@ class RunFolder:
                     unfinished.unlink()
             return
         # The checkpoint goes first: a kill must not leave it beside another run's config.
-        models = map(self.model, MODEL_NAMES)
+        models = [self.model(name).with_suffix(end) for name in MODEL_NAMES for end in _MODEL_TYPES]
         reports = [self.results, self.gains, self.metrics, self.report]
         files = [self.checkpoint, *reports, *models, self.config]
         earlier = [file for file in files if file.exists()]

@@ -1,7 +1,7 @@
 """A whole run: train, save the models, test them and report."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -10,15 +10,21 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from rich.console import Console
+from rich.measure import Measurement
+from rich.table import Table
 
+from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.files.atomic import atomic_path
 from torch_iista.files.options import printable
 from torch_iista.jobs.folder import RunFolder
 from torch_iista.jobs.progress import StepBar
-from torch_iista.jobs.tasks import MODEL_NAMES, Task
+from torch_iista.jobs.tasks import Task
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.trainer import own_trainer
-from torch_iista.saving import save
+from torch_iista.network import UnrolledNet
+from torch_iista.saving import describe, save
+from torch_iista.support.user_code import UserCodeError
 
 
 def make_trainer(options: dict[str, Any], task: Task, folder: RunFolder) -> Trainer:
@@ -59,11 +65,18 @@ def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
         report = task.report()
         folder.write(report)
     for heading, names in report.parts().items():
-        console.print(report.table(names, heading), "")
-    for name, row in report.methods.items():
-        if failure := row.get("failure"):
-            console.print(printable(f"{name}: {failure}"))
+        print_whole(report.table(names, heading))
+    for paragraph in [*report.verdicts, *report.left_out]:
+        console.print(printable(paragraph))
     console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
+
+
+def print_whole(table: Table) -> None:
+    """A table that is too wide for the terminal runs over its edge, or rich would cut numbers."""
+    console = Console(markup=False, highlight=False)
+    needed = Measurement.get(console, console.options.update_width(10_000), table).maximum
+    console.width = max(console.width, needed)
+    console.print(table, "")
 
 
 def train(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
@@ -71,13 +84,14 @@ def train(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None
     checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
     try:
         trainer.fit(task.model, datamodule=task.data, ckpt_path=checkpoint)
-    except TrainingFailed as error:
+    except (TrainingFailed, UserCodeError) as error:
         if not trainer.is_global_zero:
             return  # every rank fails alike, and an error here would get rank 0 killed as it saves
         if not (kept := task.kept()):
             raise
         _save(task, folder)
-        raise TrainingFailed(f"{error} Kept in {folder.path}: {kept}.") from error
+        message = f"{str(error).removesuffix('.')}. Kept in {folder.path}: {kept}."
+        raise type(error)(" ".join([message, *getattr(error, "__notes__", [])])) from error
     if trainer.is_global_zero:
         task.model.cpu().eval()
         _save(task, folder)
@@ -85,6 +99,14 @@ def train(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None
 
 def _save(task: Task, folder: RunFolder) -> None:
     for name, model in task.models().items():
-        # A model file holds no code, so a layer of the user's own stays in the checkpoint alone.
-        with nullcontext() if name in MODEL_NAMES else suppress(TypeError, ValueError):
+        if _is_described(model):
             save(model, folder.model(name))
+        else:  # a model file holds no code, so the user loads this into a network of their making
+            with atomic_path(folder.model(name).with_suffix(".pt")) as temporary:
+                torch.save(model.state_dict(), temporary)
+
+
+def _is_described(model: Any) -> bool:
+    with suppress(TypeError, ValueError):
+        return type(model) in (UnrolledNet, SparseAutoencoder) and bool(describe(model))
+    return False

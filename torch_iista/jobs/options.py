@@ -4,19 +4,23 @@ import argparse
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from inspect import signature
+from dataclasses import dataclass, field
+from inspect import getdoc, signature
 from pathlib import Path
 from typing import Any
 
+import docstring_parser
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch import Trainer
+from torch import nn
 
 from torch_iista.jobs.config import read_config
+from torch_iista.jobs.imports import arrays_named, code_named
+from torch_iista.jobs.networks import key_of, made, require_free_names
 from torch_iista.jobs.tasks import TASKS, Task
+from torch_iista.lightning.data import Experiment
 from torch_iista.lightning.trainer import DEFAULTS
-from torch_iista.network import UnrolledNet
 
 #: What a resumed run may not change, since its result would be that of neither config.
 _FIXED = (
@@ -30,6 +34,18 @@ _FIXED = (
     "trainer.limit_train_batches",
     "trainer.precision",
 )
+#: The options that take objects in Python, and their types in a config, which has only names.
+ARRAY_OPTIONS: dict[str, Any] = {
+    **{f"data.{name}": str | None for name in ("matrix", "measurements", "codes", "test_codes")},
+    "data.test": list[str] | str | None,
+}
+CODE_OPTIONS: dict[str, Any] = {
+    "data.simulate": str | None,
+    "data.rivals": dict[str, str | dict[str, Any]] | None,
+    "model.loss": str,
+    "model.metrics": dict[str, str] | None,
+    "model.nets": dict[str, str] | None,
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +75,8 @@ class Options:
 
     parser: ArgumentParser
     config: Namespace
+    #: What `compare` was given in Python, by the text that stands for it in the config.
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -92,16 +110,32 @@ class Options:
         return {"experiment": self.config.experiment} | yaml.safe_load(text)
 
     def data(self) -> Any:
-        made = self.parser.instantiate(self.config)
+        options = self._imported("data", vars(self.parser.instantiate(self.config).data))
         with self._naming_empty_options("data"):
-            return TASKS[self.config.experiment][1](**vars(made.data), seed=self.config.seed)
+            return TASKS[self.config.experiment][1](**options, seed=self.config.seed)
 
-    def task(self, data: Any, nets: Mapping[str, UnrolledNet] | None = None) -> Task:
+    def task(self, data: Any, nets: Mapping[str, nn.Module] | None = None) -> Task:
         """The untrained models for these data, beside any networks of the user's own."""
-        options = self.parser.instantiate(self.config).model.as_dict()
-        options |= {"nets": nets} if nets else {}
+        options = self._imported("model", self.parser.instantiate(self.config).model.as_dict())
+        makers = options.pop("nets", None) or {}
+        if unfit := [name for name in makers if key_of(name) != name]:
+            raise ValueError(f"a name in model.nets must be one short word, unlike {unfit[0]!r}")
+        rivals = [each.name for each in getattr(data, "rivals", ())]
+        require_free_names([*makers, *(nets or {}), *rivals])
+        own = {name: made(name, make, data, options["depth"]) for name, make in makers.items()}
+        options |= {"nets": own | dict(nets or {})} if own or nets else {}
         with self._naming_empty_options("model"):
             return TASKS[self.config.experiment][0](options, data)
+
+    def _imported(self, section: str, options: dict[str, Any]) -> dict[str, Any]:
+        """A section's options, with the objects in place of the text that names them."""
+        found = dict(options)
+        for name, given in options.items():
+            if (key := f"{section}.{name}") in ARRAY_OPTIONS:
+                found[name] = arrays_named(given, key, self.objects)
+            elif key in CODE_OPTIONS:
+                found[name] = code_named(given, key, self.objects)
+        return found
 
     @contextmanager
     def _naming_empty_options(self, section: str) -> Iterator[None]:
@@ -162,13 +196,36 @@ def _parser(experiment: object, command: str) -> ArgumentParser:
     add("--experiment", choices=[*TASKS], default=experiment, help="Decides --model and --data.")
     add("--seed", "--seed_everything", type=int, default=0, help="Decides all that is random.")
     task, data = TASKS[str(experiment)]
-    parser.add_class_arguments(task.module, "model", instantiate=False, skip={"nets"})
-    parser.add_class_arguments(data, "data", instantiate=False, skip={"seed"})
+    _add_section(parser, "model", [task.module])
+    _add_section(parser, "data", [data, *[Experiment] * issubclass(data, Experiment)])
+    if issubclass(data, Experiment):
+        parser.set_defaults({"model.tune_gamma": data.tunes_gamma})
     # Lightning would clip all networks by their joint norm: --model.clip takes its place.
     joint = {"gradient_clip_val", "gradient_clip_algorithm"}
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, skip=joint)
     parser.set_defaults({f"trainer.{name}": value for name, value in DEFAULTS.items()})
     return parser
+
+
+def _add_section(parser: ArgumentParser, section: str, kinds: list[type]) -> None:
+    """The arguments of the first class, which may hand some on to the others."""
+    types = ARRAY_OPTIONS | CODE_OPTIONS
+    as_text = {key.split(".")[1]: types[key] for key in types if key.startswith(section)}
+    parser.add_class_arguments(kinds[0], section, instantiate=False, skip={"seed", "A", *as_text})
+    for kind in kinds:
+        helps = {
+            each.arg_name: each.description for each in docstring_parser.parse(getdoc(kind)).params
+        }
+        for name, parameter in signature(kind).parameters.items():
+            if name in as_text:
+                key = f"{section}.{name}"
+                hint = " Name a function by its import path, as my_file.name." * (
+                    key in CODE_OPTIONS
+                )
+                described = {"type": as_text[name], "help": f"{helps[name]}{hint}"}
+                (parser.groups or {})[section].add_argument(
+                    f"--{key}", default=parameter.default, **described
+                )
 
 
 def _require_experiment(parser: ArgumentParser, defaults: Namespace, keys: Iterable[str]) -> None:

@@ -1,28 +1,29 @@
 """The two kinds of run: what each trains, saves and reports."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, ClassVar
 
-from torch_iista.autoencoder import SparseAutoencoder
 from torch_iista.evaluation.dictionary import dictionary_curves, examine_dictionary
+from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.gains import gains_of
-from torch_iista.evaluation.methods import Method
-from torch_iista.evaluation.metrics import nmse_db
-from torch_iista.evaluation.plots import gains_by_layer, training_curves
+from torch_iista.evaluation.methods import Method, unrolled_in
+from torch_iista.evaluation.plots import gains_by_layer, spread_of_signals, training_curves
 from torch_iista.evaluation.report import Report
+from torch_iista.evaluation.scoring import NMSE, SIMULATED, Row, in_figures, scores_of
+from torch_iista.evaluation.sheets import NO_BETTER, status_of
+from torch_iista.evaluation.verdict import PARTS, verdict
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
 from torch_iista.lightning.data.base import Batch
 from torch_iista.lightning.data.stepped import SteppedData
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.recipes import RECIPES
-from torch_iista.network import UnrolledNet
 
-Models = Mapping[str, UnrolledNet | SparseAutoencoder]
+Models = Mapping[str, Any]
 #: Every name under which a run may save a model.
 MODEL_NAMES = (*RECIPES, "coder")
 #: The report counts firing on this many training signals, or on fewer if they are long.
@@ -64,7 +65,7 @@ class Task(ABC):
 
 
 class NetworkTask(Task):
-    """Unrolled networks, compared with an experiment's baselines."""
+    """Networks, compared with an experiment's baselines."""
 
     module = UnrolledModule
     model: UnrolledModule
@@ -94,45 +95,94 @@ class NetworkTask(Task):
             setting = f"{sizes[name]:,} learned numbers, from step {kept[name]:,}"
             setting += "; its training diverged" * (name in keeper.failures)
             learned.append((Method.of_network(name, setting, net), net))
-        reports = self.data.compare_on(learned, tests, shared)
+        data, monitor = self.model.experiment, self.model.scoring.monitor
+        beside = [data.simulated_test] if data.simulated_test else []
+        reports = data.compare_on(learned, [*tests, *beside], shared)
+        simulated = reports.pop().methods if beside else {}
         for report, test in zip(reports, tests, strict=True):
-            report.facts = self.data.facts() | {
-                "training": f"{self._length(keeper.steps[-1])}, loss {self.model.hparams['loss']}, "
-                f"seed {self.data.seed}",
+            loss = self.model.hparams["loss"].strip("<>")
+            report.facts = data.facts() | {
+                "training": f"{self._length(keeper.steps[-1])}, loss {loss}, seed {data.seed}",
             }
-            report.notes.append(
-                "Each network has the weights that did best on the validation signals."
-            )
-            for name in nets.keys() & report.methods.keys():
-                report.methods[name] |= self._training_of(name, test) | {"parameters": sizes[name]}
+            report.notes += [
+                "Each network has the weights that did best on the validation signals.",
+                "The worst twentieth's score is the mean over the 5% of signals that did worst.",
+            ]
+            rows = report.methods
+            for name in nets.keys() & rows.keys():
+                rows[name] |= self._training_of(name, test) | {"parameters": sizes[name]}
+            for name in rows.keys() & simulated.keys():
+                more = {SIMULATED + key: simulated[name][key] for key in scores_of(simulated[name])}
+                rows[name] |= more | {"scores": [*scores_of(rows[name]), *more]}
+            report.verdicts += _verdicts(rows)
         first = reports[0]
+        key = f"{monitor}_percentiles"
+        if spreads := {name: row[key] for name, row in first.methods.items() if key in row}:
+            first.figures["From the best signal to the worst"] = spread_of_signals(spreads, monitor)
         for name, net in nets.items():
             untrained = first.methods.get(first.methods.get(name, {}).get("untrained", ""), {})
-            figure = gains_by_layer(name, net, untrained.get("gains"))
-            first.figures[f"Learned and analytic gains: {name}"] = figure
-        first.figures["Training"] = training_curves(keeper.steps, keeper.scores)
-        first.training = {"steps": keeper.steps, "validation_db": keeper.scores, "kept_step": kept}
+            for unrolled in unrolled_in(net)[:1]:
+                figure = gains_by_layer(name, unrolled, untrained.get("gains"))
+                first.figures[f"Learned and analytic gains: {name}"] = figure
+        first.figures["Training"] = training_curves(keeper.steps, keeper.scores, monitor)
+        history = "validation_db" if monitor == NMSE else f"validation_{monitor}"
+        first.training = {"steps": keeper.steps, history: keeper.scores, "kept_step": kept}
         return reports
 
-    def _training_of(self, name: str, test: Batch) -> dict[str, Any]:
-        """A network's gains, its error before training, and why its training failed if it did."""
-        start, failure = self.starts[name], self.model.keeper.failures.get(name)
-        try:
-            error = nmse_db(self.data.estimate(start, start(test.y)), test.target)
-        except FloatingPointError:
-            error = math.nan
-        found = {"gains": gains_of(self.model.named_nets()[name]), "start_nmse_db": error}
-        return found | ({"failure": failure} if failure else {})
+    def _training_of(self, name: str, test: Batch) -> Row:
+        """A network's scores before and after training, its gains, and why it failed if it did."""
+        net, failure = self.model.nets[name], self.model.keeper.failures.get(name)
+        start, row = self._scored(self.starts[name], test), self._scored(net, test)
+        keys = (part + score for score in scores_of(start) for part in PARTS)
+        row |= {f"start_{key}": start[key] for key in keys if key in start}
+        for unrolled in unrolled_in(net)[:1]:
+            row["gains"] = gains = gains_of(unrolled)
+            if self.model.hparams["ablate_gains"] and Form.of(unrolled):
+                monitor = self.model.scoring.monitor
+                for gain in unrolled.steps[0].learned:
+                    without = self._scored(self._with_analytic(net, gain), test)
+                    gains[gain]["earned"] = without[monitor] - row[monitor]
+        return row | ({"failure": failure} if failure else {})
+
+    def _scored(self, net: Any, test: Batch) -> Row:
+        scoring = self.model.scoring
+        with suppress(FloatingPointError):
+            return scoring.row(self.data.estimate(net, net(test.y)), test.target)
+        return {scoring.monitor: float("nan"), "scores": [scoring.monitor]}
+
+    def _with_analytic(self, net: Any, gain: str) -> Any:
+        """A copy with one gain at its analytic value. γ has none, and takes the tuned one."""
+        net = deepcopy(net)
+        unrolled = unrolled_in(net)[0]
+        form, layer = Form.of(unrolled), unrolled.steps[0]
+        tuned = self.model.experiment.damping(layer, unrolled.depth) if gain == "gamma" else None
+        assert form is not None
+        form.put_back(unrolled, gain, tuned)
+        return net
 
     def progress(self, scores: Mapping[str, float]) -> str:
-        each = [f"{name.removesuffix('_nmse_db')} {score:.1f}" for name, score in scores.items()]
-        return f"NMSE {', '.join(each)} dB"
+        monitor = self.model.scoring.monitor
+        names = (name for name in [*self.model.nets, "baseline"] if f"{name}_{monitor}" in scores)
+        each = ", ".join(f"{n} {in_figures(scores[f'{n}_{monitor}'], monitor)}" for n in names)
+        return (f"NMSE {each} dB" if monitor == NMSE else f"{monitor}: {each}").replace("−", "-")
 
     def kept(self) -> str | None:
         keeper, nets = self.model.keeper, self.model.nets
         if len(keeper.best) < len(nets):
             return None
         return ", ".join(f"{name} at step {keeper.best_step(name)}" for name in nets)
+
+
+def _verdicts(rows: dict[str, Row]) -> list[str]:
+    told = []
+    for name, row in rows.items():
+        if failure := row.get("failure"):
+            told.append(f"{name}: {failure}")
+        elif row.get("parameters"):
+            told.append(verdict(name, {"": [rows]}, {}))
+        if status_of(row) == NO_BETTER:
+            told.append(f"“{name}” is no better than an estimate of 0.")
+    return told
 
 
 class DictionaryTask(Task):

@@ -1,6 +1,14 @@
 """Training with Lightning: a module that holds networks, and data modules to train them on."""
 
-from torch_iista.lightning.data import Collection, Experiment, Images, Pairs, Signals, Synthetic
+from torch_iista.lightning.data import (
+    Collection,
+    Experiment,
+    Images,
+    Pairs,
+    Signals,
+    Simulated,
+    Synthetic,
+)
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.filter_learning import learn_filters
@@ -15,6 +23,7 @@ __all__ = [
     "Images",
     "Pairs",
     "Signals",
+    "Simulated",
     "Synthetic",
     "TrainingFailed",
     "UnrolledModule",

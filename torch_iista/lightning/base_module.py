@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.early_stopping import EarlyStopping, EarlyStoppingReason
@@ -22,6 +22,12 @@ class SteppedModule(LightningModule):
 
     It is in training mode during `fit`, whatever its mode was before.
     """
+
+    @classmethod
+    def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
+        """Lightning's own. Its older versions would import any `_instantiator` in the file."""
+        options.setdefault("_instantiator", None)
+        return super().load_from_checkpoint(*arguments, **options)
 
     def configure_callbacks(self) -> list[Callback]:
         return [_KeepSinglePrecision(), _ResumeExactly()]
@@ -48,7 +54,8 @@ class SteppedModule(LightningModule):
         """Adam, with each group's rate multiplied at every step by its function of the step."""
         # In mixed precision, Lightning neither unscales nor clips a fused optimiser's gradients.
         is_mixed = isinstance(self.trainer.precision_plugin, MixedPrecision)
-        return scheduled(Adam(groups, betas=betas, fused=not is_mixed), factors)
+        is_real = not any(each.is_complex() for each in self.parameters())
+        return scheduled(Adam(groups, betas=betas, fused=is_real and not is_mixed), factors)
 
     @contextmanager
     def on_training_device(self) -> Iterator[None]:

@@ -9,6 +9,9 @@ from typing import Any
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
+from torch_iista.evaluation.scoring import NMSE
+from torch_iista.network.holders import Dictionary
+
 
 class TrainingFailed(FloatingPointError):
     """A network diverged or collapsed. All networks are back at their best validated weights."""
@@ -35,7 +38,7 @@ class Keeper(nn.Module):
         self.steps, self.scores, self.best, self.failures = [], {}, {}, {}
 
     def record(self, step: int, scores: dict[str, float], nets: nn.ModuleDict) -> None:
-        """Notes each network's validation error in dB, and its weights if they are its best."""
+        """Notes each network's validation error, and its weights if they are its best."""
         self.steps.append(step)
         for name, score in scores.items():
             earlier = self.scores.setdefault(name, [])
@@ -48,15 +51,16 @@ class Keeper(nn.Module):
         """Why training should stop, if it should."""
         return next(iter(self.collapses().values()), None)
 
-    def collapses(self) -> dict[str, str]:
-        """Why the training of a network should stop, for each whose training should."""
+    def collapses(self, score: str = NMSE) -> dict[str, str]:
+        """Why a network's training should stop. Only the NMSE has a scale to collapse on."""
         reasons = {}
         for name, history in self.scores.items():
             if name in self.failures:
                 continue
             if history[-1] == math.inf:
-                reasons[name] = f"the {name} network diverged: its validation error is not finite"
-            elif has_collapsed(history):
+                what = "error" if score == NMSE else score
+                reasons[name] = f"the {name} network diverged: its validation {what} is not finite"
+            elif score == NMSE and has_collapsed(history):
                 reasons[name] = (
                     f"the {name} network collapsed: its validation NMSE went from "
                     f"{min(history):.1f} dB to {history[-1]:.1f} dB"
@@ -88,7 +92,12 @@ class Keeper(nn.Module):
 
 def _what_training_changes(net: nn.Module) -> dict[str, Tensor]:
     """A copy of the parameters and of buffers such as thresholds, but not of a fixed matrix."""
-    fixed = {"dictionary.weight", "dictionary.sensing"} - dict(net.named_parameters()).keys()
+    fixed = {
+        key
+        for name, each in net.named_modules()
+        if isinstance(each, Dictionary)
+        for key, _ in each.named_buffers(name, recurse=False)
+    }
     state = {key: value for key, value in net.state_dict().items() if key not in fixed}
     return move_data_to_device(copy.deepcopy(state), "cpu")
 

@@ -5,30 +5,36 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
 from torch_iista.autoencoder import SparseAutoencoder, check_sizes
 from torch_iista.autoencoder.objectives import usual_steps
 from torch_iista.autoencoder.starts import start_from
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.data import Experiment
+from torch_iista.lightning.data.pairs import Loaded
 from torch_iista.lightning.data.unlabelled import signal_data
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainer import fit_quietly, listed
-from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import Array
+
+#: However short the training, a `DataLoader` is read this far.
+_FEWEST_BATCHES = 1000
 
 
 def fit(
-    model: UnrolledModule, data: Experiment, steps: int, **trainer: Any
-) -> dict[str, UnrolledNet]:
+    model: UnrolledModule, data: Experiment | DataLoader[Any], steps: int, **trainer: Any
+) -> dict[str, Any]:
     """Trains without printing or writing anything, and returns the networks by name.
 
     A second call goes on from the weights that the first one kept.
 
     Args:
         model: The networks to train.
-        data: The experiment that gives the batches and the validation signals.
+        data: The experiment that gives the batches and the validation signals, or a `DataLoader`
+            of pairs (y, target). A loader is read once, into memory, and a tenth of it is used for
+            validation. The named networks then get a matrix that is fitted to its pairs.
         steps: The number of batches to train on.
         **trainer: Further arguments for Lightning's `Trainer`.
 
@@ -41,6 +47,8 @@ def fit(
     >>> net(data.test.y).shape
     torch.Size([8, 20])
     """
+    if isinstance(data, DataLoader):  # which may have no end
+        data = Loaded(data, max(2 * steps, _FEWEST_BATCHES), bool(model.hparams["networks"]))
     fit_quietly(model, data, steps, **trainer)
     return model.named_nets()
 

@@ -1,5 +1,6 @@
-"""The LightningModule: several unrolled networks, trained side by side on the same batches."""
+"""The LightningModule: several networks, trained side by side on the same batches."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,32 +11,36 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from torch_iista.autoencoder.calibration import budget_layers, calibrate
+from torch_iista.evaluation.methods import takes
+from torch_iista.evaluation.scoring import NMSE, Measure, Scoring, one_number
 from torch_iista.files.limits import check_depth
 from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning import rebuilding
 from torch_iista.lightning.base_module import SteppedModule
-from torch_iista.lightning.data.base import Batch, Experiment
+from torch_iista.lightning.data.base import Batch, Experiment, Stream
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
-from torch_iista.lightning.losses import LOSSES, LossName, log_nmse, mean_log_nmse
+from torch_iista.lightning.losses import LOSSES, LossName, label_of_measure, measure_of, scoring_of
 from torch_iista.lightning.recipes import RECIPES
-from torch_iista.lightning.schedule import grown, rate_factor
+from torch_iista.lightning.schedule import grown, kinds_of_weights, rate_factor
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import full_precision
+from torch_iista.support.user_code import UserCodeError, blaming, seeded
 
 T = TypeVar("T")
-LEARNING_RATE = 0.04
+LEARNING_RATE, WEIGHT_LEARNING_RATE = 0.04, 0.003
 #: The training batches from which a budget network's thresholds are set at the end.
 _CALIBRATION_BATCHES = 64
 _DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)
 
 
 class UnrolledModule(SteppedModule):
-    """Unrolled networks that share their data and nothing else.
+    """Unrolled networks, and any modules of your own, that share their data and nothing else.
 
     Where an option takes a mapping, its keys are network names, and the others keep the default.
     After training, `nets` holds each network at its best validated weights, in evaluation mode.
@@ -49,23 +54,36 @@ class UnrolledModule(SteppedModule):
         tied: The gains that all layers share: true, false or names. By default, only gamma,
             but all of them in the networks whose names end in _tied.
         layer_args: Arguments of each network's layer, such as {iista: {learn: [alpha]}}.
-        learning_rate: The peak of Adam's rate, which rises and then falls along a cosine.
+        learning_rate: The peak of Adam's rate for gains, which rises and then falls along a cosine.
         dictionary_learning_rate: The same for a dictionary that is learned.
         warmup: The share of the steps over which the rate rises.
         progressive: The share of the steps over which a network grows from one layer to all.
         loss: log_nmse is the batch's NMSE in dB, mean_log_nmse the mean of each signal's, and
-            mean_norm the mean length of the errors.
+            mean_norm the mean length of the errors. Or a function of the estimate and the target.
         clip: The largest norm of each network's gradient.
-        nets: Networks of your own, by name, to train beside the others.
+        nets: Modules of your own, by name, to train beside the others. Each maps y to an estimate.
         nonzeros: The most non-zeros in a code of each of the named networks, or their mean in the
             budget network. Without a limit, one that learns its dictionary drifts to dense codes.
         keep_going: Whether the other networks go on training when one diverges or collapses.
         tune_gamma: Whether the damping gamma starts at the value that is best for the untrained
             layer on validation signals. A short run cannot learn its way there from far off.
+            By default it does for `Simulated` data, and not for the other experiments.
         all_layers: The share of the loss, from 0 to 1, that is the mean over all layers and not
             the last layer's alone. With it, a network can be cut at any depth. Validation scores
             are then mixed in the same way.
+        metrics: Further scores to log and report, by name. Each is a function of the estimate and
+            the target, and returns one number or one for each signal.
+        monitor: The score that chooses the best weights, tunes every rival and decides the verdict:
+            a metric's name, loss or nmse_db. Lower must be better. By default it is nmse_db, or the
+            loss if that is your own.
+        weight_learning_rate: The rate for weights that are neither gains nor atoms. By default it
+            is 0.003, or learning_rate for those inside a subclass of `UnrolledNet`.
+        ablate_gains: Whether a report says what each gain earned, by testing the trained network
+            again with that gain at its analytic value.
     """
+
+    #: The loss, if it is the user's own or is monitored, and the metrics.
+    scoring = Scoring()
 
     def __init__(
         self,
@@ -77,23 +95,30 @@ class UnrolledModule(SteppedModule):
         dictionary_learning_rate: float = 0.002,
         warmup: float = 0.1,
         progressive: float | dict[str, float] = 0.0,
-        loss: LossName = "log_nmse",
+        loss: LossName | Measure = "log_nmse",
         clip: float = 1.0,
-        nets: Mapping[str, UnrolledNet] | None = None,
+        nets: Mapping[str, nn.Module] | None = None,
         nonzeros: int | float | dict[str, int | float] | None = None,
         keep_going: bool = False,
-        tune_gamma: bool = False,
+        tune_gamma: bool | None = None,
         all_layers: bool | float | dict[str, bool | float] = 0.0,
+        metrics: Mapping[str, Measure] | None = None,
+        monitor: str | None = None,
+        weight_learning_rate: float | dict[str, float] | None = None,
+        ablate_gains: bool = False,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="nets")
-        self.hparams.update(_plain(dict(self.hparams)))
+        self.scoring = scoring_of(loss, metrics or {}, monitor)
+        self.save_hyperparameters(ignore=["nets", "loss", "metrics"])
+        self.hparams.update(_plain(dict(self.hparams)), loss=label_of_measure(loss))
+        if metrics:
+            self.hparams["metrics"] = {name: label_of_measure(metrics[name]) for name in metrics}
+        self._hparams_initial = copy.deepcopy(self.hparams)  # which loggers record
         if set(networks) - set(RECIPES) or len(set(networks)) < len(networks):
             raise ValueError(f"networks must be distinct names from {[*RECIPES]}, not {networks}")
-        if loss not in LOSSES:
-            raise ValueError(f"loss must be one of {[*LOSSES]}, not {loss!r}")
         check_depth(depth, "depth")
-        for name in ("learning_rate", "dictionary_learning_rate", "clip"):
+        optional = ["weight_learning_rate"] * (weight_learning_rate is not None)
+        for name in ("learning_rate", "dictionary_learning_rate", "clip", *optional):
             if not all(0 < value < math.inf for value in _values(self.hparams[name])):
                 raise ValueError(f"{name} must be positive and finite, not {self.hparams[name]}")
         for name in ("warmup", "progressive"):
@@ -109,20 +134,32 @@ class UnrolledModule(SteppedModule):
 
     def build(self, data: Experiment) -> None:
         """Makes the named networks for the data's matrix, unless they exist."""
-        if not (data.validation.target.any() and data.test.target.any()):
+        has_nmse = data.validation.target.any() and data.test.target.any()
+        if self.scoring.monitor == NMSE and not has_nmse:
             raise ValueError("the validation or test signals are all zero, so they have no NMSE")
         is_new, self.data = data is not getattr(self, "data", None), data
+        if is_new or not hasattr(self, "experiment"):
+            #: The data, with their baselines tuned for this module's monitor.
+            self.experiment = data.scored_by(self.scoring)
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = data.network(*self._design(name, data))
+                net = data.network(*self._design(name, self.experiment))
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:
                     self.nets[name] = net
+        for name, net in self.named_nets().items():
+            if any(map(nn.parameter.is_lazy, net.parameters())):  # DDP and copies need their sizes
+                with _evaluating(net), seeded(data.seed):
+                    net(data.validation.y[:2])
+            for option, argument in (("all_layers", "all_layers"), ("progressive", "depth")):
+                if self._is_named(name, option) and not takes(net, argument):
+                    raise ValueError(f"{option} names {name}, whose forward takes no {argument}")
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError("there is nothing to train: no network has a gain that is learned")
         for option, value in self.hparams.items():
-            if isinstance(value, dict) and (unknown := set(value) - {*RECIPES, *self.nets}):
+            by_network = isinstance(value, dict) and option != "metrics"
+            if by_network and (unknown := set(value) - {*RECIPES, *self.nets}):
                 raise ValueError(f"{option} names {sorted(unknown)}, but networks are {[*RECIPES]}")
         limits, named = self.hparams.get("nonzeros"), set(self.hparams["networks"])
         if not isinstance(limits, dict):  # one number is meant for the named networks, if any
@@ -132,16 +169,21 @@ class UnrolledModule(SteppedModule):
                 f"nonzeros cannot limit your own networks {own}: give their layers prox=AtMost(...)"
             )
 
-    def named_nets(self) -> dict[str, UnrolledNet]:
-        return dict(self.nets.items())  # type: ignore[arg-type]
+    def named_nets(self) -> dict[str, Any]:
+        return dict(self.nets.items())
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [*super().configure_callbacks(), _KeepBestOnError()]
 
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, Experiment):
             raise TypeError("UnrolledModule needs an Experiment, such as Synthetic, as datamodule")
         self.build(data)
-        baseline = data.baseline(self.hparams["depth"])
-        self._baseline_score = self._score(baseline.run(data.validation.y).x)
+        self._baseline_score = None
+        with suppress(ValueError), torch.no_grad():  # it may not apply, as a report would explain
+            baseline = data.baseline(self.hparams["depth"])
+            self._baseline_score = self._score(baseline.run(data.validation.y).x)
         if stage == "fit":
             self.keeper.restart()  # a checkpoint is loaded after this, and brings its own history
 
@@ -166,16 +208,21 @@ class UnrolledModule(SteppedModule):
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         self.total_steps = self.planned_steps()
         self._weights = {name: list(net.parameters()) for name, net in self.nets.items()}
-        groups, factors = [], []
+        groups, factors = [], list[Callable[[int], float]]()
         for name, net in self.named_nets().items():
-            atoms = list(net.dictionary.parameters())
-            gains = [each for each in self._weights[name] if id(each) not in map(id, atoms)]
+            given = self._of(name, "weight_learning_rate", None)
+            gains, atoms, others = kinds_of_weights(net, whole_networks=given is None)
+            rate = self._of(name, "learning_rate", LEARNING_RATE)
             groups += [
-                {"params": gains, "lr": self._of(name, "learning_rate", LEARNING_RATE)},
+                {"params": gains, "lr": rate},
                 {"params": atoms, "lr": self.hparams["dictionary_learning_rate"]},
             ]
+            if others:  # a checkpoint's optimiser must find as many groups as it had
+                is_meant = not gains and self._is_named(name, "learning_rate")
+                usual = rate if is_meant else WEIGHT_LEARNING_RATE
+                groups.append({"params": others, "lr": given or usual})
             schedule = (self.total_steps, self.hparams["warmup"], self._growing_share(name))
-            factors += 2 * [partial(rate_factor, *schedule)]
+            factors += (len(groups) - len(factors)) * [partial(rate_factor, *schedule)]
         # Adam treats each number alone, so one optimiser keeps the networks independent.
         return self.scheduled_adam(groups, (0.9, 0.95), factors)
 
@@ -196,7 +243,7 @@ class UnrolledModule(SteppedModule):
                 continue
             # A scaler expects to overflow now and then. It skips that step and lowers its scale.
             if self.scaler is None or self.scaler.get_scale() <= 1:
-                reason = f"the {name} network diverged: its codes or gradient are not finite"
+                reason = f"the {name} network diverged: its codes, loss or gradient are not finite"
                 self._fail(name, reason)
 
     def on_train_start(self) -> None:
@@ -204,16 +251,19 @@ class UnrolledModule(SteppedModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         scores = self._record() if self.trainer.state.fn == "fit" else self._scores()
-        scores["baseline"] = self._baseline_score
+        if self._baseline_score is not None:
+            scores["baseline"] = self._baseline_score
         # Every rank scores the whole validation set, so all take the same decisions.
-        named = {f"val/{name}_nmse_db": score for name, score in scores.items()}
+        named = {f"val/{name}_{self.scoring.monitor}": score for name, score in scores.items()}
+        named |= self._other_metrics()
         self.log_dict(named, batch_size=len(batch.y), sync_dist=True)
 
     def on_fit_end(self) -> None:
         self._record()
         self._keep_best()
         # The best weights are often those whose thresholds let too many coefficients pass.
-        for net in filter(budget_layers, self.named_nets().values()):
+        unrolled = (net for net in self.nets.values() if isinstance(net, UnrolledNet))
+        for net in filter(budget_layers, unrolled):
             y = torch.cat([self.data.batch(step).y for step in range(_CALIBRATION_BATCHES)])
             with self.on_training_device():
                 calibrate(net, y.to(self.device), group=self.replicas)
@@ -226,59 +276,112 @@ class UnrolledModule(SteppedModule):
         arguments |= self._of(name, "layer_args", {})
         nonzeros, groups = self._of(name, "nonzeros", None), data.groups if data else None
         layer = recipe.layer(arguments, nonzeros, groups)
-        is_open = self.hparams.get("tune_gamma") and "gamma" not in arguments
+        tunes = self._of(name, "tune_gamma", bool(data and data.tunes_gamma))
+        is_open = tunes and "gamma" not in arguments
         if data and is_open and (gamma := data.damping(layer, depth)):
             layer = recipe.layer(arguments | {"gamma": gamma}, nonzeros, groups)
-        return layer, depth, self._of(name, "tied", recipe.tied)
+        tied = self._of(name, "tied", recipe.tied)
+        if data and recipe.may_damp and "may_damp" not in arguments:
+            # Damping would cost a rival dearly on clean data, so it must be needed on these.
+            exact = recipe.layer(arguments | {"may_damp": False}, nonzeros, groups)
+            layer = exact if _beats_zero(data.network(exact, depth, tied), data) else layer
+        return layer, depth, tied
 
     def _growing_share(self, name: str) -> float:
         """Growth overwrites each layer with the one before, so a trained network does not grow."""
-        return 0.0 if name in self.keeper.trained else self._of(name, "progressive", 0.0)
+        net = self.nets[name]
+        can_grow = isinstance(net, UnrolledNet) and takes(net, "depth")
+        return self._of(name, "progressive", 0.0) * (can_grow and name not in self.keeper.trained)
 
-    def _loss(self, name: str, net: UnrolledNet, batch: Batch) -> Tensor:
+    def _loss(self, name: str, net: Any, batch: Batch) -> Tensor:
         growth = self._growing_share(name) * self.total_steps
-        try:
-            x = grown(net, batch.y, self.global_step, growth, **self._outputs(name))
-        except _DIVERGENCE:
-            return _touching(net, math.nan)  # through the gradient, every rank hears of it
-        with full_precision(self.device):
-            loss = LOSSES[self.hparams["loss"]]
-            return self._mixed(name, lambda x: loss(self.data.estimate(net, x), batch.target), x)
+        place = self.trainer.fit_loop.total_batch_idx, self.global_rank
+        seed = int(self.data.random(Stream.NETWORKS, *place).integers(2**32))
+        with seeded(seed, self.device):  # so that a network with dropout resumes exactly too
+            try:
+                x = grown(net, batch.y, self.global_step, growth, **self._outputs(name))
+            except _DIVERGENCE:
+                return _touching(net, math.nan)  # through the gradient, every rank hears of it
+            with full_precision(self.device):
+                return self._mixed(name, partial(self._loss_of, net, batch.target), x)
+
+    def _loss_of(self, net: Any, target: Tensor, x: Tensor) -> Tensor:
+        label, estimate = self.hparams["loss"], self.data.estimate(net, x)
+        if label in LOSSES:
+            return measure_of(label, "loss")(estimate, target)
+        with blaming(f"At step {self.global_step}, the loss {label.strip('<>')}"):
+            loss = one_number(self.scoring.metrics["loss"](estimate, target))
+            if estimate.requires_grad and not loss.requires_grad:
+                raise ValueError("it has no gradient: compute it in PyTorch, without detaching")
+        # A NaN that leaves the gradient finite would otherwise go unnoticed.
+        return loss * torch.where(loss.isfinite(), 1.0, math.nan)
 
     def _outputs(self, name: str) -> dict[str, bool]:
-        """What to ask of the network. A subclass's `forward` may take nothing but y."""
-        return {"all_layers": True} if self._of(name, "all_layers", 0.0) else {}
+        """What to ask of the network, whose `forward` may take nothing but y."""
+        is_wanted = self._of(name, "all_layers", 0.0) and takes(self.nets[name], "all_layers")
+        return {"all_layers": True} if is_wanted else {}
 
     def _mixed(self, name: str, measure: Callable[[Tensor], Any], x: Tensor) -> Any:
         """The measure of the last layer's codes, mixed with its mean over all layers."""
-        if not (share := float(self._of(name, "all_layers", 0.0))):
+        if not self._outputs(name):
             return measure(x)
-        each = [measure(codes) for codes in x.unbind()]
+        share, each = float(self._of(name, "all_layers", 0.0)), list(map(measure, x.unbind()))
         return share * sum(each) / len(each) + (1 - share) * each[-1]
 
     def _record(self) -> dict[str, float]:
         """The validation errors at this step of a fit, which the keeper notes once."""
         if self.global_step not in self.keeper.steps:
             self.keeper.record(self.global_step, self._scores(), self.nets)
-            for name, reason in self.keeper.collapses().items():
+            for name, reason in self.keeper.collapses(self.scoring.monitor).items():
                 self._fail(name, reason)
         return {name: history[-1] for name, history in self.keeper.scores.items()}
 
     @torch.no_grad()
     def _scores(self) -> dict[str, float]:
-        y, scores = self.data.validation.y.to(self.device), dict.fromkeys(self.nets, math.inf)
+        scores = dict.fromkeys(self.nets, math.inf)
         for name, net in self.named_nets().items():
-            with suppress(*_DIVERGENCE), _evaluating(net), full_precision(self.device):
+            with self._validating(name) as y:
                 x = net(y, **self._outputs(name))
                 scores[name] = self._mixed(name, partial(self._score_codes, net), x)
         return scores
 
-    def _score_codes(self, net: UnrolledNet, x: Tensor) -> float:
+    @torch.no_grad()
+    def _other_metrics(self) -> dict[str, float]:
+        scoring, target, found = self.scoring, self.data.validation.target, {}
+        names = [each for each in scoring.metrics if each != scoring.monitor]
+        for name, net in self.named_nets().items() if scoring.metrics else ():
+            with self._validating(name) as y:
+                estimate = self.data.estimate(net, net(y)).cpu()
+                has_nmse = estimate.shape == target.shape and scoring.monitor != NMSE
+                for each in names + [NMSE] * has_nmse:
+                    found[f"val/{name}_{each}"] = scoring.value(each, estimate, target)
+        return found
+
+    @contextmanager
+    def _validating(self, name: str) -> Iterator[Tensor]:
+        """The validation signals, for a network that may diverge on them."""
+        net, device = self.nets[name], self.device
+        try:
+            with (
+                suppress(*_DIVERGENCE),
+                _evaluating(net),
+                full_precision(device),
+                seeded(0, device),
+            ):
+                yield self.data.validation.y.to(device)
+        except UserCodeError as error:
+            error.add_note(f"This is in validating the {name} network, at step {self.global_step}.")
+            raise
+
+    def _score_codes(self, net: Any, x: Tensor) -> float:
         return self._score(self.data.estimate(net, x))
 
     def _score(self, estimate: Tensor) -> float:
-        measure = mean_log_nmse if self.hparams["loss"] == "mean_log_nmse" else log_nmse
-        score = measure(estimate.cpu(), self.data.validation.target).item()
+        estimate, target = estimate.cpu(), self.data.validation.target
+        if self.scoring.monitor in self.scoring.metrics:
+            return self.scoring.error(estimate, target)
+        name = "mean_log_nmse" if self.hparams["loss"] == "mean_log_nmse" else "log_nmse"
+        score = measure_of(name, "loss")(estimate, target).item()
         return math.inf if math.isnan(score) else score
 
     def _keep_best(self) -> None:
@@ -299,6 +402,19 @@ class UnrolledModule(SteppedModule):
         value = value.get(network) if isinstance(value, dict) else value
         return default if value is None else value
 
+    def _is_named(self, network: str, option: str) -> bool:
+        return isinstance(self.hparams.get(option), dict) and bool(self._of(network, option, 0))
+
+
+class _KeepBestOnError(Callback):
+    """If a simulator, a loss or a metric fails, the networks go back to their best weights."""
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        if isinstance(exception, UserCodeError) and trainer.state.fn == "fit":
+            with suppress(UserCodeError, TrainingFailed):
+                module._record()  # the last steps may have been the best
+            module._keep_best()
+
 
 def _plain(value: Any) -> Any:
     """An option in the types that a checkpoint can be loaded with, without running code."""
@@ -311,6 +427,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return torch.tensor(value)
     return value.item() if isinstance(value, np.generic) else value
+
+
+@torch.no_grad()
+def _beats_zero(net: UnrolledNet, data: Experiment) -> bool:
+    y, target = data.validation
+    with suppress(UserCodeError, *_DIVERGENCE):
+        return Scoring().error(data.estimate(net, net(y)), target) < 0
+    return False
 
 
 def _warn_of_another_matrix(name: str, net: nn.Module, wanted: nn.Module) -> None:
@@ -341,4 +465,6 @@ def _values(option: float | dict[str, float]) -> list[float]:
 
 def _touching(module: nn.Module, factor: float) -> Tensor:
     """A term whose gradient is `factor` for every parameter."""
-    return factor * sum((parameter.sum() for parameter in module.parameters()), torch.zeros(()))
+    return factor * sum(
+        (parameter.sum().real for parameter in module.parameters()), torch.zeros(())
+    )

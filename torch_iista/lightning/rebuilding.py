@@ -16,7 +16,7 @@ from torch_iista.saving import describe, rebuild
 _KEY = "torch_iista_networks"
 
 
-def describe_networks(checkpoint: dict[str, Any], nets: Mapping[str, UnrolledNet]) -> None:
+def describe_networks(checkpoint: dict[str, Any], nets: Mapping[str, Any]) -> None:
     """Adds to a checkpoint what a model file would say of each network, where that is possible."""
     checkpoint[_KEY] = {}
     for name, net in nets.items():

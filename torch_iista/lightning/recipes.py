@@ -31,6 +31,11 @@ class Recipe:
     #: Whether the layer selects a share of the entries, whose default suits a density of 0.1.
     selects_support: bool = False
 
+    @property
+    def may_damp(self) -> bool:
+        """Whether the layer damps its W on similar atoms, unless it is told not to."""
+        return "may_damp" in inspect.signature(self.kind).parameters
+
     def for_density(self, density: float | tuple[float, float] | None) -> dict[str, Any]:
         """The arguments that follow the density of the codes, where that is known."""
         if density is None or not self.selects_support:

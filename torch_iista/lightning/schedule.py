@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
+from torch_iista.layers import Layer
 from torch_iista.network import UnrolledNet
+from torch_iista.network.holders import Dictionary
 
 
 def rate_factor(steps: int, warmup: float, hold: float, step: int) -> float:
@@ -23,6 +25,24 @@ def scheduled(optimizer: Optimizer, factors: Sequence[Callable[[int], float]]) -
     """For `configure_optimizers`: each group's rate is multiplied by its function of the step."""
     scheduler = {"scheduler": LambdaLR(optimizer, list(factors)), "interval": "step"}
     return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+
+def kinds_of_weights(net: nn.Module, whole_networks: bool) -> list[list[nn.Parameter]]:
+    """A module's gains, its atoms and its other weights, which each have a rate of their own.
+
+    With `whole_networks`, all that a subclass of `UnrolledNet` has added counts among the gains.
+    """
+
+    def inside(*kinds: type) -> set[int]:
+        parts = (each for each in net.modules() if isinstance(each, kinds))
+        return {id(weight) for each in parts for weight in each.parameters()}
+
+    atoms = inside(Dictionary)
+    gains = inside(Layer, *[UnrolledNet] * whole_networks) - atoms
+    others = inside(nn.Module) - atoms - gains
+    return [
+        [each for each in net.parameters() if id(each) in ids] for ids in (gains, atoms, others)
+    ]
 
 
 def depth_at(step: int, growth: float, depth: int) -> int:

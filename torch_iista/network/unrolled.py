@@ -240,7 +240,8 @@ class UnrolledNet(nn.Module):
         """The problem that the layers meet for y, or for one signal that is all ones."""
         operator = self.dictionary.operator()
         if y is None:
-            x = self.dictionary.weight.new_ones(operator.code_shape, dtype=operator.dtype)
+            shape = self.steps[0].prox.smallest_batch(operator.code_ndim) + operator.code_shape
+            x = self.dictionary.weight.new_ones(shape, dtype=operator.dtype)
             y = torch.ones_like(operator(x))
         return self.steps[0].posed(self.problem(operator, y))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torch_iista.evaluation.methods import Method
-from torch_iista.evaluation.metrics import nmse_db, psnr_db
+from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import dct_dictionary, from_patches, to_patches
 from torch_iista.evaluation.plots import atoms_as_patches, side_by_side
 from torch_iista.evaluation.report import Report
@@ -22,6 +22,7 @@ from torch_iista.lightning.data.base import Learned, Stream
 from torch_iista.lightning.data.inputs import load_matrix
 from torch_iista.lightning.data.restoration import Restoration
 from torch_iista.lightning.data.sampling import Range
+from torch_iista.network import UnrolledNet
 
 #: These keep the Lasso, which is slow, to a minute or two whatever the folder holds.
 _MOST_HELD_OUT, _LARGEST_SIDE, _VALIDATION_PATCHES = 6, 512, 2048
@@ -95,7 +96,7 @@ class Images(Restoration):
     def compare(self, learned: Learned) -> Report:
         methods = [*self.decoded(learned), self.baseline(), self._dct_lasso()]
         title = "Compressive sensing of held-out photographs"
-        report, estimates = compare_restoration(title, methods, *self.test)
+        report, estimates = compare_restoration(title, methods, *self.test, self.scoring)
         names = [str(path.relative_to(self.folder or path.parent)) for path in self.paths[2]]
         shown = {name: {"original": each} for name, each in zip(names, self.pictures, strict=True)}
         for method, patches in estimates.items():
@@ -110,8 +111,9 @@ class Images(Restoration):
         )
         report.figures["The test photographs"] = side_by_side(shown)
         for network, net in learned:
-            caption = f"Learned atoms: {network.name}"
-            report.figures[caption] = atoms_as_patches(net.dictionary.atoms.detach(), self.side)
+            if isinstance(net, UnrolledNet):
+                caption = f"Learned atoms: {network.name}"
+                report.figures[caption] = atoms_as_patches(net.atoms.detach(), self.side)
         return report
 
     def facts(self) -> dict[str, str]:
@@ -154,7 +156,7 @@ class Images(Restoration):
             D = dct_dictionary(self.side, frequencies)
             lasso = self.lasso("Lasso in the DCT", D)
             candidates.append(replace(lasso, setting=f"{lasso.setting}, {D.shape[1]} atoms"))
-        return min(candidates, key=lambda lasso: nmse_db(lasso.run(y).x, signals))
+        return min(candidates, key=lambda lasso: self.scoring.error(lasso.run(y).x, signals))
 
 
 def _centred(patches: Tensor) -> Tensor:

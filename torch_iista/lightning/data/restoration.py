@@ -61,7 +61,7 @@ class Restoration(Experiment):
         return UnrolledNet(self.start, layer, depth, tied, True, sensing=self.sensing)
 
     def estimate(self, net: UnrolledNet, x: Tensor) -> Tensor:
-        return net.decode(x)
+        return net.decode(x) if isinstance(net, UnrolledNet) else x
 
     def baseline(self, depth: int = 0) -> Method:
         m, length = (tensor.shape[1] for tensor in self.validation)
@@ -73,8 +73,10 @@ class Restoration(Experiment):
         """The Lasso in a fixed dictionary, with λ tuned on validation signals."""
         A = D if self.sensing is None else self.sensing @ D
         y, signals = (tensor[:_TUNING_SIZE] for tensor in self.validation)
-        baselines = Baselines(A, y, signals, decode=lambda x: x @ D.T)
+        baselines = Baselines(A, y, signals, decode=lambda x: x @ D.T, scoring=self.scoring)
         return replace(baselines.lasso().then(baselines.decode), name=name)
 
     def decoded(self, learned: Learned) -> list[Method]:
-        return [method.then(net.decode) for method, net in learned]
+        """The networks and the user's rivals, each as a method that finds signals."""
+        nets = [m.then(net.decode) if isinstance(net, UnrolledNet) else m for m, net in learned]
+        return nets + self.tuned_rivals()

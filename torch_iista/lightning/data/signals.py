@@ -75,7 +75,8 @@ class Signals(Restoration):
     def compare(self, learned: Learned) -> Report:
         lasso = self.lasso("Lasso, starting dictionary", self.start)
         methods = [*self.decoded(learned), self.baseline(), lasso]
-        return compare_restoration("Restoration of held-out signals", methods, *self.test)[0]
+        title = "Restoration of held-out signals"
+        return compare_restoration(title, methods, *self.test, self.scoring)[0]
 
     def facts(self) -> dict[str, str]:
         seen = "each entry" if self.matrix is None else f"through {self.matrix}"

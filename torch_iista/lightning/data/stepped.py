@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.user_code import UserCodeError
 
 #: A batch is one tensor, or a tuple of them.
 B = TypeVar("B", bound=Tensor | tuple[Tensor, ...])
@@ -26,6 +27,13 @@ class Stream(IntEnum):
     TEST = 3
     DICTIONARY = 4
     BASELINE = 5
+    NETWORKS = 6
+
+
+def generator(seed: int, stream: Stream, step: int = 0, rank: int = 0) -> np.random.Generator:
+    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
+        raise ValueError(f"seed must be a whole number in [0, 2**32), not {seed!r}")
+    return np.random.default_rng([seed, stream, step, rank])
 
 
 class SteppedData(LightningDataModule, ABC, Generic[B]):
@@ -40,12 +48,13 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
     """
 
     validation: B
+    #: Whether a batch may raise `UserCodeError`, which the ranks must then hear of together.
+    runs_user_code = False
 
     def __init__(self, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0) -> None:
         super().__init__()
         require_counts(batch_size=batch_size, steps_per_epoch=steps_per_epoch)
-        if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
-            raise ValueError(f"seed must be a whole number in [0, 2**32), not {seed!r}")
+        generator(seed, Stream.SETUP)  # which checks the seed
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
 
     @abstractmethod
@@ -53,7 +62,7 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
         """One training batch."""
 
     def random(self, stream: Stream, step: int = 0, rank: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream, step, rank])
+        return generator(self.seed, stream, step, rank)
 
     def batch(self, step: int, rank: int = 0) -> B:
         return self.draw(self.random(Stream.TRAIN, step, rank))
@@ -111,7 +120,17 @@ class _Epoch:
         trainer = self.data.trainer
         assert trainer is not None
         for _ in range(len(self)):
-            yield self.data.batch(trainer.fit_loop.total_batch_idx + 1, trainer.global_rank)
+            failures: list[Any] = [None] * trainer.world_size
+            try:
+                batch = self.data.batch(trainer.fit_loop.total_batch_idx + 1, trainer.global_rank)
+            except UserCodeError as error:
+                failures[0] = error
+            # A rank that left alone would get the others killed before they had saved anything.
+            if self.data.runs_user_code and trainer.world_size > 1:
+                torch.distributed.all_gather_object(failures, failures[0])
+            if any(failures):
+                raise next(filter(None, failures))
+            yield batch
 
 
 class _Whole:

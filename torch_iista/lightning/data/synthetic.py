@@ -5,19 +5,19 @@ from typing import Any, get_args
 
 from numpy.random import Generator
 
-from torch_iista.evaluation.lineup import Choice, chosen_baselines
+from torch_iista.evaluation.lineup import Choice
 from torch_iista.files.arrays import ReadOptions
 from torch_iista.files.limits import check_bytes
 from torch_iista.lightning.data import sampling
 from torch_iista.lightning.data.base import Batch, Stream
-from torch_iista.lightning.data.inputs import load_matrix, load_signals
-from torch_iista.lightning.data.recovery import Recovery
+from torch_iista.lightning.data.inputs import Given, is_file, label_of, load_matrix, load_signals
 from torch_iista.lightning.data.sampling import Range, SignalModel
-from torch_iista.prox import GroupSparsity
+from torch_iista.lightning.data.simulated import Simulated
+from torch_iista.lightning.data.stepped import generator
 from torch_iista.support.counts import require_counts
 
 
-class Synthetic(Recovery):
+class Synthetic(Simulated):
     """Random sparse codes, measured through a random matrix or your own.
 
     Args:
@@ -25,7 +25,7 @@ class Synthetic(Recovery):
         n: Its columns, 500 by default.
         condition: The ratio of its largest singular value to its smallest, before its columns are
             scaled. The values between fall geometrically.
-        matrix: A file that holds your own matrix.
+        matrix: Your own matrix, as an array or a file.
         matrix_read: How to read that file.
         signal: gaussian is Bernoulli-Gaussian, nonnegative its absolute value, and paper has a
             fixed number of entries of size 1 to 2.
@@ -35,25 +35,29 @@ class Synthetic(Recovery):
         train_snr_db: The same for the noise. .inf is none.
         validation_size: The number of validation signals.
         test_size: The number of test signals.
-        test_codes: A file of codes to test on, in place of random ones.
+        test_codes: An array or a file of codes to test on, in place of random ones.
         test_codes_read: How to read that file.
         group_size: The length of the blocks of entries that are zero together. The named networks
             and the baselines then shrink such groups.
-        complex: Whether the matrix, the codes and the noise are complex.
+        complex: Whether the matrix, the codes and the noise are complex. A complex matrix
+            in memory implies that.
         train_density_ratio: The density in training as a multiple of `density`, or a range of
             multiples. `train_density` overrides it.
         baselines: The classical methods to test: all, quick, or a list of vamp, vamp_published,
-            ista, fista, converged, lasso, refitted_lasso, sparse_encode and oracle.
+            ista, fista, fista_converged, nnls, converged, lasso, refitted_lasso, sparse_encode and
+            oracle.
+        seed: Decides all that is random.
     """
 
     group_size, complex = 1, False  # for data that were pickled without these options
+    tunes_gamma = runs_user_code = False
 
     def __init__(
         self,
         m: int | None = None,
         n: int | None = None,
         condition: float | None = None,
-        matrix: str | None = None,
+        matrix: Given | None = None,
         matrix_read: ReadOptions | None = None,
         signal: SignalModel = "gaussian",
         density: Range | None = None,
@@ -62,61 +66,72 @@ class Synthetic(Recovery):
         train_snr_db: Range | None = None,
         validation_size: int = 1000,
         test_size: int = 1000,
-        test_codes: str | None = None,
+        test_codes: Given | None = None,
         test_codes_read: ReadOptions | None = None,
         group_size: int = 1,
         complex: bool = False,
         train_density_ratio: Range = 1.0,
         baselines: Choice = None,
+        seed: int = 0,
         **common: Any,
     ) -> None:
-        super().__init__(**common)
-        require_counts(validation_size=validation_size, test_size=test_size, group_size=group_size)
+        require_counts(group_size=group_size)
         if signal not in get_args(SignalModel):
             raise ValueError(f"signal must be one of {get_args(SignalModel)}, not {signal!r}")
-        if signal == "nonnegative" and (complex or group_size > 1):
-            raise ValueError("nonnegative signals can be neither complex nor in groups")
         sampling.check_density("density", density)
         sampling.check_density("train_density", train_density)
         sampling.check_ratio("train_density_ratio", train_density_ratio)
-        self.compared_with = chosen_baselines(baselines)
         sampling.check_snr("snr_db", snr_db)
         sampling.check_snr("train_snr_db", train_snr_db)
-        width = 16 if complex else 8
         if matrix is None:
             m, n = 250 if m is None else m, 500 if n is None else n
             require_counts(m=m, n=n)
-            check_bytes(width * m * n, f"A {m} x {n} matrix")
-            self.A = sampling.gaussian_matrix(self.random(Stream.SETUP), m, n, condition, complex)
+            check_bytes((16 if complex else 8) * m * n, f"A {m} x {n} matrix")
+            self.A = sampling.gaussian_matrix(
+                generator(seed, Stream.SETUP), m, n, condition, complex
+            )
         elif (m, n, condition) != (None, None, None):
             raise ValueError("m, n and condition describe a random matrix: omit them with matrix")
         else:
-            self.A = load_matrix(matrix, matrix_read, complex)
-        m, n = self.A.shape
+            self.A = load_matrix(
+                matrix, matrix_read, complex or (False if is_file(matrix) else None)
+            )
+        (m, n), complex = self.A.shape, self.A.is_complex()
+        if signal == "nonnegative" and (complex or group_size > 1):
+            raise ValueError("nonnegative signals can be neither complex nor in groups")
         if n % group_size:
             raise ValueError(f"the {n} entries of a code do not split into groups of {group_size}")
-        self.group_size, self.complex = group_size, complex
-        self.groups = GroupSparsity(group_size) if group_size > 1 else None
-        most = max(validation_size, test_size, self.batch_size)
-        check_bytes(width * most * (m + n), f"A set of {most:,} signals")
-
-        self.signal, self.nonnegative = signal, signal == "nonnegative"
+        self.signal, self.group_size, self.complex = signal, group_size, complex
         self.density = min(m, n) / (5 * n) if density is None else density
         self.train_density = train_density or sampling.denser(self.density, train_density_ratio)
         self.snr_db, self.train_snr_db = snr_db, snr_db if train_snr_db is None else train_snr_db
-        self.matrix, self.condition, self.test_codes = matrix, condition, test_codes
-
-        held_out = (self.density, snr_db)
-        self.validation = self.sample(self.random(Stream.VALIDATION), validation_size, *held_out)
-        if test_codes is None:
-            self.test = self.sample(self.random(Stream.TEST), test_size, *held_out)
-        else:
+        self.condition = condition
+        self.matrix, self.test_codes = (
+            None if each is None else label_of(each, "an array") for each in (matrix, test_codes)
+        )
+        super().__init__(
+            self.A,
+            self._held_out,
+            test=None,
+            test_read=None,
+            test_targets_read=None,
+            shared_support=False,
+            validation_size=validation_size,
+            test_size=test_size,
+            nonnegative=signal == "nonnegative",
+            group_size=group_size,
+            baselines=baselines,
+            seed=seed,
+            **common,
+        )
+        self.are_codes = True  # however strong the noise
+        if test_codes is not None:
             x = load_signals(test_codes, n, test_codes_read, "test_codes_read", complex)
             self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
             found = x.count_nonzero().item() / x.numel()
             if density is None and not 2 / 3 < found / (min(m, n) / (5 * n)) < 3 / 2:
                 warnings.warn(
-                    f"{test_codes} has a density of {found:.2g}, but training and tuning use "
+                    f"{self.test_codes} has a density of {found:.2g}, but training and tuning use "
                     f"{self.density:.2g}: pass --data.density {found:.2g} to match it",
                     stacklevel=2,
                 )
@@ -126,6 +141,9 @@ class Synthetic(Recovery):
         kind = self.signal, self.group_size, self.complex
         x = sampling.sparse_codes(random, count, self.A.shape[1], density, *kind)
         return Batch(sampling.add_noise(random, x @ self.A.T, snr_db), x)
+
+    def _held_out(self, count: int, random: Generator) -> Batch:
+        return self.sample(random, count, self.density, self.snr_db)
 
     def draw(self, random: Generator) -> Batch:
         return self.sample(random, self.batch_size, self.train_density, self.train_snr_db)

@@ -1,0 +1,129 @@
+"""A record of all that a run was given, by which resuming notices that something has changed.
+
+Code is known by what it does, so that editing a comment or mending a crash is no change.
+"""
+
+import copy
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista.jobs.options import ARRAY_OPTIONS, Options
+from torch_iista.jobs.tasks import NetworkTask, Task
+from torch_iista.lightning.data import photographs
+from torch_iista.operators import Operator
+from torch_iista.support.tensors import real_parts
+from torch_iista.support.user_code import seeded
+
+#: For each input, the digest of a file, or a tolerance followed by a few sums of its numbers.
+Inputs = dict[str, Any]
+#: Another machine rounds otherwise, and a network's thresholds magnify that.
+_DATA_TOLERANCE, _CODE_TOLERANCE = 1e-5, 1e-3
+_PROBE_SIZE = 64
+
+
+def files_of(options: Options) -> list[Path]:
+    """The files that the data options name, and the pictures in the folders that they name."""
+    given = (options.config.get(key) for key in (*ARRAY_OPTIONS, "data.signals", "data.folder"))
+    paths = [each for value in given for each in _listed(value) if isinstance(each, str)]
+    found = [photographs.find(each) if Path(each).is_dir() else [Path(each)] for each in paths]
+    return [file for files in found for file in files if file.is_file()]
+
+
+def stamp(file: Path) -> tuple[int, int] | None:
+    return (file.stat().st_size, file.stat().st_mtime_ns) if file.exists() else None
+
+
+@torch.no_grad()
+def inputs_of(options: Options, task: Task) -> Inputs:
+    """Running every function of the user's once also shows its errors before any training."""
+    inputs: Inputs = {f"the file {f}": _digest(f.absolute(), stamp(f)) for f in files_of(options)}
+    inputs["the data"] = data_sums(task.data)
+    if isinstance(task, NetworkTask):
+        inputs |= {label: _sums(parts, _CODE_TOLERANCE) for label, parts in _behaviour(task)}
+    return inputs
+
+
+def data_sums(data: Any) -> list[float]:
+    parts = [getattr(data, name, None) for name in ("validation", "test", "train", "A")]
+    if isinstance(parts[-1], Operator):
+        y = data.validation.y[:_PROBE_SIZE]
+        parts[-1] = parts[-1].bind(y).adjoint(y.to(parts[-1].signal_dtype))
+    tensors = (each for part in [*parts, data.batch(0)] for each in _listed(part))
+    return _sums([each for each in tensors if isinstance(each, Tensor)], _DATA_TOLERANCE)
+
+
+def require_same_inputs(before: Mapping[str, Any], now: Inputs) -> None:
+    if changed := [at for at in now if at in before and not _are_alike(before[at], now[at])]:
+        verb = "have" if changed[-1].startswith("the data") or changed[1:] else "has"
+        raise ValueError(
+            f"{' and '.join(changed[-3:])} {verb} changed since the start, so the run cannot "
+            "resume. Undo that, or start again with --overwrite or in another --out."
+        )
+
+
+def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
+    """What the user's networks, loss, metrics and rivals make of some validation signals."""
+    data, model = task.data, task.model
+    y, target = (part[:_PROBE_SIZE] for part in data.validation)
+    for rival in data.rivals:
+        yield f"the rival {rival.name}", [rival(y[:8], each) for each in rival.settings]
+    estimates: list[Tensor] = []
+    for name, net in task.starts.items():
+        is_own = name not in model.hparams["networks"]
+        with suppress(FloatingPointError, torch.linalg.LinAlgError), seeded(0):
+            if is_own:
+                learned = torch.tensor([each.requires_grad for each in net.parameters()])
+                weights = [each for each in net.state_dict().values() if isinstance(each, Tensor)]
+                yield f"the network {name}", [learned, *weights, _disturbed(net)(y)]
+            if model.scoring.metrics and not estimates:
+                estimates = [data.estimate(net, net(y))]
+    for name in model.scoring.metrics if estimates else ():
+        probes = estimates[0], estimates[0].roll(1, 0), estimates[0].roll(1, -1)
+        values = [model.scoring.value(name, each, target) for each in probes]
+        yield f"the {'metric ' * (name != 'loss')}{name}", [torch.tensor(values)]
+
+
+def _disturbed(net: nn.Module) -> nn.Module:
+    """A copy in which dropout shows, and so do the parts behind weights that start at 0."""
+    net = copy.deepcopy(net).train()
+    for weight in (each for each in net.parameters() if each.requires_grad):
+        weight.add_(torch.randn_like(weight), alpha=0.01)
+    return net
+
+
+def _sums(tensors: list[Tensor], tolerance: float) -> list[float]:
+    """The tolerance, then each tensor's length and two of its projections, which lie under that."""
+    sums = [tolerance]
+    for tensor in tensors:
+        flat = tensor.detach().cpu().flatten()
+        flat = (real_parts(flat) if flat.is_complex() else flat).double().nan_to_num(0, 0, 0)
+        phases = torch.arange(1, len(flat) + 1, dtype=torch.float64) ** 1.5
+        sums += [float(each) for each in (flat.norm(), phases.sin() @ flat, phases.cos() @ flat)]
+    return sums
+
+
+def _are_alike(before: Any, now: Any) -> bool:
+    if isinstance(now, str) or len(before) != len(now):
+        return before == now
+    return all(
+        math.dist(before[at : at + 3], now[at : at + 3]) <= now[0] * now[at]
+        for at in range(1, len(now), 3)
+    )
+
+
+@lru_cache(4096)
+def _digest(file: Path, _stamp: object) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
