@@ -38,7 +38,8 @@ def ridge(y, damping):
     return SHRINK * y.numpy() @ np.linalg.solve(A @ A.T + damping * np.eye(10), A)
 
 def mlp(data):
-    return torch.nn.Sequential(torch.nn.Linear(10, WIDTH), torch.nn.Tanh(), torch.nn.Linear(WIDTH, 14))
+    first, last = torch.nn.Linear(10, WIDTH), torch.nn.Linear(WIDTH, 14)
+    return torch.nn.Sequential(first, torch.nn.Tanh(), last)
 """
 CONFIG = """
 experiment: simulated

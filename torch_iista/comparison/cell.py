@@ -24,6 +24,7 @@ from torch_iista.jobs.options import Options, Source
 from torch_iista.jobs.tasks import NetworkTask, Task
 from torch_iista.lightning.losses import LOSSES
 from torch_iista.lightning.trainer import interruptible, quiet
+from torch_iista.lightning.validation import DIVERGENCE
 
 
 @dataclass(frozen=True)
@@ -187,7 +188,7 @@ def _try_networks(task: NetworkTask) -> None:
     with suppress(ValueError):  # the report says why a baseline does not apply
         task.data.baseline(task.model.hparams["depth"]).run(y)
     for name, net in task.model.named_nets().items():
-        with suppress(FloatingPointError, torch.linalg.LinAlgError):  # the cell will report that
+        with suppress(*DIVERGENCE):  # the cell will report that
             estimate = task.data.estimate(net, net(y))
             if task.model.hparams["loss"] in LOSSES or scoring.monitor not in scoring.metrics:
                 require_shape(estimate, target, f"the {name} network's")

@@ -23,7 +23,7 @@ from torch_iista.support.counts import require_counts
 #: The keys that a comparison's config has beside those of a run, with their defaults.
 _OWN_KEYS: dict[str, Any] = {"seeds": 3, "sweep": {}, "train_once": False}
 #: The options that change the signals but not the matrix, so that trained networks still fit.
-_TEST_KEYS = ("data.snr_db", "data.density", "data.test_codes")
+_TEST_KEYS = ("data.snr_db", "data.density", "data.test_codes", "data.simulate", "data.test")
 _MOST_CELLS = 100_000
 
 

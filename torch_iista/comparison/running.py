@@ -58,8 +58,9 @@ def compare(
             config names a function or an array, these may hold the object itself.
         seeds: How many seeds to run, counting up from the option `seed`. By default 3.
         sweep: The values of one or two options, such as `{"data.snr_db": [20, 30, 40]}`.
-        train_once: Whether a sweep over the noise, the density or the test codes changes only the
-            test signals. All methods are then trained and tuned at the config's own values.
+        train_once: Whether a sweep over the noise, the density, the simulator or the test data
+            changes only the test signals. All methods are then trained and tuned at the config's
+            own values.
         nets: Networks of your own, by name. Each is a function that takes the experiment and the
             depth, and returns an `UnrolledNet` or any other module.
         jobs: How many cells run at once. By default one for each core.
@@ -167,8 +168,8 @@ def _attempt(
     start, failure = time.monotonic(), ""
     try:
         os.chdir(cwd)  # joblib keeps its workers from one call to the next
-        for file in (each for each in stamps if stamp(each) != stamps[each]):
-            raise ValueError(f"{file} has changed while the comparison ran")
+        if changed := [file for file in stamps if stamp(file) != stamps[file]]:
+            raise ValueError(f"{changed[0]} has changed while the comparison ran")
         cell.run(folder, makers)
     except (ValueError, OSError, MemoryError) as error:
         failure = str(error) or type(error).__name__

@@ -20,7 +20,7 @@ NMSE = "nmse_db"
 #: Starts the name of a score on simulated signals, in a row whose test signals were measured.
 SIMULATED = "simulated_"
 #: The shares of the signals, from the best one up, at which a row notes their score.
-PERCENTILES = (1, *range(5, 100, 5), 99)
+PERCENTILES = (1, *range(5, 100, 5), 99, 100)
 
 
 @dataclass(frozen=True)

@@ -98,10 +98,10 @@ def _layers_to_match(rows: Mapping[str, list[Row]]) -> list[str]:
     for at, seeds in rows.items():
         if known := [row for row in seeds if "matching_layers" in row]:
             counts[at] = count = median_high(row["matching_layers"] for row in known)
-            depth = known[0]["iterations"]
-            found = count if count < math.inf else f"more than {DEEPEST * depth}"
-            texts[at] = f"{found} layers to match these {depth}"
-    return [f"Untrained, the same form needs {_listed(texts, counts.__getitem__)}."] * bool(texts)
+            deepest = DEEPEST * known[0]["iterations"]
+            texts[at] = f"{count} layers" if count < math.inf else f"no depth up to {deepest}"
+    listed = _listed(texts, counts.__getitem__)
+    return [f"The untrained form matches the trained network with {listed}."] * bool(texts)
 
 
 def _earnings(rows: Mapping[str, list[Row]]) -> list[str]:

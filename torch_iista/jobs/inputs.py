@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torch_iista.jobs.options import ARRAY_OPTIONS, Options
 from torch_iista.jobs.tasks import NetworkTask, Task
 from torch_iista.lightning.data import photographs
+from torch_iista.lightning.validation import DIVERGENCE
 from torch_iista.operators import Operator
 from torch_iista.support.tensors import real_parts
 from torch_iista.support.user_code import seeded
@@ -78,7 +79,7 @@ def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
     estimates: list[Tensor] = []
     for name, net in task.starts.items():
         is_own = name not in model.hparams["networks"]
-        with suppress(FloatingPointError, torch.linalg.LinAlgError), seeded(0):
+        with suppress(*DIVERGENCE), seeded(0):
             if is_own:
                 learned = torch.tensor([each.requires_grad for each in net.parameters()])
                 weights = [each for each in net.state_dict().values() if isinstance(each, Tensor)]

@@ -3,8 +3,8 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Real
 from typing import Any, TypeVar
@@ -28,6 +28,7 @@ from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.losses import LOSSES, LossName, label_of_measure, measure_of, scoring_of
 from torch_iista.lightning.recipes import RECIPES
 from torch_iista.lightning.schedule import grown, kinds_of_weights, rate_factor
+from torch_iista.lightning.validation import DIVERGENCE, Validation
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import full_precision
 from torch_iista.support.user_code import UserCodeError, blaming, seeded
@@ -36,7 +37,6 @@ T = TypeVar("T")
 LEARNING_RATE, WEIGHT_LEARNING_RATE = 0.04, 0.003
 #: The training batches from which a budget network's thresholds are set at the end.
 _CALIBRATION_BATCHES = 64
-_DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)
 
 
 class UnrolledModule(SteppedModule):
@@ -150,8 +150,8 @@ class UnrolledModule(SteppedModule):
                     self.nets[name] = net
         for name, net in self.named_nets().items():
             if any(map(nn.parameter.is_lazy, net.parameters())):  # DDP and copies need their sizes
-                with _evaluating(net), seeded(data.seed):
-                    net(data.validation.y[:2])
+                with self._validation.signals_for(name, net) as y, seeded(data.seed):
+                    net(y[:2])
             for option, argument in (("all_layers", "all_layers"), ("progressive", "depth")):
                 if self._is_named(name, option) and not takes(net, argument):
                     raise ValueError(f"{option} names {name}, whose forward takes no {argument}")
@@ -180,10 +180,7 @@ class UnrolledModule(SteppedModule):
         if not isinstance(data, Experiment):
             raise TypeError("UnrolledModule needs an Experiment, such as Synthetic, as datamodule")
         self.build(data)
-        self._baseline_score = None
-        with suppress(ValueError), torch.no_grad():  # it may not apply, as a report would explain
-            baseline = data.baseline(self.hparams["depth"])
-            self._baseline_score = self._score(baseline.run(data.validation.y).x)
+        self._baseline_score = self._validation.of_baseline(self.hparams["depth"])
         if stage == "fit":
             self.keeper.restart()  # a checkpoint is loaded after this, and brings its own history
 
@@ -251,11 +248,12 @@ class UnrolledModule(SteppedModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         scores = self._record() if self.trainer.state.fn == "fit" else self._scores()
-        if self._baseline_score is not None:
-            scores["baseline"] = self._baseline_score
+        scores |= self._baseline_score
         # Every rank scores the whole validation set, so all take the same decisions.
         named = {f"val/{name}_{self.scoring.monitor}": score for name, score in scores.items()}
-        named |= self._other_metrics()
+        for name, net in self.nets.items():
+            others = self._validation.others(name, net)
+            named |= {f"val/{name}_{metric}": score for metric, score in others.items()}
         self.log_dict(named, batch_size=len(batch.y), sync_dist=True)
 
     def on_fit_end(self) -> None:
@@ -284,7 +282,8 @@ class UnrolledModule(SteppedModule):
         if data and recipe.may_damp and "may_damp" not in arguments:
             # Damping would cost a rival dearly on clean data, so it must be needed on these.
             exact = recipe.layer(arguments | {"may_damp": False}, nonzeros, groups)
-            layer = exact if _beats_zero(data.network(exact, depth, tied), data) else layer
+            is_sound = self._validation.beats_zero(data.network(exact, depth, tied).to(self.device))
+            layer = exact if is_sound else layer
         return layer, depth, tied
 
     def _growing_share(self, name: str) -> float:
@@ -300,7 +299,7 @@ class UnrolledModule(SteppedModule):
         with seeded(seed, self.device):  # so that a network with dropout resumes exactly too
             try:
                 x = grown(net, batch.y, self.global_step, growth, **self._outputs(name))
-            except _DIVERGENCE:
+            except DIVERGENCE:
                 return _touching(net, math.nan)  # through the gradient, every rank hears of it
             with full_precision(self.device):
                 return self._mixed(name, partial(self._loss_of, net, batch.target), x)
@@ -336,53 +335,17 @@ class UnrolledModule(SteppedModule):
                 self._fail(name, reason)
         return {name: history[-1] for name, history in self.keeper.scores.items()}
 
-    @torch.no_grad()
     def _scores(self) -> dict[str, float]:
-        scores = dict.fromkeys(self.nets, math.inf)
-        for name, net in self.named_nets().items():
-            with self._validating(name) as y:
+        scores, validation = dict.fromkeys(self.nets, math.inf), self._validation
+        for name, net in self.nets.items():
+            with validation.signals_for(name, net) as y:
                 x = net(y, **self._outputs(name))
-                scores[name] = self._mixed(name, partial(self._score_codes, net), x)
+                scores[name] = self._mixed(name, partial(validation.monitored, net), x)
         return scores
 
-    @torch.no_grad()
-    def _other_metrics(self) -> dict[str, float]:
-        scoring, target, found = self.scoring, self.data.validation.target, {}
-        names = [each for each in scoring.metrics if each != scoring.monitor]
-        for name, net in self.named_nets().items() if scoring.metrics else ():
-            with self._validating(name) as y:
-                estimate = self.data.estimate(net, net(y)).cpu()
-                has_nmse = estimate.shape == target.shape and scoring.monitor != NMSE
-                for each in names + [NMSE] * has_nmse:
-                    found[f"val/{name}_{each}"] = scoring.value(each, estimate, target)
-        return found
-
-    @contextmanager
-    def _validating(self, name: str) -> Iterator[Tensor]:
-        """The validation signals, for a network that may diverge on them."""
-        net, device = self.nets[name], self.device
-        try:
-            with (
-                suppress(*_DIVERGENCE),
-                _evaluating(net),
-                full_precision(device),
-                seeded(0, device),
-            ):
-                yield self.data.validation.y.to(device)
-        except UserCodeError as error:
-            error.add_note(f"This is in validating the {name} network, at step {self.global_step}.")
-            raise
-
-    def _score_codes(self, net: Any, x: Tensor) -> float:
-        return self._score(self.data.estimate(net, x))
-
-    def _score(self, estimate: Tensor) -> float:
-        estimate, target = estimate.cpu(), self.data.validation.target
-        if self.scoring.monitor in self.scoring.metrics:
-            return self.scoring.error(estimate, target)
-        name = "mean_log_nmse" if self.hparams["loss"] == "mean_log_nmse" else "log_nmse"
-        score = measure_of(name, "loss")(estimate, target).item()
-        return math.inf if math.isnan(score) else score
+    @property
+    def _validation(self) -> Validation:
+        return Validation(self.data, self.scoring, self.hparams["loss"], self.device)
 
     def _keep_best(self) -> None:
         self.keeper.restore(self.nets)
@@ -429,14 +392,6 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-@torch.no_grad()
-def _beats_zero(net: UnrolledNet, data: Experiment) -> bool:
-    y, target = data.validation
-    with suppress(UserCodeError, *_DIVERGENCE):
-        return Scoring().error(data.estimate(net, net(y)), target) < 0
-    return False
-
-
 def _warn_of_another_matrix(name: str, net: nn.Module, wanted: nn.Module) -> None:
     held = net.state_dict()
     for key, fixed in wanted.get_submodule("dictionary").named_buffers("dictionary"):
@@ -446,17 +401,6 @@ def _warn_of_another_matrix(name: str, net: nn.Module, wanted: nn.Module) -> Non
                 "measured with another. To use theirs, make a new UnrolledModule.",
                 stacklevel=3,
             )
-
-
-@contextmanager
-def _evaluating(net: nn.Module) -> Iterator[None]:
-    """In training mode, a layer may adapt its thresholds to the signals that it sees."""
-    was_training = net.training
-    net.eval()
-    try:
-        yield
-    finally:
-        net.train(was_training)
 
 
 def _values(option: float | dict[str, float]) -> list[float]:

@@ -88,14 +88,14 @@ matrix = torch.tensor(A).float()
 @pytest.mark.parametrize("kind", [complex_lines, snapshots, pictures, functions])
 def test_every_kind_of_signal_trains(kind):
     operator, draw, groups = kind()
-    data, model = (
-        Simulated(operator, draw, **SMALL),
-        UnrolledModule(["iista"], 3, learning_rate=0.3),
-    )
+    data, model = Simulated(operator, draw, **SMALL), UnrolledModule(["self_tuning"], depth=3)
     assert (data.are_codes, data.nonnegative, data.groups) == (True, False, groups)
     model.build(data)
-    before = nmse_db(model.nets["iista"](data.test.y), data.test.target)
-    assert nmse_db(fit(model, data, 10)["iista"](data.test.y), data.test.target) < before - 0.5
+    (net,), (y, x) = model.nets.values(), data.test
+    before = nmse_db(net(y), x)
+    fit(model, data, 15)
+    assert nmse_db(net(y), x) < before - 0.1 < -4
+    assert net.gains()["k_i"].shape[0] == 3
 
 
 def test_what_the_targets_are_is_found_out_or_told():

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from torch_iista.layers import Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning.data.base import TUNING_SIZE, Batch, Experiment, Learned
 from torch_iista.network import UnrolledNet
+from torch_iista.support.user_code import UserCodeError
 
 #: One λ needs few signals, and the solvers that run to convergence are slow.
 _SOLVER_TUNING_SIZE = 128
@@ -61,9 +63,10 @@ class Recovery(Experiment):
 
     def damping(self, layer: Layer, depth: int) -> Relative | None:
         form = Form.of_layer(layer)
-        if form is None or form.open_gain[0] != "gamma":
-            return None
-        return self._form_tuner().open_value(form, depth)
+        if self.A is not None and form and form.open_gain[0] == "gamma":
+            with suppress(UserCodeError):  # the metric may be meant for a wrapper's estimates
+                return self._form_tuner().open_value(form, depth)
+        return None
 
     def compare(self, learned: Learned) -> Report:
         return self._lineup(learned).report(*self.test)
