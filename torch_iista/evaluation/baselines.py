@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.encoder import Outcome, sparse_encode
-from torch_iista.evaluation.forms import Form
+from torch_iista.evaluation.forms import TINY_DAMPINGS, Form
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.refit import refit
 from torch_iista.evaluation.scoring import NMSE, Scoring
@@ -110,8 +110,8 @@ class Baselines:
         (gain, values), key = form.open_gain, f"{form} {depth}"
 
         @cache
-        def error(index: int) -> float:
-            net = UnrolledNet(self.A, form.layer(**{gain: values[index]}), depth, tied=True)
+        def error(value: Any) -> float:
+            net = UnrolledNet(self.A, form.layer(**{gain: value}), depth, tied=True)
             try:
                 return self._error(net(self.y))
             except FloatingPointError:
@@ -119,9 +119,11 @@ class Baselines:
 
         if key not in self._open_values:
             # The error need not have one valley, so the whole range is scanned.
-            rough = min(range(0, len(values), 2), key=error)
-            near = range(max(rough - 1, 0), min(rough + 2, len(values)))
-            self._open_values[key] = values[min(near, key=error)]
+            rough = values.index(min(values[::2], key=error))
+            best = min(values[max(rough - 1, 0) : rough + 2], key=error)
+            # Training cannot climb back from a tiny γ, so that has to gain something.
+            tiny = min(TINY_DAMPINGS, key=error) if gain == "gamma" else best
+            self._open_values[key] = tiny if error(tiny) < error(best) - self._worthwhile else best
         return self._open_values[key]
 
     def converged(self, tuned: bool) -> Method:

@@ -9,8 +9,9 @@ from torch_iista.problems import LeastSquares
 from torch_iista.prox import Prox
 
 #: From no damping to no whitening, as multiples of the mean of A's squared singular values.
-#: Noise that has passed through A wants the least. Below these, float32 cannot tell γ from 0.
-_DAMPINGS = [Relative(10 ** (k / 4)) for k in (*range(-28, -20, 2), *range(-20, 9))]
+_DAMPINGS = [Relative(10 ** (k / 4)) for k in range(-20, 9)]
+#: Noise that has passed through A wants even less. Below these, float32 cannot tell γ from 0.
+TINY_DAMPINGS = [Relative(10**k) for k in (-5.5, -6.0, -6.5, -7.0)]
 #: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
 _LEAKS = [0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.25, 0.3, 0.4, 0.5]
 _NAMED = {

@@ -123,6 +123,8 @@ def _worths(worths: Mapping[str, Worth]) -> str:
 
 def _listed(texts: Mapping[str, str], size: Callable[[str], float]) -> str:
     """What was found at each place, or only the least and the most if there are many."""
+    if len(texts) > len(alike := set(texts.values())) == 1:
+        return f"{alike.pop()} at every setting"
     if len(texts) <= _MOST_SPELLED_OUT:
         *most, last = [text + at for at, text in texts.items()] or [""]
         return f"{'; '.join(most)}; and {last}" if most else last

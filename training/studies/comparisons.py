@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_iista.comparison import Results, compare
+from torch_iista.comparison.worth import worth_of
 
 ROOT = Path(__file__).parents[2]
 RUNS = ROOT / "runs" / "studies"
@@ -26,6 +27,19 @@ def cells(results: Results, method: str, columns: Sequence[int] | None = None) -
     """A method's median and range, at every setting or at those with these positions."""
     entries = [" ".join(results.entry(method, each)).strip() for each in results.settings]
     return entries if columns is None else [entries[column] for column in columns]
+
+
+def worth_rows(results: Results, network: str) -> list[list[str]]:
+    """What learning was worth at every setting: in all, and for typical and for hard signals."""
+    labels = {
+        "": "**learning for each layer is worth**",
+        "median_": "the same, for the median signal",
+        "worst_": "the same, for the worst twentieth",
+    }
+    return [
+        [label, *(str(worth_of(results, network, at, part)) for at in results.settings)]
+        for part, label in labels.items()
+    ]
 
 
 def medians(results: Results, method: str, columns: Sequence[int] | None = None) -> list[str]:

@@ -1,13 +1,12 @@
 """What learning, the integral and whitening are worth, for docs/study.md."""
 
 import torch
-from comparisons import cells, run
+from comparisons import cells, run, worth_rows
 from pages import publish, show
 from records import self_tuning
 
 from torch_iista import IISTALayer, LeastSquares, Reason, solve
 from torch_iista.comparison import Results
-from torch_iista.comparison.worth import worth_of
 from torch_iista.evaluation.paper.settings import TOLERANCE, Instances
 from torch_iista.lightning import Synthetic
 
@@ -33,9 +32,8 @@ def rows_of(results: Results, untrained: str, network: str) -> list[list[str]]:
         "gains learned for each layer": network,
         "the same with k_i = 0": f"{network}_no_ki",
     }
-    gained = [str(worth_of(results, network, each)) for each in results.settings]
     rows = [[row, *cells(results, name)] for row, name in names.items()]
-    return [*rows, ["**learning for each layer is worth**", *gained]]
+    return [*rows, *worth_rows(results, network)]
 
 
 def self_tuning_form() -> None:

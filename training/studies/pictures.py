@@ -3,7 +3,7 @@
 import runpy
 
 import matplotlib
-from comparisons import ROOT, RUNS
+from comparisons import ROOT, RUNS, worth_rows
 from pages import IMAGES, publish
 from records import self_tuning
 
@@ -24,8 +24,8 @@ def guide() -> None:
         RUNS / "dct"
     )
     header, *rows = results.table(ranges=False)
-    gained = [str(worth.worth_of(results, "self_tuning", each)) for each in results.settings]
-    publish("gains.md", "dct", header, [*rows, ["**learning for each layer was worth**", *gained]])
+    publish("gains.md", "dct", header, [*rows, *worth_rows(results, "self_tuning")])
+    print(*worth.verdicts(results), sep="\n")
     (family,) = worth.families(results).items()
     if figure := figures.gains_by_layer(results, Pens(results), results.settings[0], *family):
         figure.savefig(IMAGES / "gains.png", dpi=130)
