@@ -297,8 +297,8 @@ class Baselines:
         relative: list[Lambda] = [Relative(share) for share in shares]
         common: list[Lambda] = [share * typical for share in shares]
         error = cache(lambda lam: self._telling_error(validate(lam)))
-        rise = 0.5 if self.scoring.monitor == NMSE else math.inf
-        best = min(_descend(relative, error, rise), _descend(common, error, rise), key=error)
+        in_db = self.scoring.monitor == NMSE
+        best = min(_descend(relative, error, in_db), _descend(common, error, in_db), key=error)
         return best, best in (relative[-1], common[-1])
 
     def _largest_lam(self, y: Tensor) -> Tensor:
@@ -335,10 +335,10 @@ def _share(found: Any, *endings: Outcome | Reason) -> float:
     return float(found.ended_as(*endings).double().mean())
 
 
-def _descend(lams: list[Lambda], error: Callable[[Lambda], float], rise: float) -> Lambda:
+def _descend(lams: list[Lambda], error: Callable[[Lambda], float], in_db: bool) -> Lambda:
     """The best of a falling list of λ, if the error falls and then rises along it.
 
-    It tries every fourth λ until the error is `rise` higher, and then the neighbours of the best.
+    It tries every fourth λ until the error has clearly risen, and then the neighbours of the best.
     A tie goes to the smaller λ, which misses fewer weak entries in other signals.
     """
 
@@ -348,7 +348,8 @@ def _descend(lams: list[Lambda], error: Callable[[Lambda], float], rise: float) 
     best = (len(lams) - 1) % 4
     for index in range(best, len(lams), 4):
         best = min(best, index, key=rank)
-        if error(lams[index]) > error(lams[best]) + rise:
+        lowest = error(lams[best])
+        if error(lams[index]) > lowest + (0.5 if in_db else abs(lowest) / 8):
             break
     for stride in (2, 1):
         near = [index for index in (best - stride, best, best + stride) if 0 <= index < len(lams)]
