@@ -37,6 +37,9 @@ def far(estimate, target):
 def ridge(y, damping):
     return SHRINK * y.numpy() @ np.linalg.solve(A @ A.T + damping * np.eye(10), A)
 
+def same(y):
+    return y
+
 def mlp(data):
     first, last = torch.nn.Linear(10, WIDTH), torch.nn.Linear(WIDTH, 14)
     return torch.nn.Sequential(first, torch.nn.Tanh(), last)
@@ -142,6 +145,7 @@ def test_compare_carries_a_metric_to_every_output_from_other_processes(cli, monk
         ("Tanh", "ReLU", "the network mlp"),
         ("0.02, 8, 1, 1", "0.02, 8, 2, 1", "the metric far"),
         (".abs().mean()", ".square().mean()", "the loss"),
+        (".abs().mean()", ".abs().mean() + 1e-9 * estimate.sum()", "code of the score loss"),
         ("0.02, 8, 1, 1", "0.02, 8, 1, 0.9", "the rival ridge"),
     ],
 )
@@ -171,6 +175,8 @@ def test_a_crash_keeps_the_best_weights_and_mending_it_is_no_change(cli, plain_r
     edit("import torch", "import torch  # a comment")
     assert cli("train --out out --resume")[0] == 0
     assert sheet().far.tolist() == pd.read_csv("whole/results.csv").far.tolist()
+    assert cli(f"{short} --overwrite --model.nets null")[0] == 0
+    assert not Path("out/mlp.pt").exists()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
@@ -197,7 +203,7 @@ def spikes(count, random):
     return torch.tensor(random.random((count, 1, 5, 5)) < 0.1).float()
 
 
-@pytest.mark.parametrize("kind", ["pictures", "functions", "snapshots", "classes"])
+@pytest.mark.parametrize("kind", ["pictures", "functions", "snapshots", "powers", "classes"])
 def test_objects_from_python_are_compared_with_the_baselines_that_apply(cli, plain_report, kind):
     A = torch.randn(6, 8).abs()
     options, nets = {"model.networks": ["self_tuning"], "data.baselines": "all"}, {}
@@ -209,6 +215,10 @@ def test_objects_from_python_are_compared_with_the_baselines_that_apply(cli, pla
         found, reason = {"NNLS", "FISTA, converged"}, "oracle, because A is no matrix"
     if kind == "snapshots":
         found, reason = {"oracle", "group Lasso, refitted", "sparse_encode"}, "complex or in groups"
+    if kind == "powers":
+        A, ridge = torch.randn(6, 8, dtype=torch.cfloat), lambda y, size: size * (y @ A.conj()).real
+        options["data.rivals"] = {"ridge": {"function": ridge, "size": [0.1, 1]}}
+        found, reason = {"oracle", "Lasso, refitted", "NNLS", "ridge"}, "codes are non-negative"
     if kind == "classes":
         options |= {"model.networks": [], "model.loss": torch.nn.CrossEntropyLoss()}
         nets, found, reason = {"head": lambda: torch.nn.Linear(6, 2)}, set(), "they give codes"
@@ -216,6 +226,8 @@ def test_objects_from_python_are_compared_with_the_baselines_that_apply(cli, pla
     def simulate(count, random):
         if kind in ("pictures", "functions"):
             return A(x := spikes(count, random)), x
+        if kind == "powers":
+            return (x := spikes(count, random).flatten(1)[:, :8]).cfloat() @ A.T, x
         x = torch.tensor((random.random((count, 1, 8)) < 0.2) * random.normal(size=(count, 2, 8)))
         return (
             (x.float() @ A.T, x)
@@ -228,6 +240,22 @@ def test_objects_from_python_are_compared_with_the_baselines_that_apply(cli, pla
     assert found <= set(results.methods)
     assert reason in Path("out/report.html").read_text("utf-8")
     assert "came from Python" in cli("compare --out out --resume")[2] or nets
+
+
+def test_a_wrapper_gets_no_credit_for_the_damping_that_tuning_would_find(cli, plain_report):
+    def wrapped(data, depth):
+        layer = IISTALayer(self_tuning=True, gamma=1e-4, learn="tau")
+        return torch.nn.Sequential(UnrolledNet(data.A, layer, depth))
+
+    options = {"model.networks": ["self_tuning"], "data.baselines": [], "trainer.max_steps": 1}
+    options |= {"data.condition": 300, "data.snr_db": 15, "model.learning_rate": 1e-9}
+    compare("out", "tiny.yaml", options, nets={"wrapped": wrapped}, seeds=1)
+    rows = sheet()
+    assert rows.start_nmse_db["wrapped"] == pytest.approx(
+        rows.nmse_db["self_tuning, untrained"], 1e-3
+    )
+    assert rows.nmse_db["wrapped"] > rows.start_nmse_db["wrapped"] + 0.5
+    assert "An untrained method does better" in Path("out/report.html").read_text("utf-8")
 
 
 def test_a_network_that_is_worse_than_zero_is_not_ok_and_may_have_a_long_name(cli, plain_report):
@@ -255,6 +283,7 @@ def test_a_network_that_is_worse_than_zero_is_not_ok_and_may_have_a_long_name(cl
         ("--model.nets.oracle mine.mlp", "empty or taken"),
         ("--model.nets.mlp mine.loss", "making the network mlp failed"),
         ("--data.rivals.ridge mine.ridge", "the rival ridge failed"),
+        ("--data.rivals.ridge mine.same --model.monitor nmse_db", "scoring the rival ridge"),
         ("--model.depth 4:16", "neither a number nor a list"),
     ],
 )

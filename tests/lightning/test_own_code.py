@@ -60,7 +60,7 @@ def test_the_monitor_chooses_the_weights_and_every_metric_is_logged():
 
     data, metrics = (
         tiny(),
-        {"contrary": contrary, "each": lambda e, t: np.abs((e - t).numpy()).sum(1)},
+        {"contrary": contrary, "each": lambda e, t: np.sum(abs(e - t), axis=1)},
     )
     for monitor, step in ((None, 9), ("contrary", 0)):
         model = UnrolledModule(["iista"], depth=2, metrics=metrics, monitor=monitor)

@@ -206,5 +206,5 @@ def _kept(report: Report) -> dict[str, Any]:
     for row in report.methods.values():
         if "explained_variance" in row:  # a dictionary's error, on the scale of the others
             row["nmse_db"] = 10 * math.log10(max(1 - row["explained_variance"], 1e-30))
-    told = {"facts": report.facts, "notes": report.notes, "left_out": report.left_out}
+    told = {"facts": report.facts, "notes": report.notes, "remarks": report.remarks}
     return told | {"rows": report.methods}

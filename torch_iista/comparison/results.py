@@ -27,7 +27,7 @@ class Sample:
     rows: dict[str, Row]
     facts: dict[str, str]
     notes: list[str]
-    left_out: Sequence[str] = ()
+    remarks: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Results:
             missing += [] if found else [str(cell)]
             for setting, test in found["tests"].items() if found else ():
                 rows = _with_names({key: _judged(row) for key, row in test["rows"].items()}, names)
-                told = test["facts"], test["notes"], test.get("left_out", ())
+                told = test["facts"], test["notes"], test.get("remarks", ())
                 samples.append(Sample(cell.seed, setting, rows, *told))
         axes = {key: [Value.of(key, each) for each in plan.sweep[key]] for key in plan.sweep}
         return cls(axes, samples, missing, plan.test_keys)

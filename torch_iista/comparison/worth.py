@@ -8,7 +8,8 @@ METHOD = (
     "Learning's worth is the score without training minus that with it, on the same signals. It is "
     f"given as the mean over the seeds, with a {CONFIDENCE:.0%} confidence interval from Student's "
     "t. Without training means the network's untrained form, or the weights from which its "
-    "training started if those did better or it has no such form."
+    "training started if those did better or it has no such form. A wrapper round an unrolled "
+    "network also tries those weights with the untrained form's tuned γ."
 )
 
 

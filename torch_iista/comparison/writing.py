@@ -84,7 +84,7 @@ def remarks(results: Results) -> list[str]:
     found = [f"{what} at {_some(at)}." for what, at in lost.items()]
     if any(row.get("converged", 1) < 1 for each in results.samples for row in each.rows.values()):
         found.append("‡ marks a solver that ran out of steps on some signals: it did not converge.")
-    found += dict.fromkeys(each for sample in results.samples for each in sample.left_out)
+    found += dict.fromkeys(each for sample in results.samples for each in sample.remarks)
     if results.missing:
         found.append(f"These cells have not finished, and are left out: {_some(results.missing)}.")
     return found

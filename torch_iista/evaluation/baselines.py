@@ -24,6 +24,7 @@ from torch_iista.problems import LeastSquares
 from torch_iista.prox import GroupSparsity
 from torch_iista.solver import solve
 from torch_iista.support.stopping import ConvergenceWarning, Reason
+from torch_iista.support.tensors import real_parts
 
 #: A number, or a multiple of each signal's ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
 Lambda = float | Relative
@@ -193,7 +194,7 @@ class Baselines:
         """Least squares on the Lasso's support, which is the usual cure for the Lasso's bias."""
 
         def finish(y: Tensor, x: Tensor) -> Tensor:
-            fitted = refit(self.A, y, x != 0)
+            fitted = refit(*self.linear_system(y), x != 0)
             return fitted.relu() if self.nonnegative else fitted
 
         return self._lasso("Lasso, refitted", finish)
@@ -220,6 +221,12 @@ class Baselines:
     def untrained(self) -> Method:
         """`sparse_encode`, which has nothing to tune."""
         return Method("sparse_encode", "no training or tuning", self._encode)
+
+    def linear_system(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix and y to refit on. For x ≥ 0, complex ones become twice as many real rows."""
+        if not (self.nonnegative and self.A.is_complex()):
+            return self.A, y
+        return real_parts(self.A, -2), real_parts(y)
 
     def named(self, name: str) -> str:
         """The name of ISTA, FISTA or the Lasso in a report."""

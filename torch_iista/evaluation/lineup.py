@@ -171,7 +171,8 @@ class Lineup:
             [row for each in part for row in rows(each)] for part in (self.first, self.others)
         )
         if "oracle" in self.names:
-            others += unless_refused("oracle", partial(oracle_row, tuner.A, y, x, tuner.scoring))
+            oracle = partial(oracle_row, *tuner.linear_system(y), x, tuner.scoring)
+            others += unless_refused("oracle", oracle)
         report = Report("Sparse recovery on held-out signals", notes=self._notes())
         report.first_table = (_GAINS, [row["name"] for row in first]) if first else None
         report.methods = {row.pop("name"): row for row in first + others}
@@ -179,7 +180,7 @@ class Lineup:
             raise ValueError(f"a network has the name of a baseline: {[*report.methods]}")
         for reason in dict.fromkeys(lacks.values()):
             names = ", ".join(name for name in lacks if lacks[name] == reason)
-            report.left_out.append(f"Left out: {names}, because {reason}.")
+            report.remarks.append(f"Left out: {names}, because {reason}.")
         self._count_matching_layers(report.methods, y, x)
         _draw_layers(report)
         return report

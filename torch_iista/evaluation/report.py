@@ -48,7 +48,7 @@ class Report:
         first_table: a heading, and the methods that come first under it, in a table of their own.
             A figure with that heading as its caption stands beside them.
         verdicts: what learning was worth, and which methods failed.
-        left_out: why some baselines have no row.
+        remarks: what the methods were told, and why some baselines have no row.
     """
 
     title: str
@@ -59,7 +59,7 @@ class Report:
     training: dict[str, Any] = field(default_factory=dict)
     first_table: tuple[str, list[str]] | None = None
     verdicts: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     def add(self, method: Method, estimate: Estimate, **metrics: Any) -> None:
         self.methods[method.name] = metrics | described(method, estimate)
@@ -87,7 +87,7 @@ class Report:
 
     def write_json(self, path: Path) -> None:
         content = {"facts": self.facts, "methods": self.methods, "training": self.training}
-        content |= {"verdicts": self.verdicts, "left_out": self.left_out}
+        content |= {"verdicts": self.verdicts, "remarks": self.remarks}
         # JSON has no word for an infinite number.
         strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
         with atomic_path(path) as temporary:
@@ -99,7 +99,7 @@ class Report:
             page.facts(self.facts),
             *(page.tag("p", each) for each in self.verdicts),
             *(self._html_part(*part) for part in parts.items()),
-            page.notes([*self.left_out, *self.notes, _L0_NOTE]),
+            page.notes([*self.remarks, *self.notes, _L0_NOTE]),
             *(
                 page.figure(caption, _image(figure))
                 for caption, figure in self.figures.items()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_iista.evaluation.metrics import each_nmse_db, nmse_db
 from torch_iista.support.tensors import as_tensor
-from torch_iista.support.user_code import UserCodeError, blaming
+from torch_iista.support.user_code import UserCodeError, blaming, called_on
 
 #: A loss or a metric, as a function of the estimate and the target.
 Measure = Callable[[Tensor, Tensor], Any]
@@ -35,8 +35,7 @@ class Scoring:
             require_shape(estimate, target)
             return nmse_db(estimate, target)
         with blaming(f"the {'' if name == 'loss' else 'metric '}{name}"), torch.no_grad():
-            # Copies, since a metric that works in place would spoil the next one.
-            return one_number(self.metrics[name](estimate.detach().clone(), target.clone())).item()
+            return one_number(called_on(self.metrics[name], estimate, target)).item()
 
     def error(self, estimate: Tensor, target: Tensor) -> float:
         """The monitored score, with NaN as the worst."""

@@ -59,17 +59,15 @@ def worth_among(seeds: Seeds, method: str, part: str = "") -> Worth | None:
         return None
 
     def before(name: str | None, key: str) -> list[float]:
-        if name is None:
-            return [row.get(f"start_{key}", math.nan) for row in rows]
-        return [each.get(name, {}).get(key, math.nan) for each in seeds]
+        return _column(seeds, name, key) if name else _column(seeds, method, f"start_{key}")
 
     def rank(name: str | None) -> float:
-        middle = median(math.inf if math.isnan(each) else each for each in before(name, score))
+        middle = _median(before(name, score))
         return round(middle, 1) if score == NMSE else middle
 
     against = min([rows[0].get("untrained"), None], key=rank)
-    pairs = zip(before(against, part + score), rows, strict=True)
-    return Worth([was - row.get(part + score, math.nan) for was, row in pairs], against, score)
+    pairs = zip(before(against, part + score), _column(seeds, method, part + score), strict=True)
+    return Worth([was - now for was, now in pairs], against, score)
 
 
 def verdict(method: str, places: Mapping[str, Seeds], titles: Mapping[str, str]) -> str:
@@ -87,10 +85,30 @@ def verdict(method: str, places: Mapping[str, Seeds], titles: Mapping[str, str])
     if middle and worst:
         told.append(f"For the median signal it was worth {_worths(middle)}.")
         told.append(f"For the worst twentieth of the signals it was worth {_worths(worst)}.")
-    if any(whole[at].mean > 0 > round(each.mean, 1) for at, each in middle.items()):
+    lost = [at for at, each in middle.items() if each.mean < -0.05 * (each.score == NMSE)]
+    if any(whole[at].mean > 0 for at in lost):
         told.append("Where the median signal lost, the gain comes from the hardest signals alone.")
+    if better := {at: named(best) for at in places if (best := _beaten_by(places[at], method))}:
+        listed = "; ".join(name + at for at, name in list(better.items())[:_MOST_SPELLED_OUT])
+        told.append(f"An untrained method does better than the trained network: {listed}.")
     rows = {at: [each[method] for each in seeds] for at, seeds in places.items()}
     return " ".join([*told, *_layers_to_match(rows), *_earnings(rows)])
+
+
+def _beaten_by(seeds: Seeds, method: str) -> str | None:
+    """The untrained method with the best median over the seeds, if that beats this network's."""
+    score, first = scores_of(seeds[0][method])[0], seeds[0]
+    untrained = [name for name in first if name != "oracle" and "parameters" not in first[name]]
+    best = min([method, *untrained], key=lambda name: _median(_column(seeds, name, score)))
+    return None if best == method else best
+
+
+def _column(seeds: Seeds, method: str, key: str) -> list[float]:
+    return [each.get(method, {}).get(key, math.nan) for each in seeds]
+
+
+def _median(scores: list[float]) -> float:
+    return median(math.inf if math.isnan(each) else each for each in scores)
 
 
 def _layers_to_match(rows: Mapping[str, list[Row]]) -> list[str]:

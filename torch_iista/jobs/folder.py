@@ -1,12 +1,15 @@
 """The files of one training run."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.sheets import gain_records, result_records, write_csv
 from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.jobs.config import read_config
 from torch_iista.jobs.inputs import Inputs, require_same_inputs
+from torch_iista.jobs.networks import key_of
 from torch_iista.jobs.tasks import MODEL_NAMES
 
 _MODEL_TYPES = (".safetensors", ".pt")
@@ -42,6 +45,12 @@ class RunFolder:
         with atomic_path(self.inputs) as temporary:
             temporary.write_text(json.dumps(inputs | self._noted_inputs()), "utf-8")
 
+    def _own_networks(self) -> list[str]:
+        """Those of the run that is in this folder now."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            return list(map(key_of, read_config(self.config)[1]["model"]["nets"]))
+        return []
+
     def _noted_inputs(self) -> Inputs:
         try:
             return dict(json.loads(self.inputs.read_text("utf-8")))
@@ -60,7 +69,8 @@ class RunFolder:
                     unfinished.unlink()
             return
         # The checkpoint goes first: a kill must not leave it beside another run's config.
-        models = [self.model(name).with_suffix(end) for name in MODEL_NAMES for end in _MODEL_TYPES]
+        names = [*MODEL_NAMES, *self._own_networks()]
+        models = [self.model(name).with_suffix(end) for name in names for end in _MODEL_TYPES]
         reports = [self.results, self.gains, self.metrics, self.report]
         files = [self.checkpoint, *reports, *models, self.config]
         earlier = [file for file in files if file.exists()]

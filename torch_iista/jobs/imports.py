@@ -14,7 +14,7 @@ from torch_iista.lightning.losses import LOSSES
 from torch_iista.support.user_code import blaming, seeded
 
 #: Stands in a config for an object that `compare` was given in Python.
-FROM_PYTHON = "<from Python: {}>"
+FROM_PYTHON = "<{} from Python>"
 _FILE_TYPES = ("npy", "npz", "mat", "pt", "pth", "csv", "tsv", "tab", "txt", "dat")
 #: For each module that was imported from a working folder, that folder and the module's source.
 _IMPORTED: dict[str, tuple[Path, Path, bytes]] = {}

@@ -1,11 +1,14 @@
 """A record of all that a run was given, by which resuming notices that something has changed.
 
-Code is known by what it does, so that editing a comment or mending a crash is no change.
+A simulator is known by its signals alone, so that its crash can be mended. Other code is seen on
+too few signals for that, and is also known by its compiled form, which has no comments.
 """
 
 import copy
 import hashlib
+import inspect
 import math
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -21,7 +24,7 @@ from torch_iista.lightning.data import photographs
 from torch_iista.lightning.validation import DIVERGENCE
 from torch_iista.operators import Operator
 from torch_iista.support.tensors import real_parts
-from torch_iista.support.user_code import seeded
+from torch_iista.support.user_code import is_users, seeded
 
 #: For each input, the digest of a file, or a tolerance followed by a few sums of its numbers.
 Inputs = dict[str, Any]
@@ -49,6 +52,10 @@ def inputs_of(options: Options, task: Task) -> Inputs:
     inputs["the data"] = data_sums(task.data)
     if isinstance(task, NetworkTask):
         inputs |= {label: _sums(parts, _CODE_TOLERANCE) for label, parts in _behaviour(task)}
+        python = "Python {}.{}".format(*sys.version_info)  # each version compiles in its own way
+        for label, functions in _functions(task):
+            compiled = repr([_compiled(each, set()) for each in functions]).encode()
+            inputs[f"the {python} code of {label}"] = hashlib.sha256(compiled).hexdigest()
     return inputs
 
 
@@ -66,7 +73,8 @@ def require_same_inputs(before: Mapping[str, Any], now: Inputs) -> None:
         verb = "have" if changed[-1].startswith("the data") or changed[1:] else "has"
         raise ValueError(
             f"{' and '.join(changed[-3:])} {verb} changed since the start, so the run cannot "
-            "resume. Undo that, or start again with --overwrite or in another --out."
+            "resume. Undo that, or start again with --overwrite or in another --out. If the change "
+            "cannot alter a result, delete the files named inputs.json there."
         )
 
 
@@ -75,6 +83,7 @@ def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
     data, model = task.data, task.model
     y, target = (part[:_PROBE_SIZE] for part in data.validation)
     for rival in data.rivals:
+        rival.error(y, target, model.scoring, rival.settings[0])
         yield f"the rival {rival.name}", [rival(y[:8], each) for each in rival.settings]
     estimates: list[Tensor] = []
     for name, net in task.starts.items():
@@ -90,6 +99,30 @@ def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
         probes = estimates[0], estimates[0].roll(1, 0), estimates[0].roll(1, -1)
         values = [model.scoring.value(name, each, target) for each in probes]
         yield f"the {'metric ' * (name != 'loss')}{name}", [torch.tensor(values)]
+
+
+def _functions(task: NetworkTask) -> Iterator[tuple[str, list[Any]]]:
+    yield from ((f"the rival {each.name}", [each.function]) for each in task.data.rivals)
+    yield from ((f"the score {name}", [each]) for name, each in task.model.scoring.metrics.items())
+    for name in task.starts.keys() - set(task.model.hparams["networks"]):
+        yield f"the network {name}", list(task.starts[name].modules())
+
+
+def _compiled(given: Any, seen: set[int]) -> Any:
+    """A user's function as plain data, with the helpers and the constants that it names."""
+    if inspect.iscode(given):
+        return given.co_code, given.co_names, [_compiled(each, seen) for each in given.co_consts]
+    if isinstance(given, frozenset):
+        return sorted(map(repr, given))
+    if not callable(given):
+        return given if isinstance(given, float | int | str | tuple) else None
+    function = getattr(given, "forward", getattr(given, "func", given))  # a module, or a partial
+    code = getattr(function, "__code__", None)
+    if code is None or id(code) in seen or not is_users(code.co_filename):
+        return None
+    named = (function.__globals__.get(name) for name in code.co_names)
+    parts = [code, *(each for each in named if isinstance(each, float) or inspect.isfunction(each))]
+    return [_compiled(each, seen | {id(code)}) for each in parts]
 
 
 def _disturbed(net: nn.Module) -> nn.Module:

@@ -66,7 +66,7 @@ def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
         folder.write(report)
     for heading, names in report.parts().items():
         print_whole(report.table(names, heading))
-    for paragraph in [*report.verdicts, *report.left_out]:
+    for paragraph in [*report.verdicts, *report.remarks]:
         console.print(printable(paragraph))
     console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
 

@@ -115,6 +115,9 @@ class NetworkTask(Task):
                 more = {SIMULATED + key: simulated[name][key] for key in scores_of(simulated[name])}
                 rows[name] |= more | {"scores": [*scores_of(rows[name]), *more]}
             report.verdicts += _verdicts(rows)
+            if told := ["non-negative"] * data.nonnegative + ["in groups"] * bool(data.groups):
+                whom = "The named networks and the baselines were told that the codes are"
+                report.remarks.append(f"{whom} {' and '.join(told)}.")
         first = reports[0]
         key = f"{monitor}_percentiles"
         if spreads := {name: row[key] for name, row in first.methods.items() if key in row}:
@@ -132,13 +135,17 @@ class NetworkTask(Task):
     def _training_of(self, name: str, test: Batch) -> Row:
         """A network's scores before and after training, its gains, and why it failed if it did."""
         net, failure = self.model.nets[name], self.model.keeper.failures.get(name)
-        start, row = self._scored(self.starts[name], test), self._scored(net, test)
+        starts, monitor = [self.starts[name]], self.model.scoring.monitor
+        if any(each is not net and _is_whitened(each) for each in unrolled_in(net)[:1]):
+            # A wrapper has no untrained row, so it gets that row's tuned γ here.
+            starts.append(self._with_analytic(starts[0], "gamma"))
+        start = min((self._scored(each, test) for each in starts), key=lambda row: row[monitor])
+        row = self._scored(net, test)
         keys = (part + score for score in scores_of(start) for part in PARTS)
         row |= {f"start_{key}": start[key] for key in keys if key in start}
         for unrolled in unrolled_in(net)[:1]:
             row["gains"] = gains = gains_of(unrolled)
             if self.model.hparams["ablate_gains"] and Form.of(unrolled):
-                monitor = self.model.scoring.monitor
                 for gain in unrolled.steps[0].learned:
                     without = self._scored(self._with_analytic(net, gain), test)
                     gains[gain]["earned"] = without[monitor] - row[monitor]
@@ -171,6 +178,11 @@ class NetworkTask(Task):
         if len(keeper.best) < len(nets):
             return None
         return ", ".join(f"{name} at step {keeper.best_step(name)}" for name in nets)
+
+
+def _is_whitened(net: Any) -> bool:
+    form = Form.of(net)
+    return form is not None and form.open_gain[0] == "gamma"
 
 
 def _verdicts(rows: dict[str, Row]) -> list[str]:

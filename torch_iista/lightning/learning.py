@@ -1,5 +1,6 @@
 """Training in one call: `fit` for unrolled networks, and `learn_dictionary` for an autoencoder."""
 
+from collections.abc import Sized
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.trainer import fit_quietly, listed
 from torch_iista.support.tensors import Array
 
-#: However short the training, a `DataLoader` is read this far.
+#: However short the training, a `DataLoader` that may have no end is read this far.
 _FEWEST_BATCHES = 1000
 
 
@@ -47,8 +48,9 @@ def fit(
     >>> net(data.test.y).shape
     torch.Size([8, 20])
     """
-    if isinstance(data, DataLoader):  # which may have no end
-        data = Loaded(data, max(2 * steps, _FEWEST_BATCHES), bool(model.hparams["networks"]))
+    if isinstance(data, DataLoader):
+        most = None if isinstance(data.dataset, Sized) else max(2 * steps, _FEWEST_BATCHES)
+        data = Loaded(data, most, bool(model.hparams["networks"]))
     fit_quietly(model, data, steps, **trainer)
     return model.named_nets()
 

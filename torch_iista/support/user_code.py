@@ -3,13 +3,14 @@
 import random
 import sysconfig
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
 
@@ -23,6 +24,20 @@ def name_of(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
+def is_users(file: str) -> bool:
+    return not file.startswith((*_LIBRARIES, "<frozen"))
+
+
+def called_on(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
+    """It gets copies, in case it works in place: tensors, or arrays if it refuses those."""
+    try:
+        return function(*(each.detach().clone() for each in tensors), **options)
+    except (TypeError, AttributeError):
+        with suppress(Exception):
+            return function(*(each.numpy(force=True).copy() for each in tensors), **options)
+        raise
+
+
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
     """The command line prints no traceback, so the message names the user's file and line."""
@@ -32,7 +47,7 @@ def blaming(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [each for each in frames if not each.filename.startswith((*_LIBRARIES, "<frozen"))]
+        own = [each for each in frames if is_users(each.filename)]
         cause = str(error)
         if own:
             cause = f"{type(error).__name__}: {cause} ({own[-1].filename}, line {own[-1].lineno})"

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 from torch_iista import Convolution, GroupSparsity, IISTALayer, MatrixFree, UnrolledNet
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.lightning import Pairs, Simulated, Synthetic, UnrolledModule, fit
+from torch_iista.lightning.data.base import Batch
 
 A = np.random.default_rng(0).normal(size=(12, 16)) / 12**0.5
 SMALL = {"validation_size": 32, "test_size": 32, "batch_size": 8, "steps_per_epoch": 5}
@@ -112,6 +113,27 @@ def test_what_the_targets_are_is_found_out_or_told():
     assert of(lambda x: x[:, ::-1]) == (False, False, torch.float32)
     assert of(lambda x: x.argmax(1), nonnegative=True) == (False, True, torch.long)
 
+    def sizes_of_mostly_positive_codes(count, random):
+        x = np.abs(codes(random, count, 16))
+        return (x * random.choice([1, -1], x.shape, p=[0.85, 0.15])) @ A.T, x
+
+    assert not Simulated(A, sizes_of_mostly_positive_codes).nonnegative
+
+
+def test_a_subclass_of_synthetic_keeps_its_own_names_and_generator():
+    class Mine(Synthetic):
+        source, generator = "mine", torch.Generator().manual_seed(0)
+
+        def simulate(self, count):
+            return torch.randn(count, 16, generator=self.generator)
+
+        def sample(self, random, count, *_):
+            return Batch((x := self.simulate(count)) @ self.A.T, x)
+
+    data, expected = Mine(matrix=A, **SMALL), torch.Generator().manual_seed(0)
+    assert data.validation.target.equal(torch.randn(32, 16, generator=expected))
+    assert data.source == "mine"
+
 
 def test_measured_data_are_the_test_set_and_the_simulated_one_is_kept(tmp_path):
     y, x = simulate(5, np.random.default_rng(1))
@@ -186,3 +208,9 @@ def test_a_data_loader_trains_named_and_own_networks(is_endless):
     assert max(nmse_db(net(y[300:]), x[300:]) for net in nets.values()) < before - 1
     torch.testing.assert_close(nets["iista"].A, matrix, atol=0.01, rtol=0)
     assert model.data.batch(0).y.shape == (8, 12)
+
+
+def test_a_long_data_loader_is_read_to_its_end():
+    pairs = TensorDataset(*map(torch.tensor, simulate(1200, np.random.default_rng(1))))
+    fit(model := UnrolledModule(["iista"], 1), DataLoader(pairs), 1)
+    assert len(model.data.train.y) == 960

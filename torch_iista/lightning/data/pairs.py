@@ -50,7 +50,10 @@ class Pairs(Recovery):
         super().__init__(**common)
         self.compared_with = chosen_baselines(baselines)
         if measurements is None or codes is None:
-            raise ValueError("this experiment needs --data.measurements and --data.codes")
+            raise ValueError(
+                "this experiment needs --data.measurements and --data.codes, or in Python "
+                "Pairs(y, codes=x)"
+            )
         A = None if matrix is None else load_matrix(matrix, matrix_read, None)
         m, n = (None, None) if A is None else A.shape
         y = load_signals(measurements, m, measurements_read, "measurements_read", None)
@@ -94,9 +97,9 @@ class Pairs(Recovery):
 
 
 class Loaded(Pairs):
-    """The first batches of a `DataLoader`, held in memory so that some can be set aside."""
+    """The batches of a `DataLoader`, held in memory so that some can be set aside."""
 
-    def __init__(self, loader: Iterable[Any], most: int, needs_matrix: bool) -> None:
+    def __init__(self, loader: Iterable[Any], most: int | None, needs_matrix: bool) -> None:
         batches: list[Batch] = []
         with blaming("reading the DataLoader"), seeded(0):  # so that all ranks split it alike
             for pair in islice(loader, most):

@@ -22,6 +22,8 @@ from torch_iista.support.user_code import UserCodeError, blaming, name_of, seede
 
 #: The signals that show a simulator's shapes, and those that show what its targets are.
 _FIRST_SIZE, _EXAMINED_SIZE = 4, 256
+#: The share of true codes' energy whose sign strong noise may seem to reverse.
+_MOST_REVERSED = 0.04
 
 
 class Simulated(Recovery):
@@ -88,8 +90,8 @@ class Simulated(Recovery):
         if A is not None and matrix is not None:
             raise ValueError("matrix is another name for A: give one of them")
         given = matrix if A is None else A
-        self.simulate, self.compared_with = simulate, chosen_baselines(baselines)
-        self.source = label_of(given)
+        self._simulate, self.compared_with = simulate, chosen_baselines(baselines)
+        self._source = label_of(given)
         is_ready = given is None or isinstance(given, Operator)
         self.A = given if is_ready else load_matrix(given, matrix_read, None)  # type: ignore[arg-type]
 
@@ -122,16 +124,16 @@ class Simulated(Recovery):
         tested = f"{len((self.simulated_test or self.test).y):,} simulated signals"
         sparsity = ["non-negative"] * self.nonnegative + [f"{self.groups}"] * bool(self.groups)
         return {
-            "matrix": matrix + self.source,
-            "simulator": name_of(self.simulate),
+            "matrix": matrix + self._source,
+            "simulator": name_of(self._simulate),
             "tested on": f"{len(self.test.y):,} measured and " * bool(self.simulated_test) + tested,
             "every method's codes": ", ".join(sparsity) or "of any sign, and not in groups",
         }
 
     def _simulated(self, random: Generator, count: int, when: str) -> Batch:
         seed = random.spawn(1)[0].integers(2**32)  # which leaves the generator's own draws alone
-        with blaming(f"the simulator {name_of(self.simulate)}{when}"), seeded(int(seed)):
-            batch = batch_of(self.simulate(count, random), self._like)
+        with blaming(f"the simulator {name_of(self._simulate)}{when}"), seeded(int(seed)):
+            batch = batch_of(self._simulate(count, random), self._like)
             if len(batch.y) != count:
                 raise ValueError(f"y has shape {tuple(batch.y.shape)}, but needs {count} rows")
         return batch
@@ -142,7 +144,7 @@ class Simulated(Recovery):
             self._simulated(self.random(Stream.SETUP, draw), _FIRST_SIZE, ", before step 0,")
             for draw in (1, 1, 2)
         )
-        name = name_of(self.simulate)
+        name = name_of(self._simulate)
         if not first.y.equal(again.y):
             message = f"the simulator {name} draws from a generator of its own, so runs cannot"
             warnings.warn(f"{message} repeat or resume: use the one that it is given", stacklevel=3)
@@ -168,7 +170,7 @@ class Simulated(Recovery):
             problem = LeastSquares(self.A, y)
             zeros, across = problem.zeros(), -1 - problem.operator.code_ndim
             if zeros.shape == x.shape and torch.can_cast(x.dtype, zeros.dtype):
-                explains = bool((problem.operator(x.to(zeros)) - y).norm() < y.norm())
+                explains = _explain(problem, x.to(zeros))
             if shared and len(problem.batch_shape) < 2:
                 raise ValueError(
                     f"shared_support needs y of shape (count, snapshots, m), not {y.shape}"
@@ -188,6 +190,14 @@ class Simulated(Recovery):
         self.nonnegative = nonnegative
         if self.are_codes and self.density is None:
             self.density = used.double().mean().item()
+
+
+def _explain(problem: LeastSquares, x: Tensor) -> bool:
+    """Whether x fits y, with the right signs: the sizes of mostly positive codes would fit too."""
+    refitted = x - problem.gradient(x) / problem.operator.atom_norms**2  # each entry on its own
+    reversed_ = x[(refitted * x.conj()).real < 0]
+    fits = (problem.operator(x) - problem.y).norm() < problem.y.norm()
+    return bool(fits and reversed_.norm() ** 2 <= _MOST_REVERSED * x.norm() ** 2)
 
 
 def _measured(test: Any, like: Batch, *options: ReadOptions | None) -> Batch:

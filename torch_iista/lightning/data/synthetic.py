@@ -145,6 +145,13 @@ class Synthetic(Simulated):
     def _held_out(self, count: int, random: Generator) -> Batch:
         return self.sample(random, count, self.density, self.snr_db)
 
+    def _simulated(self, random: Generator, count: int, when: str) -> Batch:
+        """Unchecked, since a subclass's `sample` has always been free to return other signals."""
+        return self._simulate(count, random)
+
+    def _first_signals(self) -> Batch:
+        return Batch(self.A.T[:1], self.A[:1])  # only for their sizes
+
     def draw(self, random: Generator) -> Batch:
         return self.sample(random, self.batch_size, self.train_density, self.train_snr_db)
 
