@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: run test lint pytest test-saelens test-deepinv test-oldest bench docs
+.PHONY: run test lint pytest test-slow test-saelens test-deepinv test-oldest bench docs
 
 # Each run gets a folder of its own, because results are never overwritten.
 run: .venv/.run
@@ -20,7 +21,10 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 pytest: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 # SAELens is a large install, so its tests have a target of their own.
 test-saelens: .venv/.dev .venv/.saelens

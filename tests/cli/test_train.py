@@ -27,6 +27,7 @@ def decibels(estimate, truth):
     return 10 * np.log10(((estimate - truth) ** 2).sum() / (truth**2).sum())
 
 
+@pytest.mark.slow
 def test_every_network_that_has_a_name_gets_into_the_report(cli):
     networks = f"--model.networks [{','.join(RECIPES)}] --model.nonzeros.budget 2.5"
     assert cli(f"{TRAIN} {networks} --model.depth 2 --trainer.max_steps 2")[0] == 0
@@ -51,7 +52,7 @@ def test_a_run_reports_what_its_saved_models_do(cli, caplog, monkeypatch):
     assert len(methods()) == 16
     assert all(row["nonzeros"] > 0 for row in methods().values())
     assert all(name in out and name in page for name in methods())
-    assert page.count('src="data:image/png') == page.count("src=") == 5
+    assert page.count('src="data:image/png') == page.count("src=") == 6
     with Path("run/logs/version_0/metrics.csv").open() as log:
         assert {"val/baseline_nmse_db", "train/iista_loss"} < set(next(csv.reader(log)))
 

@@ -182,6 +182,7 @@ def test_vmap_and_grad(kind, y):
     torch.testing.assert_close(summed, list(expected[1:]), atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_compile_in_one_graph(y):
     net = SideBySide("learned", "convolution", "integral", "self_tuning")
     compiled = torch.compile(net, fullgraph=True, backend="aot_eager")
@@ -239,6 +240,7 @@ def test_export_follows_weights_that_are_lent(y):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_onnx_runs_a_trained_network(y, tmp_path):
     net = train(SideBySide("learned", "convolution", "integral", "self_tuning"), y).eval()
     path = tmp_path / "net.onnx"
@@ -251,6 +253,7 @@ def test_onnx_runs_a_trained_network(y, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_optimised_onnx_gives_a_zero_signal_a_zero_code(y, tmp_path):
     net, path = SideBySide("adaptive", "vamp").eval(), tmp_path / "net.onnx"
     torch.onnx.export(net, (y,), path, dynamo=True, optimize=True, verbose=False)

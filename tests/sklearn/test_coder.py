@@ -92,6 +92,7 @@ def test_a_network_survives_clone_and_pickle(data):
     np.testing.assert_allclose(coder.transform(X), net(X).detach(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_parallel_grid_search_finds_the_right_dictionary(data):
     atoms, X, _, labels = data
     nets = [UnrolledNet(D.T, AdaptiveIISTALayer(), 4, backend="torch") for D in (atoms[20:], atoms)]
