@@ -15,6 +15,7 @@ import yaml
 
 from torch_iista import Convolution, IISTALayer, MatrixFree, UnrolledNet, load
 from torch_iista.comparison import compare
+from torch_iista.jobs.inputs import _compiled
 from torch_iista.lightning import Simulated
 
 MINE = """
@@ -146,7 +147,7 @@ def test_compare_carries_a_metric_to_every_output_from_other_processes(cli, monk
         ("Tanh", "ReLU", "the network mlp"),
         ("0.02, 8, 1, 1", "0.02, 8, 2, 1", "the metric far"),
         (".abs().mean()", ".square().mean()", "the loss"),
-        (".abs().mean()", ".abs().mean() + 1e-9 * estimate.sum()", "code of the score loss"),
+        (".abs().mean()", ".abs().mean() + 1e-9 * estimate.sum()", "code of the loss"),
         ("0.02, 8, 1, 1", "0.02, 8, 1, 0.9", "the rival ridge"),
     ],
 )
@@ -158,6 +159,31 @@ def test_resuming_notices_changed_code_before_any_cell_has_finished(
     edit(old, new)
     status, _, err = cli("compare --out out --share 1/2")
     assert (status, cause in err, "changed since" in err) == (1, True, True)
+
+
+def test_code_is_known_by_its_steps_and_constants_and_not_by_its_surroundings():
+    def known_as(source):
+        exec(compile(source, "notebook", "exec"), names := {})
+        return _compiled(names["Loss"](), set())
+
+    source = """
+CAP, SPENT, mean = 100.0, 0.0, 1.0
+class Loss:
+    def __call__(self, estimate, target):
+        "The mean error."
+        global SPENT
+        SPENT += 1
+        return (estimate - target).clamp(-7, CAP).mean()
+"""
+    for old, new in {
+        "100.0": "100.00000001",
+        ", 0.0": ", 5.0",
+        "1.0\n": "2.0\n",
+        "The": "A",
+    }.items():
+        assert known_as(source.replace(old, new)) == known_as(source)
+    for old, new in {"100.0": "50.0", "-7": "-8", ".mean": ".sum"}.items():
+        assert known_as(source.replace(old, new)) != known_as(source)
 
 
 def test_a_crash_keeps_the_best_weights_and_mending_it_is_no_change(cli, plain_report):

@@ -5,6 +5,7 @@ too few signals for that, and is also known by its compiled form, which has no c
 """
 
 import copy
+import dis
 import hashlib
 import inspect
 import math
@@ -98,29 +99,39 @@ def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
     for name in model.scoring.metrics if estimates else ():
         probes = estimates[0], estimates[0].roll(1, 0), estimates[0].roll(1, -1)
         values = [model.scoring.value(name, each, target) for each in probes]
-        yield f"the {'metric ' * (name != 'loss')}{name}", [torch.tensor(values)]
+        yield _score_named(name), [torch.tensor(values)]
+
+
+def _score_named(name: str) -> str:
+    return "the loss" if name == "loss" else f"the metric {name}"
 
 
 def _functions(task: NetworkTask) -> Iterator[tuple[str, list[Any]]]:
     yield from ((f"the rival {each.name}", [each.function]) for each in task.data.rivals)
-    yield from ((f"the score {name}", [each]) for name, each in task.model.scoring.metrics.items())
+    yield from ((_score_named(name), [each]) for name, each in task.model.scoring.metrics.items())
     for name in task.starts.keys() - set(task.model.hparams["networks"]):
         yield f"the network {name}", list(task.starts[name].modules())
 
 
 def _compiled(given: Any, seen: set[int]) -> Any:
-    """A user's function as plain data, with the helpers and the constants that it names."""
+    """A user's function as plain data, with the helpers and the constants that it names.
+
+    Its text is left out, since that is mostly its docstring and its messages.
+    """
     if inspect.iscode(given):
         return given.co_code, given.co_names, [_compiled(each, seen) for each in given.co_consts]
-    if isinstance(given, frozenset):
-        return sorted(map(repr, given))
-    if not callable(given):
-        return given if isinstance(given, float | int | str | tuple) else None
+    if not callable(given):  # rounded, since a constant may have been computed
+        return f"{given:.6g}" if isinstance(given, float | int) else None
     function = getattr(given, "forward", getattr(given, "func", given))  # a module, or a partial
+    function = function if inspect.isroutine(function) else type(function).__call__
     code = getattr(function, "__code__", None)
     if code is None or id(code) in seen or not is_users(code.co_filename):
         return None
-    named = (function.__globals__.get(name) for name in code.co_names)
+    steps = [(each.opname, each.argval) for each in dis.get_instructions(code)]
+    read = [
+        name for op, name in steps if op == "LOAD_GLOBAL" and ("STORE_GLOBAL", name) not in steps
+    ]
+    named = map(function.__globals__.get, read)
     parts = [code, *(each for each in named if isinstance(each, float) or inspect.isfunction(each))]
     return [_compiled(each, seen | {id(code)}) for each in parts]
 

@@ -1,6 +1,6 @@
 """Training in one call: `fit` for unrolled networks, and `learn_dictionary` for an autoencoder."""
 
-from collections.abc import Sized
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,9 @@ def fit(
     torch.Size([8, 20])
     """
     if isinstance(data, DataLoader):
-        most = None if isinstance(data.dataset, Sized) else max(2 * steps, _FEWEST_BATCHES)
+        most = max(2 * steps, _FEWEST_BATCHES)
+        with suppress(TypeError):
+            most = len(data)
         data = Loaded(data, most, bool(model.hparams["networks"]))
     fit_quietly(model, data, steps, **trainer)
     return model.named_nets()

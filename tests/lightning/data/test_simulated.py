@@ -120,6 +120,14 @@ def test_what_the_targets_are_is_found_out_or_told():
     assert not Simulated(A, sizes_of_mostly_positive_codes).nonnegative
 
 
+@pytest.mark.parametrize(("weakest", "snr_db"), [(1, 0), (0.01, 20), (0.01, 0)])
+def test_true_codes_are_known_in_strong_noise_and_on_uneven_atoms(weakest, snr_db):
+    uneven = A * np.geomspace(1, weakest, 16)
+    synthetic = Synthetic(matrix=uneven, signal="nonnegative", **SMALL)
+    data = Simulated(uneven, lambda count, random: synthetic.sample(random, count, 0.3, snr_db))
+    assert (data.are_codes, data.nonnegative) == (True, True)
+
+
 def test_a_subclass_of_synthetic_keeps_its_own_names_and_generator():
     class Mine(Synthetic):
         source, generator = "mine", torch.Generator().manual_seed(0)

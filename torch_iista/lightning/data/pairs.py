@@ -99,7 +99,7 @@ class Pairs(Recovery):
 class Loaded(Pairs):
     """The batches of a `DataLoader`, held in memory so that some can be set aside."""
 
-    def __init__(self, loader: Iterable[Any], most: int | None, needs_matrix: bool) -> None:
+    def __init__(self, loader: Iterable[Any], most: int, needs_matrix: bool) -> None:
         batches: list[Batch] = []
         with blaming("reading the DataLoader"), seeded(0):  # so that all ranks split it alike
             for pair in islice(loader, most):

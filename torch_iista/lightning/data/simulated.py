@@ -23,7 +23,7 @@ from torch_iista.support.user_code import UserCodeError, blaming, name_of, seede
 #: The signals that show a simulator's shapes, and those that show what its targets are.
 _FIRST_SIZE, _EXAMINED_SIZE = 4, 256
 #: The share of true codes' energy whose sign strong noise may seem to reverse.
-_MOST_REVERSED = 0.04
+_MOST_REVERSED = 0.025
 
 
 class Simulated(Recovery):
@@ -194,10 +194,13 @@ class Simulated(Recovery):
 
 def _explain(problem: LeastSquares, x: Tensor) -> bool:
     """Whether x fits y, with the right signs: the sizes of mostly positive codes would fit too."""
-    refitted = x - problem.gradient(x) / problem.operator.atom_norms**2  # each entry on its own
-    reversed_ = x[(refitted * x.conj()).real < 0]
+    norms = problem.operator.atom_norms
+    sizes, slopes = x * norms, problem.gradient(x) / norms  # as if all atoms had norm 1
+    noise = slopes.abs().square().mean(problem.code_dims, keepdim=True).sqrt()
+    # Refitted on its own, such an entry would lie beyond the noise on the other side of 0.
+    is_reversed = ((sizes - slopes) * sizes.sgn().conj()).real < -noise
     fits = (problem.operator(x) - problem.y).norm() < problem.y.norm()
-    return bool(fits and reversed_.norm() ** 2 <= _MOST_REVERSED * x.norm() ** 2)
+    return bool(fits and sizes[is_reversed].norm() ** 2 <= _MOST_REVERSED * sizes.norm() ** 2)
 
 
 def _measured(test: Any, like: Batch, *options: ReadOptions | None) -> Batch:
