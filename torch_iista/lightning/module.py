@@ -313,7 +313,7 @@ class UnrolledModule(SteppedModule):
             if estimate.requires_grad and not loss.requires_grad:
                 raise ValueError("it has no gradient: compute it in PyTorch, without detaching")
         # A NaN that leaves the gradient finite would otherwise go unnoticed.
-        return loss * torch.where(loss.isfinite(), 1.0, math.nan)
+        return loss * torch.ones_like(loss).where(loss.isfinite(), math.nan)
 
     def _outputs(self, name: str) -> dict[str, bool]:
         """What to ask of the network, whose `forward` may take nothing but y."""

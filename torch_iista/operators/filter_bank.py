@@ -92,7 +92,7 @@ def out_of_phases(phases: Tensor, stride: tuple[int, ...]) -> Tensor:
 def _damped_inverse(given: Tensor, spacing: int, gamma: float) -> Tensor:
     filters, dims, size = widened(given.detach()), tuple(range(2, given.ndim)), given.shape[2:]
     H = torch.fft.fftn(filters, [2 * taps for taps in size], dims).movedim((0, 1), (-2, -1))
-    gram = H @ H.mH / spacing + gamma * torch.eye(len(filters), device=H.device)
+    gram = H @ H.mH / spacing + gamma * torch.eye(len(filters), dtype=H.dtype, device=H.device)
     W = torch.fft.ifftn(torch.linalg.solve(gram, H).movedim((-2, -1), (0, 1)), dim=dims)
     W = (W if filters.is_complex() else W.real)[(..., *map(slice, size))]
     # At this scale, noise and other events disturb the answers of all filters equally.

@@ -66,7 +66,9 @@ class Probe:
         fresh = Probe(shape[1:], like.dtype, like.device, self.known_norm, shape[0])
         for name in ("squared_norm", "typical_norm"):
             old = getattr(self, name)
-            setattr(fresh, name, narrowed(torch.ones(old.shape) if old.is_meta else old, like))
+            setattr(
+                fresh, name, like.real.new_ones(old.shape) if old.is_meta else narrowed(old, like)
+            )
         return copy_with(self, **vars(fresh))
 
     def _measure(self, forward: Product, adjoint: Product, response: Tensor) -> None:

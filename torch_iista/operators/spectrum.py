@@ -55,14 +55,14 @@ class Spectrum:
         #: The effective rank, as a share of the columns: for a mask, the share that it keeps.
         self.rank_share = 1 / (1 + (coupling[..., 0] / self.mean) ** 2)
         largest = torch.linalg.eigvalsh(widened(self.tridiagonal).nan_to_num())[..., -1]
-        margin = torch.where(is_open.reshape(batch), _MARGIN, 1 + least)
+        margin = torch.full_like(self.mean, _MARGIN).where(is_open.reshape(batch), 1 + least)
         #: ‖Φ‖², from above.
         self.largest = safe_divisor(narrowed(largest, self.mean)) * margin
 
     def whitened_mean(self, gamma: Tensor) -> Tensor:
         """The mean of s²/(s² + γ)."""
         T = self.tridiagonal
-        damped = T + gamma[..., None, None] * torch.eye(T.shape[-1], device=T.device)
+        damped = T + gamma[..., None, None] * torch.eye(T.shape[-1], dtype=T.dtype, device=T.device)
         return safe_divisor(torch.linalg.solve_ex(damped, T[..., :1])[0][..., 0, 0])
 
 

@@ -70,7 +70,7 @@ class Sizes:
         parts = 2 if self.problem.operator.dtype.is_complex else 1
         if not self.prox.has_groups:
             return parts
-        one = torch.ones(())
+        one = torch.ones((), dtype=torch.float32, device="cpu")
         return parts * (self.prox.group_size(one) * one).mean().item()
 
     def explainable(self, x: Tensor, residual: Tensor) -> ndarray:
@@ -105,7 +105,9 @@ class Sizes:
         if not self.is_coupled:
             return sizes
         shape = self.batch + (1,) * self.problem.operator.code_ndim
-        pooled = self.prox.magnitude(torch.tensor(sizes, dtype=torch.float64).reshape(shape))
+        pooled = self.prox.magnitude(
+            torch.tensor(sizes, dtype=torch.float64, device="cpu").reshape(shape)
+        )
         return pooled.reshape(self.batch).numpy()
 
     def _flat(self, tensor: Tensor) -> Tensor:

@@ -157,7 +157,7 @@ def for_each_signal(value: Any, name: str, batch: tuple[int, ...]) -> Tensor:
 
 def pattern_like(x: Tensor) -> Tensor:
     """Fixed codes that have no structure, for probing a map without drawing random numbers."""
-    return x + torch.arange(x.shape[-1], device=x.device).add(1).square().sin()
+    return x + torch.arange(x.shape[-1], device=x.device).add(1).square().to(x.real.dtype).sin()
 
 
 def safe_divisor(size: Tensor) -> Tensor:
