@@ -86,6 +86,9 @@ def test_a_second_process_imports_little_and_compiles_nothing(net):
     script = """
 import gc, sys, torch, torch_iista
 assert not {"numba", "lightning", "matplotlib"} & set(sys.modules)
+assert sum(name.startswith("torch_iista") for name in sys.modules) <= 70
+assert torch_iista.deepinv.SparseReconstructor and torch_iista.theory.certify
+assert all(getattr(torch_iista, name).__name__ == name for name in torch_iista.__all__)
 problem = torch_iista.LeastSquares(torch.eye(4), torch.eye(4))
 torch_iista.solve(problem, torch_iista.AdaptiveIISTALayer())
 assert gc.isenabled()
