@@ -5,14 +5,14 @@ from torch_iista.evaluation.metrics import nmse_db, oracle
 from torch_iista.lightning import Synthetic, UnrolledModule, fit
 
 
-def errors(snr_db):
+def errors(snr_db, name="adaptive"):
     """The test NMSE in dB before training, after 60 steps, and when told the true support."""
     sizes = {"m": 60, "n": 100, "validation_size": 300, "test_size": 300}
     data = Synthetic(**sizes, density=0.08, snr_db=snr_db, steps_per_epoch=20)
-    model, (y, x) = UnrolledModule(["adaptive"], depth=10), data.test
+    model, (y, x) = UnrolledModule([name], depth=10), data.test
     model.build(data)
-    before = nmse_db(model.nets["adaptive"](y), x)
-    after = nmse_db(fit(model, data, 60)["adaptive"](y), x)
+    before = nmse_db(model.nets[name](y), x)
+    after = nmse_db(fit(model, data, 60)[name](y), x)
     return before, after, nmse_db(oracle(data.A, y, x), x)
 
 
@@ -24,6 +24,11 @@ def test_training_without_noise_reaches_55_decibels():
 def test_training_with_noise_comes_within_3_decibels_of_the_oracle():
     before, after, best = errors(30)
     assert best < after < best + 3 < before - 5
+
+
+def test_the_self_tuning_form_learns_its_way_towards_the_oracle():
+    before, after, best = errors(30, "self_tuning")
+    assert best < after < best + 2.6 < before - 0.5
 
 
 def test_the_report_opens_with_what_learning_and_the_integral_are_worth(tmp_path):
