@@ -39,7 +39,8 @@ def prepared(column, kind):
     def run():
         y = case.y.clone().requires_grad_()
         A = case.A if case.sensing is None else ti.Composed(case.sensing, case.A)
-        solution = ti.solve(ti.LeastSquares(A, y), layer, rtol=0.02, backend="torch", warn=False)
+        problem = ti.LeastSquares(A, y)
+        solution = ti.solve(problem, layer, rtol=0.02, max_iter=50, backend="torch", warn=False)
         x = net(y)
         return x, torch.autograd.grad(x.sum(), y), solution.x, solution.reason
 

@@ -46,6 +46,7 @@ def steps(monkeypatch):
     return Steps
 
 
+@pytest.mark.slow
 def test_each_cell_is_an_ordinary_run_and_the_summary_is_of_its_seeds(cli, plain_report):
     status, out, err = cli(f"{COMPARE} --seeds 3 --seed 4 --sweep data.snr_db=[20,null]")
     assert status == 0

@@ -200,6 +200,7 @@ def test_a_printed_config_reads_back_the_same(cli, path):
     assert cli("train --print_config --config printed.yaml")[1] == printed
 
 
+@pytest.mark.slow
 def test_complex_blocks_are_reported_against_group_fista_and_the_oracle(cli):
     command = f"{TRAIN} --data.signal paper --data.complex true --data.group_size 4"
     assert cli(command)[0] == 0

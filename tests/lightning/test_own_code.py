@@ -163,6 +163,7 @@ def ricker_traces(snr_db, coloured=False):
     return Simulated(A, simulate, validation_size=200, test_size=200)
 
 
+@pytest.mark.slow
 def test_training_starts_at_the_tiny_damping_that_coloured_noise_wants():
     data, model = ricker_traces(20, coloured=True), UnrolledModule(["self_tuning"])
     model.build(data)
