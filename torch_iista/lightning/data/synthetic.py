@@ -14,6 +14,7 @@ from torch_iista.lightning.data.inputs import Given, is_file, label_of, load_mat
 from torch_iista.lightning.data.sampling import Range, SignalModel
 from torch_iista.lightning.data.simulated import Simulated
 from torch_iista.lightning.data.stepped import generator
+from torch_iista.prox import GroupSparsity
 from torch_iista.support.counts import require_counts
 
 
@@ -105,7 +106,8 @@ class Synthetic(Simulated):
         self.density = min(m, n) / (5 * n) if density is None else density
         self.train_density = train_density or sampling.denser(self.density, train_density_ratio)
         self.snr_db, self.train_snr_db = snr_db, snr_db if train_snr_db is None else train_snr_db
-        self.condition = condition
+        self.condition, self.nonnegative = condition, signal == "nonnegative"
+        self.groups = GroupSparsity(group_size) if group_size > 1 else None  # `sample` may read it
         self.matrix, self.test_codes = (
             None if each is None else label_of(each, "an array") for each in (matrix, test_codes)
         )
@@ -118,7 +120,7 @@ class Synthetic(Simulated):
             shared_support=False,
             validation_size=validation_size,
             test_size=test_size,
-            nonnegative=signal == "nonnegative",
+            nonnegative=self.nonnegative,
             group_size=group_size,
             baselines=baselines,
             seed=seed,
