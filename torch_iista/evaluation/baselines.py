@@ -24,7 +24,6 @@ from torch_iista.problems import LeastSquares
 from torch_iista.prox import GroupSparsity
 from torch_iista.solver import solve
 from torch_iista.support.stopping import ConvergenceWarning, Reason
-from torch_iista.support.tensors import real_parts
 
 #: A number, or a multiple of each signal's ‖Aᵀy‖∞, the λ from which the Lasso's solution is 0.
 Lambda = float | Relative
@@ -226,7 +225,8 @@ class Baselines:
         """The matrix and y to refit on. For x ≥ 0, complex ones become twice as many real rows."""
         if not (self.nonnegative and self.A.is_complex()):
             return self.A, y
-        return real_parts(self.A, -2), real_parts(y)
+        problem: Any = LeastSquares(self.A, y, real=True)
+        return problem.operator.A, problem.y
 
     def named(self, name: str) -> str:
         """The name of ISTA, FISTA or the Lasso in a report."""

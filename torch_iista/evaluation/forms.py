@@ -62,7 +62,7 @@ class Form:
             return "adaptive"
         rule = "two-sided" if self.options["two_sided"] else "the paper's rule"
         rule = "self-tuning" if self.options["self_tuning"] else rule
-        return rule + " and whitened" * self._is_whitened
+        return rule + " and whitened" * self.is_whitened
 
     @property
     def name(self) -> str | None:
@@ -76,12 +76,12 @@ class Form:
     @property
     def open_gain(self) -> tuple[str, list[Any]]:
         """The one gain that no formula in A settles, and the values that a user might try."""
-        if self._is_whitened:
+        if self.is_whitened:
             return "gamma", _DAMPINGS
         if self.options["two_sided"]:
             return "tau", [Relative(k / 10) for k in range(7, 20)]
         return "alpha", _LEAKS
 
     @property
-    def _is_whitened(self) -> bool:
+    def is_whitened(self) -> bool:
         return self.options.get("whiten") is not False

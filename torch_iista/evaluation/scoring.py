@@ -34,7 +34,7 @@ class Scoring:
         if name not in self.metrics:
             require_shape(estimate, target)
             return nmse_db(estimate, target)
-        with blaming(f"the {'' if name == 'loss' else 'metric '}{name}"), torch.no_grad():
+        with blaming(label_of_score(name)), torch.no_grad():
             return one_number(called_on(self.metrics[name], estimate, target)).item()
 
     def error(self, estimate: Tensor, target: Tensor) -> float:
@@ -82,6 +82,11 @@ def as_rows(signals: Tensor) -> Tensor:
 def scores_of(row: Row) -> list[str]:
     """The first is the one that the row is judged by."""
     return row.get("scores", [NMSE])
+
+
+def label_of_score(name: str) -> str:
+    """What an error calls it."""
+    return "the loss" if name == "loss" else f"the metric {name}"
 
 
 def title_of_score(name: str) -> str:

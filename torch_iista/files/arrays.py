@@ -51,6 +51,7 @@ from torch_iista.files.tables.text import read_text
 __all__ = ["ReadOptions", "read_mask", "read_matrix", "read_signals"]
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
+SUFFIXES = (".npy", ".npz", ".mat", ".pt", ".pth", *_TEXT)
 _CHUNK_ENTRIES = 2**20
 
 
@@ -190,7 +191,7 @@ def _read(source: Source, length: int | None) -> np.ndarray:
         return read_mat(source)
     if suffix in (".pt", ".pth"):
         return read_pt(source)
-    known = ", ".join((".npy", ".npz", ".mat", ".pt", ".pth", *_TEXT))
+    known = ", ".join(SUFFIXES)
     raise source.error(f"has an unknown extension. Save it as one of {known}.")
 
 

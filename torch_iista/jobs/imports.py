@@ -10,12 +10,12 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
+from torch_iista.files.arrays import SUFFIXES
 from torch_iista.lightning.losses import LOSSES
 from torch_iista.support.user_code import blaming, seeded
 
 #: Stands in a config for an object that `compare` was given in Python.
 FROM_PYTHON = "<{} from Python>"
-_FILE_TYPES = ("npy", "npz", "mat", "pt", "pth", "csv", "tsv", "tab", "txt", "dat")
 #: For each module that was imported from a working folder, that folder and the module's source.
 _IMPORTED: dict[str, tuple[Path, Path, bytes]] = {}
 
@@ -49,9 +49,7 @@ def arrays_named(given: Any, option: str, objects: Mapping[str, Any]) -> Any:
         return [arrays_named(each, option, objects) for each in given]
     if not isinstance(given, str) or Path(given).exists():
         return given
-    is_path = (
-        re.fullmatch(r"\w+(\.\w+)+", given) and given.split(".")[-1].lower() not in _FILE_TYPES
-    )
+    is_path = re.fullmatch(r"\w+(\.\w+)+", given) and Path(given).suffix.lower() not in SUFFIXES
     if not (given.startswith("<") or (is_path and _can_import(given.split(".")[0]))):
         return given
     found = code_named(given, option, objects)

@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_iista.evaluation.scoring import label_of_score
 from torch_iista.jobs.options import ARRAY_OPTIONS, Options
 from torch_iista.jobs.tasks import NetworkTask, Task
 from torch_iista.lightning.data import photographs
@@ -99,16 +100,12 @@ def _behaviour(task: NetworkTask) -> Iterator[tuple[str, list[Tensor]]]:
     for name in model.scoring.metrics if estimates else ():
         probes = estimates[0], estimates[0].roll(1, 0), estimates[0].roll(1, -1)
         values = [model.scoring.value(name, each, target) for each in probes]
-        yield _score_named(name), [torch.tensor(values)]
-
-
-def _score_named(name: str) -> str:
-    return "the loss" if name == "loss" else f"the metric {name}"
+        yield label_of_score(name), [torch.tensor(values)]
 
 
 def _functions(task: NetworkTask) -> Iterator[tuple[str, list[Any]]]:
     yield from ((f"the rival {each.name}", [each.function]) for each in task.data.rivals)
-    yield from ((_score_named(name), [each]) for name, each in task.model.scoring.metrics.items())
+    yield from ((label_of_score(name), [each]) for name, each in task.model.scoring.metrics.items())
     for name in task.starts.keys() - set(task.model.hparams["networks"]):
         yield f"the network {name}", list(task.starts[name].modules())
 

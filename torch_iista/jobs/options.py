@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from inspect import getdoc, signature
 from pathlib import Path
 from typing import Any
@@ -212,20 +213,23 @@ def _add_section(parser: ArgumentParser, section: str, kinds: list[type]) -> Non
     types = ARRAY_OPTIONS | CODE_OPTIONS
     as_text = {key.split(".")[1]: types[key] for key in types if key.startswith(section)}
     parser.add_class_arguments(kinds[0], section, instantiate=False, skip={"seed", "A", *as_text})
+    group = (parser.groups or {})[section]
     for kind in kinds:
-        helps = {
-            each.arg_name: each.description for each in docstring_parser.parse(getdoc(kind)).params
-        }
         for name, parameter in signature(kind).parameters.items():
             if name in as_text:
-                key = f"{section}.{name}"
-                hint = " Name a function by its import path, as my_file.name." * (
-                    key in CODE_OPTIONS
+                key, text = f"{section}.{name}", _help_of(kind).get(name, "")
+                if key in CODE_OPTIONS:
+                    text += " Name a function by its import path, as my_file.name."
+                group.add_argument(
+                    f"--{key}", type=as_text[name], default=parameter.default, help=text
                 )
-                described = {"type": as_text[name], "help": f"{helps[name]}{hint}"}
-                (parser.groups or {})[section].add_argument(
-                    f"--{key}", default=parameter.default, **described
-                )
+
+
+@cache
+def _help_of(kind: type) -> dict[str, str]:
+    """A comparison makes a parser for each setting and cell, so each docstring is read once."""
+    arguments = docstring_parser.parse(getdoc(kind)).params
+    return {each.arg_name: each.description or "" for each in arguments}
 
 
 def _require_experiment(parser: ArgumentParser, defaults: Namespace, keys: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """The two kinds of run: what each trains, saves and reports."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -110,7 +111,9 @@ class NetworkTask(Task):
             ]
             rows = report.methods
             for name in nets.keys() & rows.keys():
-                rows[name] |= self._training_of(name, test) | {"parameters": sizes[name]}
+                rows[name] |= self._training_of(name, test, rows[name]) | {
+                    "parameters": sizes[name]
+                }
             for name in rows.keys() & simulated.keys():
                 more = {SIMULATED + key: simulated[name][key] for key in scores_of(simulated[name])}
                 rows[name] |= more | {"scores": [*scores_of(rows[name]), *more]}
@@ -132,30 +135,40 @@ class NetworkTask(Task):
         first.training = {"steps": keeper.steps, history: keeper.scores, "kept_step": kept}
         return reports
 
-    def _training_of(self, name: str, test: Batch) -> Row:
-        """A network's scores before and after training, its gains, and why it failed if it did."""
+    def _training_of(self, name: str, test: Batch, reported: Row) -> Row:
+        """A network's scores before training, its gains, and why it failed if it did."""
         net, failure = self.model.nets[name], self.model.keeper.failures.get(name)
-        starts, monitor = [self.starts[name]], self.model.scoring.monitor
-        if any(each is not net and _is_whitened(each) for each in unrolled_in(net)[:1]):
+        scoring, starts = self.model.scoring, [self.starts[name]]
+        unrolled = next(iter(unrolled_in(net)), None)
+        form, monitor = Form.of(unrolled), scoring.monitor
+        if unrolled is not net and form and form.is_whitened:
             # A wrapper has no untrained row, so it gets that row's tuned γ here.
             starts.append(self._with_analytic(starts[0], "gamma"))
         start = min((self._scored(each, test) for each in starts), key=lambda row: row[monitor])
-        row = self._scored(net, test)
         keys = (part + score for score in scores_of(start) for part in PARTS)
-        row |= {f"start_{key}": start[key] for key in keys if key in start}
-        for unrolled in unrolled_in(net)[:1]:
+        row = {f"start_{key}": start[key] for key in keys if key in start}
+        if not reported.keys() >= {monitor, *scoring.metrics}:  # a subclass's own report
+            row |= self._scored(net, test)
+        if unrolled is not None:
             row["gains"] = gains = gains_of(unrolled)
-            if self.model.hparams["ablate_gains"] and Form.of(unrolled):
-                for gain in unrolled.steps[0].learned:
-                    without = self._scored(self._with_analytic(net, gain), test)
-                    gains[gain]["earned"] = without[monitor] - row[monitor]
+            ablates = form and self.model.hparams["ablate_gains"]
+            for gain in unrolled.steps[0].learned if ablates else ():
+                without = self._monitored(self._with_analytic(net, gain), test)
+                gains[gain]["earned"] = without - (reported | row)[monitor]
         return row | ({"failure": failure} if failure else {})
 
     def _scored(self, net: Any, test: Batch) -> Row:
         scoring = self.model.scoring
         with suppress(FloatingPointError):
             return scoring.row(self.data.estimate(net, net(test.y)), test.target)
-        return {scoring.monitor: float("nan"), "scores": [scoring.monitor]}
+        return {scoring.monitor: math.nan, "scores": [scoring.monitor]}
+
+    def _monitored(self, net: Any, test: Batch) -> float:
+        """That one score, without the others and without scoring each signal alone."""
+        scoring = self.model.scoring
+        with suppress(FloatingPointError):
+            return scoring.value(scoring.monitor, self.data.estimate(net, net(test.y)), test.target)
+        return math.nan
 
     def _with_analytic(self, net: Any, gain: str) -> Any:
         """A copy with one gain at its analytic value. γ has none, and takes the tuned one."""
@@ -178,11 +191,6 @@ class NetworkTask(Task):
         if len(keeper.best) < len(nets):
             return None
         return ", ".join(f"{name} at step {keeper.best_step(name)}" for name in nets)
-
-
-def _is_whitened(net: Any) -> bool:
-    form = Form.of(net)
-    return form is not None and form.open_gain[0] == "gamma"
 
 
 def _verdicts(rows: dict[str, Row]) -> list[str]:

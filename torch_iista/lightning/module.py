@@ -288,9 +288,10 @@ class UnrolledModule(SteppedModule):
 
     def _growing_share(self, name: str) -> float:
         """Growth overwrites each layer with the one before, so a trained network does not grow."""
-        net = self.nets[name]
-        can_grow = isinstance(net, UnrolledNet) and takes(net, "depth")
-        return self._of(name, "progressive", 0.0) * (can_grow and name not in self.keeper.trained)
+        share, net = self._of(name, "progressive", 0.0), self.nets[name]
+        if not share or name in self.keeper.trained:
+            return 0.0
+        return share if isinstance(net, UnrolledNet) and takes(net, "depth") else 0.0
 
     def _loss(self, name: str, net: Any, batch: Batch) -> Tensor:
         growth = self._growing_share(name) * self.total_steps

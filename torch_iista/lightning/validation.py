@@ -41,8 +41,10 @@ class Validation:
             net.train(was_training)
 
     def monitored(self, net: Any, x: Tensor) -> float:
-        """The score of what a network returned. For None as the network, x is an estimate."""
-        estimate = (x if net is None else self.data.estimate(net, x)).cpu()
+        """The score of what a network returned."""
+        return self._score(self.data.estimate(net, x).cpu())
+
+    def _score(self, estimate: Tensor) -> float:
         if self.scoring.monitor in self.scoring.metrics:
             return self.scoring.error(estimate, self.data.validation.target)
         nmse = measure_of(self.loss if self.loss == "mean_log_nmse" else "log_nmse", "loss")
@@ -64,13 +66,11 @@ class Validation:
     def of_baseline(self, depth: int) -> dict[str, float]:
         with suppress(ValueError):  # it may not apply, as a report would explain
             estimate = self.data.baseline(depth).run(self.data.validation.y).x
-            return {"baseline": self.monitored(None, estimate)}
+            return {"baseline": self._score(estimate.cpu())}
         return {}
 
     def beats_zero(self, net: Any) -> bool:
         with suppress(UserCodeError), self.signals_for("untrained", net) as y:
-            return (
-                Scoring().error(self.data.estimate(net, net(y)).cpu(), self.data.validation.target)
-                < 0
-            )
+            estimate = self.data.estimate(net, net(y)).cpu()
+            return Scoring().error(estimate, self.data.validation.target) < 0
         return False

@@ -63,7 +63,7 @@ class Recovery(Experiment):
 
     def damping(self, layer: Layer, depth: int) -> Relative | None:
         form = Form.of_layer(layer)
-        if self.A is not None and form and form.open_gain[0] == "gamma":
+        if self.A is not None and form and form.is_whitened:
             with suppress(UserCodeError):  # the metric may be meant for a wrapper's estimates
                 return self._form_tuner().open_value(form, depth)
         return None

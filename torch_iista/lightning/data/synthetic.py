@@ -107,7 +107,7 @@ class Synthetic(Simulated):
         self.train_density = train_density or sampling.denser(self.density, train_density_ratio)
         self.snr_db, self.train_snr_db = snr_db, snr_db if train_snr_db is None else train_snr_db
         self.condition, self.nonnegative = condition, signal == "nonnegative"
-        self.groups = GroupSparsity(group_size) if group_size > 1 else None  # `sample` may read it
+        self.groups = GroupSparsity(group_size) if group_size > 1 else None
         self.matrix, self.test_codes = (
             None if each is None else label_of(each, "an array") for each in (matrix, test_codes)
         )
@@ -126,7 +126,6 @@ class Synthetic(Simulated):
             seed=seed,
             **common,
         )
-        self.are_codes = True  # however strong the noise
         if test_codes is not None:
             x = load_signals(test_codes, n, test_codes_read, "test_codes_read", complex)
             self.test = Batch(sampling.add_noise(self.random(Stream.TEST), x @ self.A.T, snr_db), x)
@@ -153,6 +152,9 @@ class Synthetic(Simulated):
 
     def _first_signals(self) -> Batch:
         return Batch(self.A.T[:1], self.A[:1])  # only for their sizes
+
+    def _examine(self, *_: Any) -> None:
+        """Its options say what its codes are, however strong the noise."""
 
     def draw(self, random: Generator) -> Batch:
         return self.sample(random, self.batch_size, self.train_density, self.train_snr_db)
