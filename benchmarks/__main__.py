@@ -6,6 +6,7 @@ NAMES = (
     "against_peers",
     "machine_limit",
     "one_signal",
+    "plain_path",
     "auto_backend",
     "start_up",
     "scale",

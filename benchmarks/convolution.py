@@ -12,7 +12,7 @@ from torch.nn import functional
 from benchmarks.timing import interleaved, print_table, seconds, threads
 from torch_iista import Convolution, IISTALayer, UnrolledNet
 from torch_iista.layers.analytic import HIGHEST_SNR
-from torch_iista.layers.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
+from torch_iista.layers.rules.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
 
 #: Filters, their side and their stride.
 SHAPES = ((64, 8, 4), (128, 12, 4), (64, 8, 2), (32, 7, 1))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_iista import UnrolledNet
 from torch_iista.layers.analytic import HIGHEST_SNR
-from torch_iista.layers.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
+from torch_iista.layers.rules.self_tuning import MEMORY, RESTING_LOG_SNR, STEEPEST, STILLNESS
 
 GAINS = ("k_i", "alpha", "tau", "mu", "rho", "nu")
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -130,7 +131,7 @@ def _describe_layer(layer: Layer) -> dict[str, Any]:
         "relative": layer.relative,
         **({"optional": optional} if optional else {}),
         **({"version": layer._version} if layer._version > 1 else {}),
-        "options": {name: getattr(layer, name) for name in layer.options},
+        "options": layer.chosen_options(),
         "prox": {"class": _name_in(prox, type(layer.prox)), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
     }
 
@@ -242,8 +243,10 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
     """
     kind = _class_in(layers, description["class"], Layer)
     shrinkage = _class_in(prox, description["prox"].pop("class"), prox.Prox)(**description["prox"])
-    declared = kind.declared | {
-        name: kind.optional[name] for name in description.get("optional", ())
+    make = partial(kind, **description["options"], prox=shrinkage)
+    usual = make()
+    declared = usual.declared | {
+        name: usual.optional[name] for name in description.get("optional", ())
     }
 
     def build(shapes: dict[str, Any]) -> Layer:
@@ -251,7 +254,7 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
         for name, gain in declared.items():
             value = gain.interval.constrain(torch.zeros(shapes.get(name, ()), device="cpu"))
             gains[name] = Relative(value) if name in description["relative"] else value
-        return kind(**gains, **description["options"], learn=description["learn"], prox=shrinkage)
+        return make(**gains, learn=description["learn"])
 
     layer = build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
     layer._version = int(description.get("version", 1))  # which says what its gains mean

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_iista.deepinv.frame import STRIDE, NearlyTight, shifted_cosines
 from torch_iista.deepinv.linear import SolvedSensing, local_mean, smooth_fit
 from torch_iista.deepinv.stage import Stage, Traits
-from torch_iista.layers.self_tuning import StandardState
+from torch_iista.layers.rules.self_tuning import StandardState
 from torch_iista.operators import Composed, Convolution
 from torch_iista.operators.sensing import SensingLike
 from torch_iista.problems import LeastSquares

@@ -1,6 +1,7 @@
 """The rule of a network without its gains, from which its untrained counterpart is made."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, Relative
@@ -12,8 +13,6 @@ from torch_iista.prox import Prox
 _DAMPINGS = [Relative(10 ** (k / 4)) for k in range(-20, 9)]
 #: Noise that has passed through A wants even less. Below these, float32 cannot tell γ from 0.
 TINY_DAMPINGS = [Relative(10**k) for k in (-5.5, -6.0, -6.5, -7.0)]
-#: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
-_LEAKS = [0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.25, 0.3, 0.4, 0.5]
 _NAMED = {
     "the paper's rule": ("iista, untrained", "I-ISTA"),
     "two-sided and whitened": ("analytic gains", "two-sided"),
@@ -40,7 +39,9 @@ class Form:
         if type(layer) not in (IISTALayer, AdaptiveIISTALayer):
             return None
         # `constrained` limits only what can be learned.
-        options = {name: getattr(layer, name) for name in layer.options if name != "constrained"}
+        options = {
+            name: each for name, each in layer.chosen_options().items() if name != "constrained"
+        }
         return cls(type(layer), options, layer.prox)
 
     def layer(self, **gains: Any) -> Layer:
@@ -49,9 +50,10 @@ class Form:
     def put_back(self, net: UnrolledNet, gain: str, value: Any = None) -> None:
         """Sets one gain of a network of this form to a value, or to the analytic one for None."""
         for index, step in enumerate(net.steps[: len(net.layers)]):
-            gains = {name: getattr(step, name) for name in step.declared} | {gain: value}
+            gains = {name: each.__get__(step) for name, each in step.declared.items()}
+            gains[gain] = value
             if self.kind is IISTALayer:  # the other gains may not leave room for this one
-                gains["constrained"] = step.constrained and step.self_tuning
+                gains["constrained"] = step.constrained and not self._rule.bounds_step
             layer = self.layer(**{name: each for name, each in gains.items() if each is not None})
             layer._version = step._version
             net.layers[index] = layer.to(net.atoms.real.dtype).eval()
@@ -60,9 +62,7 @@ class Form:
     def rule(self) -> str:
         if self.kind is AdaptiveIISTALayer:
             return "adaptive"
-        rule = "two-sided" if self.options["two_sided"] else "the paper's rule"
-        rule = "self-tuning" if self.options["self_tuning"] else rule
-        return rule + " and whitened" * self.is_whitened
+        return self._rule.title + " and whitened" * self.is_whitened
 
     @property
     def name(self) -> str | None:
@@ -76,12 +76,12 @@ class Form:
     @property
     def open_gain(self) -> tuple[str, list[Any]]:
         """The one gain that no formula in A settles, and the values that a user might try."""
-        if self.is_whitened:
-            return "gamma", _DAMPINGS
-        if self.options["two_sided"]:
-            return "tau", [Relative(k / 10) for k in range(7, 20)]
-        return "alpha", _LEAKS
+        return ("gamma", _DAMPINGS) if self.is_whitened else self._rule.open_gain
 
     @property
     def is_whitened(self) -> bool:
         return self.options.get("whiten") is not False
+
+    @cached_property
+    def _rule(self) -> Any:
+        return self.layer().update_rule

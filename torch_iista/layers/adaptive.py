@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_iista.layers.analytic import beyond_noise
-from torch_iista.layers.base import FixedPoint, Gains, Layer, State
+from torch_iista.layers.base import FixedPoint, Gains, Layer, State, with_gains
 from torch_iista.layers.gains import NON_NEGATIVE, POSITIVE, REAL, Gain, GainValue, Interval, Names
 from torch_iista.layers.stack_kernel import FusedKernel
+from torch_iista.layers.state import Course
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.support.tensors import norm, plus_floor, power_floor, safe_divisor, squares
@@ -113,9 +114,9 @@ class AdaptiveIISTALayer(Layer):
     fixed_point = FixedPoint.SUPPORT_IF_EXACT  # its threshold follows the misfit
     # The backward kernel reads A once for each signal, which is quick only from the cache.
     fused_kernel = FusedKernel("adaptive", shortest_code=16, largest_trained_bytes=2**21)
-    assumes = Layer.assumes | {
-        "fused_kernel": (*Layer.assumes["fused_kernel"], "noise_level", "resolve")
-    }
+    assumes = Layer.assumes | dict.fromkeys(
+        ("fused_kernel", "course"), (*Layer.assumes["fused_kernel"], "noise_level", "resolve")
+    )
 
     def __init__(
         self,
@@ -168,6 +169,14 @@ class AdaptiveIISTALayer(Layer):
         if self.is_extended:
             return ExtendedState(x, zeros, x, ones, torch.zeros_like(x), zeros)
         return AdaptiveState(x, zeros, x, ones)
+
+    def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
+        if not self._is_like(stack) or problem.least_squares_matrix() is None:
+            return super().course(problem, stack, x)
+        self.prox.require_suitable(problem.operator.code_shape)
+        stacked = self.resolve(problem, self._stacked_gains(stack, problem))
+        steps = map(with_gains, stack, self._gains_of_each(problem, stacked, len(stack)))
+        return Course(self.start(problem, problem.zeros() if x is None else x), [*steps])
 
     def step(self, problem: Problem, state: Any, gains: Gains) -> AdaptiveState:
         alpha, k_i, standard = gains["alpha"], gains["k_i"], problem.standardized

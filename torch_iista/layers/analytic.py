@@ -8,14 +8,15 @@ import math
 import torch
 from torch import Tensor
 
-from torch_iista.layers.base import Gains
-from torch_iista.layers.iista_forms import LARGEST_ALPHA
+from torch_iista.layers.gains import Gains
 from torch_iista.operators.overlap import USUAL_DAMPING
 from torch_iista.problems.base import Problem, Standardized
 from torch_iista.problems.whitened import Whitened
 from torch_iista.prox import Prox
 from torch_iista.support.tensors import norm, safe_divisor
 
+#: Where a relative α is held.
+LARGEST_ALPHA = 0.999
 #: The floor stops rising at this ratio of a code's power to that of its error.
 HIGHEST_SNR = 1e7
 _RISE = 0.28

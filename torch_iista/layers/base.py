@@ -1,87 +1,35 @@
-"""What every update rule shares: its gains, its state and how drivers call it."""
+"""What every update rule shares, and how drivers call it."""
 
-import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from enum import Enum, auto
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from torch import Tensor, nn, tensor
 
-from torch_iista.layers.gains import (
-    Gain,
-    GainValue,
-    Interval,
-    Names,
-    Relative,
-    choose,
-    describe,
-    store,
-)
+from torch_iista.layers.gain_holder import GainHolder
+from torch_iista.layers.gains import Gains, GainValue, Names
 from torch_iista.layers.kernel import Kernel
+from torch_iista.layers.state import Course, FixedPoint, State, Step
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
 from torch_iista.prox import NonNegative, Prox, SoftThreshold
 from torch_iista.support.declarations import Declares
-from torch_iista.support.tensors import full_precision, needs_gradient, norm
-from torch_iista.support.torch_internals import own_tensors
-
-Gains = dict[str, Tensor]
+from torch_iista.support.tensors import full_precision, norm
+from torch_iista.support.torch_internals import have_hooks
 
 
-@dataclass(frozen=True)
-class State:
-    """The codes x and their thresholds' weights λ. Every field starts with the batch's shape."""
+class Layer(Declares, GainHolder, ABC):
+    """One step of an iteration. A subclass declares `Gain`s and defines `start` and `step`."""
 
-    x: Tensor
-    lam: Tensor
-
-    def tensors(self) -> list[Tensor]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def controller(self) -> Tensor:
-        """A real tensor, shaped like x, on which every gain of the last step's controller acts."""
-        return self.lam
-
-    def dense(self, x: Tensor, problem: Problem) -> Tensor:
-        """The x of this state, or of an earlier one, as the problem's dense codes."""
-        return x
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return type(self)(*map(function, self.tensors()))
-
-
-class FixedPoint(Enum):
-    """Which equation holds where a layer has converged. `solve` differentiates that equation."""
-
-    #: The state is unchanged by `step`. This is right for any layer whose thresholds stay above 0.
-    STEP = auto()
-    #: The thresholds have gone to 0, and ∇f = 0 on the support.
-    SUPPORT = auto()
-    #: `SUPPORT` for a signal that is fitted exactly, and `STEP` for the others.
-    SUPPORT_IF_EXACT = auto()
-
-
-class Layer(Declares, nn.Module, ABC):
-    """One step of an iteration. A subclass declares `Gain`s and defines `start` and `step`.
-
-    Gains are kept in float64, so that the numbers given are exact on float64 data; a step casts
-    them to the data's dtype, and `UnrolledNet` casts its copies to A's.
-    """
-
-    #: The gains by name. A class lists those that it always has, and a layer all that it has.
-    declared: dict[str, Gain] = {}  # noqa: RUF012
-    #: The gains that a layer has only if it is given a value for them.
-    optional: ClassVar[dict[str, Gain]] = {}
     #: Constructor arguments, other than gains, that are kept as attributes and saved as JSON.
     options: ClassVar[tuple[str, ...]] = ()
     fixed_point = FixedPoint.STEP
     #: What runs a stack of these layers on the fused path.
-    fused_kernel: Kernel | None = None
+    fused_kernel: Kernel[Any] | None = None
     #: Whether `solve` warns of a code that it does not trust.
     seeks_sparsity = True
+    #: What `solve` recommends in its place, if it ends on a dense fit.
+    better_choice: str | None = "IISTALayer(self_tuning=True)"
     #: How many copies of this layer its network holds: 1 if all are tied. Set before `prepare`.
     stack_depth = 1
     #: What `_version` is for stored weights that do not say. None if that cannot be known.
@@ -89,7 +37,7 @@ class Layer(Declares, nn.Module, ABC):
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
         "fixed_point": ("step",),
     } | dict.fromkeys(
-        ("fused_kernel", "list_growth"),
+        ("fused_kernel", "list_growth", "course"),
         (
             *("__call__", "forward", "start", "step", "movement", "observe", "adapt"),
             *("gains", "gain", "stored_gain", "value_of", "interval"),
@@ -101,9 +49,6 @@ class Layer(Declares, nn.Module, ABC):
         super().__init_subclass__()
         if cls.fixed_point is not inherited:  # the new step may still drive thresholds to 0
             cls.fixed_point = FixedPoint.SUPPORT_IF_EXACT
-        own = {name: gain for name, gain in vars(cls).items() if isinstance(gain, Gain)}
-        cls.declared = cls.declared | {name: own[name] for name in own if not own[name].optional}
-        cls.optional = {name: gain for name, gain in (cls.optional | own).items() if gain.optional}
 
     def __init__(
         self, learn: Names, nonnegative: bool, prox: Prox | None, **values: GainValue | None
@@ -112,30 +57,7 @@ class Layer(Declares, nn.Module, ABC):
         if nonnegative and prox is not None:
             raise ValueError("give either nonnegative=True or prox, not both")
         self.prox = prox or (NonNegative() if nonnegative else SoftThreshold())
-        given = {name: gain for name, gain in self.optional.items() if values.get(name) is not None}
-        self.declared = self.declared | given
-        self.learned = choose(learn, self.declared, "learn")
-        parsed = {name: gain.parse(values[name]) for name, gain in self.declared.items()}
-        for name in parsed:
-            _warn_if_cut_off(values[name], name, type(self).__name__)
-        self.relative = tuple(name for name in parsed if parsed[name][1])
-        self.shapes = {name: tuple(parsed[name][0].shape) for name in parsed}
-        # The key says how to read the number, so a state_dict cannot load with another meaning.
-        self.keys = {
-            name: ("raw_" if name in self.learned else "fixed_")
-            + ("relative_" if name in self.relative else "")
-            + name
-            for name in parsed
-        }
-        #: Equal for layers that store their gains alike.
-        self.signature = str((self.keys, self.shapes))
-        # Fixed gains come first, because they may narrow the ranges of learned ones.
-        for name in sorted(parsed, key=lambda name: name in self.learned):
-            value, interval, learned = parsed[name][0], self.interval(name), name in self.learned
-            if not interval.contains(value, learned):
-                hint = " to be learned" if interval.contains(value, learned=False) else ""
-                raise ValueError(f"{name} must lie in {interval}{hint}, but is {describe(value)}")
-            store(self, self.keys[name], value, interval, learned)
+        self._hold(learn, values)
 
     @abstractmethod
     def start(self, problem: Problem, x: Tensor) -> State:
@@ -212,14 +134,10 @@ class Layer(Declares, nn.Module, ABC):
         """
         return None
 
-    def scaled(self, name: str, factor: float) -> Self:
-        """A copy without gradients, in which one gain is multiplied by `factor`."""
-        held = (each for each in self.stored_tensors() if each is not None)
-        other = copy.deepcopy(self, {id(each): each.detach().clone() for each in held})
-        value = factor * self.stored_gain(name).detach()
-        stored = self.interval(name).unconstrain(value) if name in self.learned else value
-        getattr(other, self.keys[name]).copy_(stored)
-        return other
+    @property
+    def scales_atoms(self) -> bool:
+        """Whether it works on A's columns at unit norm, and so factorises that matrix and not A."""
+        return bool(self.noise_margin)
 
     def instability(self, problem: Problem) -> str | None:
         """Why repeating this layer may not converge, if its gains show that. `solve` warns."""
@@ -227,6 +145,44 @@ class Layer(Declares, nn.Module, ABC):
 
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
+
+    def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
+        """Prepares a pass from codes x, or from 0, through a stack that begins with this layer."""
+        state = self.opening(problem, stack) if x is None else self.start(problem, x)
+        if any(layer is not self for layer in stack) or not self._is_called_plainly:
+            return Course(state, stack)
+        step = with_gains(self, self.gains(problem))
+        return Course(state or self.start(problem, problem.zeros()), [step] * len(stack))
+
+    @property
+    def _is_called_plainly(self) -> bool:
+        """Whether a call does no more than `step`."""
+        kind = type(self)
+        is_own = kind.forward is Layer.forward and kind.__call__ is nn.Module.__call__
+        return is_own and "forward" not in self.__dict__ and not have_hooks([self])
+
+    def _gains_of_each(self, problem: Problem, stacked: Gains, depth: int) -> list[Gains]:
+        """Parts what has been worked out from `_stacked_gains`."""
+        ndim = len(problem.batch_shape) + problem.operator.code_ndim
+        columns = [
+            each.unbind() if each.ndim > ndim else [each] * depth for each in stacked.values()
+        ]
+        return [dict(zip(stacked, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def _is_like(self, stack: list[Any]) -> bool:
+        """Whether those layers differ from this one only in the values of their gains."""
+        kind = self._kind()
+        others = (layer for layer in stack if layer is not self)
+        is_alike = all(type(each) is type(self) and each._kind() == kind for each in others)
+        return is_alike and not have_hooks(stack)
+
+    def _kind(self) -> tuple:
+        is_changed = "course" in self.__dict__  # as by assigning a method
+        return self.signature, self._version, self.prox, is_changed, self.chosen_options()
+
+    def chosen_options(self) -> dict[str, Any]:
+        """The arguments, other than gains and sparsity, that make this layer again."""
+        return {name: getattr(self, name) for name in self.options}
 
     def opening(self, problem: Problem, steps: list["Layer"]) -> State | None:
         """A cheaper state than `start` gives at x = 0, for a stack that begins with this layer."""
@@ -246,35 +202,6 @@ class Layer(Declares, nn.Module, ABC):
         `UnrolledNet` calls it without gradients after each pass in training mode, once, with
         the layer's last observation. A recomputation under any checkpoint sees the old buffers.
         """
-
-    def interval(self, name: str) -> Interval:
-        """The range of a gain. Override it where that depends on other gains."""
-        return self.declared[name].interval
-
-    def stored_tensors(self) -> list[Any]:
-        """The parameters and buffers that hold the gains; far quicker than `parameters()`."""
-        return own_tensors([self])
-
-    def stored_gain(self, name: str) -> Tensor:
-        """A gain's value, or its factor if it is relative."""
-        return self.value_of(name, getattr(self, self.keys[name]))
-
-    def value_of(self, name: str, stored: Tensor) -> Tensor:
-        return self.interval(name).constrain(stored) if name in self.learned else stored
-
-    def gain(self, name: str, problem: Problem) -> Tensor:
-        """`stored_gain`, cast for the problem and checked against the shape of its codes."""
-        value, shape = self.stored_gain(name), problem.operator.code_shape
-        dims = range(-min(value.ndim, len(shape)), 0)
-        misfits = [dim for dim in dims if value.shape[dim] not in (1, shape[dim])]
-        if value.ndim > len(shape) or misfits:
-            raise ValueError(f"{name} has shape {tuple(value.shape)}, but codes have shape {shape}")
-        return value.to(problem.y.device, problem.y.real.dtype)
-
-    def share(self, other: "Layer", names: tuple[str, ...]) -> None:
-        """Makes these gains the same parameters as those of another copy of this layer."""
-        for name in names:
-            setattr(self, self.keys[name], getattr(other, self.keys[name]))
 
     @property
     def _version_matters(self) -> bool:
@@ -302,29 +229,14 @@ class Layer(Declares, nn.Module, ABC):
             )
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
-    def unit_of(self, name: str) -> str:
-        """How to print what a relative gain multiplies."""
-        return self.declared[name].unit
-
-    def format_gain(self, name: str) -> str:
-        unit = self.unit_of(name) if name in self.relative else ""
-        return describe(self.stored_gain(name)) + unit
-
     def extra_repr(self) -> str:
         parts = [f"{name}={self.format_gain(name)}" for name in self.declared]
-        parts += [f"{name}={getattr(self, name)!r}" for name in self.options]
+        parts += [f"{name}={value!r}" for name, value in self.chosen_options().items()]
         if self.prox != SoftThreshold():
             parts.append(f"prox={self.prox}")
         return ", ".join([*parts, f"learn={self.learned or False}"])
 
 
-def _warn_if_cut_off(value: GainValue | None, name: str, layer: str) -> None:
-    number = value.factor if isinstance(value, Relative) else value
-    parts = number if isinstance(number, list | tuple) else [number]
-    if needs_gradient(*[each for each in parts if isinstance(each, Tensor)]):
-        warnings.warn(
-            f"{name} requires a gradient, but {layer} keeps a copy of its value, so none will "
-            f"reach it. Pass {name}.detach(), and optimise the parameters() of the layer, with "
-            "solve(..., differentiable=True), or those of its UnrolledNet",
-            stacklevel=4,
-        )
+def with_gains(layer: Layer, gains: Gains) -> Step:
+    """A layer's step with gains that are already worked out. It needs a state to start from."""
+    return lambda problem, state: layer.step(problem, state, gains)

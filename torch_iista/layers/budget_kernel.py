@@ -4,22 +4,20 @@ A layer takes one dense product, to find atoms to add. All else, and the whole b
 over a short list of atoms for each signal. The code is in `kernels.budget`.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
+from torch_iista.layers.base import Layer
 from torch_iista.layers.kernel import Kernel, lacks_plain_problem
 from torch_iista.problems import Problem
 from torch_iista.support.loading import kernel_module
-
-if TYPE_CHECKING:
-    from torch_iista.layers.base import Layer
 
 #: Beyond this share of non-zeros, dense products are quicker.
 _DENSEST = 0.25
 
 
-class BudgetKernel(Kernel):
+class BudgetKernel(Kernel[Layer]):
     """Runs budget layers on real least squares with one matrix, which may take a gradient."""
 
     def lacks(self, problem: Problem, steps: list[Any]) -> str | None:
@@ -32,11 +30,11 @@ class BudgetKernel(Kernel):
     def pays(self, problem: Problem, steps: list[Any]) -> bool:
         return steps[-1].nonzeros <= _DENSEST * problem.operator.code_shape[0]
 
-    def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
+    def unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
         return self.explain(problem, steps, all_layers)[0] / problem.operator.atom_norms
 
     def explain(
-        self, problem: Problem, steps: list["Layer"], all_layers: bool = False
+        self, problem: Problem, steps: list[Layer], all_layers: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The codes for A's columns at unit norm, and the last layer's Ax."""
         launch: Any = kernel_module("budget.launch")

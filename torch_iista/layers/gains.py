@@ -3,15 +3,12 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_iista.support.tensors import is_concrete
-
-if TYPE_CHECKING:
-    from torch_iista.layers.base import Layer
 
 #: Beyond this, a float32 sigmoid rounds to the end of its range.
 _SATURATION = 14.0
@@ -30,6 +27,7 @@ class Relative:
 
 
 GainValue = float | Sequence[float] | Tensor | Relative
+Gains = dict[str, Tensor]
 Names = bool | str | Iterable[str]
 
 
@@ -130,7 +128,7 @@ class Gain:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, layer: "Layer | None", owner: type | None = None) -> Any:
+    def __get__(self, layer: Any, owner: type | None = None) -> Any:
         if layer is None:
             return self
         if self.name not in layer.declared:
@@ -138,7 +136,7 @@ class Gain:
         value = layer.stored_gain(self.name)
         return Relative(value) if self.name in layer.relative else value
 
-    def __set__(self, layer: "Layer", value: object) -> None:
+    def __set__(self, layer: Any, value: object) -> None:
         raise AttributeError(f"{self.name} cannot be assigned: build a layer with the new value")
 
     def parse(self, value: GainValue | None) -> tuple[Tensor, bool]:
@@ -166,20 +164,25 @@ class LateGain(Gain):
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner, self.name, self.optional = owner, name, True
 
-    def __get__(self, layer: "Layer | None", owner: type | None = None) -> Any:
+    def __get__(self, layer: Any, owner: type | None = None) -> Any:
         if layer is None or self._holds_name(layer):
             return super().__get__(layer, owner)
         if self.name not in vars(layer):
             raise AttributeError(self.name)  # then `nn.Module` looks among its parameters
         return vars(layer)[self.name]
 
-    def __set__(self, layer: "Layer", value: object) -> None:
+    def __set__(self, layer: Any, value: object) -> None:
         if self._holds_name(layer):
             super().__set__(layer, value)
         vars(layer)[self.name] = value
 
-    def _holds_name(self, layer: "Layer") -> bool:
+    def _holds_name(self, layer: Any) -> bool:
         return type(layer) is self.owner or self.name in layer.declared
+
+
+def gains_in(owner: type) -> dict[str, Gain]:
+    """Those that the body of this class declares."""
+    return {name: gain for name, gain in vars(owner).items() if isinstance(gain, Gain)}
 
 
 def choose(names: Names, available: Iterable[str], argument: str) -> tuple[str, ...]:

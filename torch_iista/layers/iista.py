@@ -1,42 +1,36 @@
 """I-ISTA, from Cerone, Fosson, Re and Regruto (arXiv 2504.12814), and our two forms of it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from torch_iista.layers.base import FixedPoint, Gains, Layer
-from torch_iista.layers.gains import (
-    NON_NEGATIVE,
-    POSITIVE,
-    REAL,
-    Gain,
-    GainValue,
-    Interval,
-    LateGain,
-    Names,
-    describe,
-)
-from torch_iista.layers.iista_forms import (  # noqa: F401  # earlier releases had them here
-    ANALYTIC_GAINS,
-    HELD_BACK_SHARE,
-    LARGEST_ALPHA,
-    PAPER_GAINS,
-    Form,
-    IISTAState,
-    PaperForm,
-    TwoSidedForm,
-    TwoSidedState,
-)
-from torch_iista.layers.self_tuning import SelfTuningForm
-from torch_iista.layers.stack_kernel import FusedKernel
+from torch_iista.layers.analytic import LARGEST_ALPHA  # noqa: F401
+from torch_iista.layers.base import Layer
+from torch_iista.layers.gains import Gains, GainValue, Interval, Names
+from torch_iista.layers.rules import Paper, Rule, SelfTuning, TwoSided
+from torch_iista.layers.rules.base import IISTAState, described_rule
+from torch_iista.layers.rules.falling import HELD_BACK_SHARE  # noqa: F401
+from torch_iista.layers.rules.paper import PAPER_GAINS  # noqa: F401
+from torch_iista.layers.rules.two_sided import ANALYTIC_GAINS, TwoSidedState  # noqa: F401
+from torch_iista.layers.state import Course, FixedPoint
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.operators.whitening import Whitening
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.support.tensors import is_traced
-from torch_iista.support.torch_internals import have_hooks
 
+# Earlier releases had this here, and the names above that are not used.
 LIGHT_DAMPING = Whitening.light_damping
+#: The arguments that choose each form which has gains of its own.
+_CHOSEN_BY = {TwoSided: "two_sided=True, without self_tuning", SelfTuning: "self_tuning=True"}
+
+
+class _KernelOfRule:
+    """Reads as the kernel of a layer's rule. Unlike a property, it yields to an assignment."""
+
+    def __get__(self, layer: Any, owner: type | None = None) -> Any:
+        return self if layer is None else layer.update_rule.kernel(layer.whiten)
 
 
 class IISTALayer(GradientStepLayer):
@@ -109,6 +103,8 @@ class IISTALayer(GradientStepLayer):
         rise: how much that floor rises as the code explains more of the signal.
         kappa: how fast the floor falls as a coefficient grows. A 0 that is not learned leaves the
             ℓ₁ penalty, and its bias.
+        rule: a form of your own in place of the three: a `Rule`, or the title of one. Its own gains
+            are further arguments.
 
     Shapes: `state.x` and `state.lam` are (..., n) for y of shape (..., m).
 
@@ -123,26 +119,18 @@ class IISTALayer(GradientStepLayer):
     tensor([2.1040, 0.0000])
     """
 
-    alpha = Gain(Interval(0.0, 1.0), unit="·α₀")
-    k_i = Gain(REAL, unit="·k₀")
-    lambda0 = Gain(NON_NEGATIVE, unit="·‖∇f(0)‖∞", default=0.5, initial=True)
-    gamma = LateGain(NON_NEGATIVE, unit="·mean(s²)", scalar=True, shared=True)
-    leak = LateGain(Interval(0.0, 1.0))
-    mu = LateGain(Interval(-1.0, 1.0))
-    rho = LateGain(NON_NEGATIVE, unit="·ρ₀")
-    rise = LateGain(NON_NEGATIVE, unit="·rise₀")
-    kappa = LateGain(NON_NEGATIVE, unit="·κ₀")
+    alpha, k_i, lambda0, gamma = Rule.alpha, Rule.k_i, Rule.lambda0, Rule.gamma
+    leak, mu = TwoSided.leak, TwoSided.mu
+    rho, rise, kappa = SelfTuning.rho, SelfTuning.rise, SelfTuning.kappa
     options = ("constrained", "self_tuning", "two_sided", "whiten")
     self_tuning = two_sided = whiten = False  # for layers that were pickled without these options
+    update_rule: Rule
 
     fixed_point = FixedPoint.SUPPORT
-    # Its plain step is too cheap to beat in a few layers.
-    fused_kernel = FusedKernel(
-        "iista", shortest_code=64, fewest_layers=4, largest_trained_bytes=2**21, options=options
+    fused_kernel: Any = _KernelOfRule()
+    assumes = Layer.assumes | dict.fromkeys(
+        ("fused_kernel", "course"), (*Layer.assumes["fused_kernel"], "resolve", "first_state")
     )
-    assumes = Layer.assumes | {
-        "fused_kernel": (*Layer.assumes["fused_kernel"], "resolve", "first_state")
-    }
 
     def __init__(
         self,
@@ -164,116 +152,149 @@ class IISTALayer(GradientStepLayer):
         rho: GainValue | None = None,
         rise: GainValue | None = None,
         kappa: GainValue | None = None,
+        rule: Rule | str | dict[str, Any] | None = None,
+        **own_gains: GainValue | None,
     ) -> None:
         self.constrained, self.self_tuning = constrained, bool(self_tuning)
-        self.two_sided, self.whiten = (
-            bool(self_tuning if option is None else option) for option in (two_sided, whiten)
-        )
-        gains = {"k_i": k_i, "alpha": alpha, "tau": tau, "lambda0": lambda0, "gamma": gamma}
-        gains |= {"leak": leak, "mu": mu, "rho": rho, "rise": rise, "kappa": kappa}
-        given = {name: value for name, value in gains.items() if value is not None}
-        form = type(self._form)
+        self.two_sided = bool(self_tuning if two_sided is None else two_sided)
         if self_tuning and not self.two_sided:
             raise ValueError("the self-tuning form is two-sided: leave out two_sided=False")
+        # Until `_hold` takes it from there, since a module cannot be registered yet.
+        rule = vars(self)["update_rule"] = self._picked(rule)
+        self.whiten = bool(rule.whitens if whiten is None else whiten)
+        if unknown := sorted(own_gains.keys() - rule.declared.keys()):
+            raise TypeError(f"{type(self).__name__} got an unexpected argument {unknown[0]!r}")
+        gains = {"k_i": k_i, "alpha": alpha, "tau": tau, "lambda0": lambda0, "gamma": gamma}
+        gains |= {"leak": leak, "mu": mu, "rho": rho, "rise": rise, "kappa": kappa} | own_gains
+        given = {name: value for name, value in gains.items() if value is not None}
         if gamma is not None and not self.whiten:
             raise ValueError("gamma damps the whitening, so it needs whiten=True, or gamma=None")
-        if form is not TwoSidedForm and given.keys() & set(TwoSidedForm.extra_gains):
-            raise ValueError(
-                "leak and mu belong to the two-sided form: pass two_sided=True, without self_tuning"
-            )
-        if form is not SelfTuningForm and given.keys() & set(SelfTuningForm.extra_gains):
-            raise ValueError(
-                "rho, rise and kappa belong to the self-tuning form: pass self_tuning=True"
-            )
+        _refuse_gains_of_other_forms(given.keys() - rule.declared.keys())
         has_groups = bool(prox and prox.has_groups)
-        defaults = form.defaults(given, has_groups)
-        super().__init__(learn, nonnegative, prox, **gains | defaults | given)
-        self._version = form.version(given, has_groups)
+        gains = dict.fromkeys(rule.declared) | gains | rule.defaults(given, has_groups) | given
+        super().__init__(learn, nonnegative, prox, **gains)
+        self._version = rule.version(given, has_groups)
         if self.fixed_point is FixedPoint.SUPPORT:  # unless a subclass has changed the step
-            self.fixed_point = form.fixed_point
-        if self._bounds_k_i and (self.k_i.abs() >= self.alpha).any():
-            raise ValueError(
-                f"|k_i| must be under alpha={describe(self.alpha)}, but k_i={describe(self.k_i)}; "
-                "constrained=False lifts this limit"
-            )
+            self.fixed_point = rule.fixed_point
+        rule.check_values(self, self.stored_gain)
 
-    @property
-    def _form(self) -> Form:
-        if self.self_tuning:
-            return SelfTuningForm(self)
-        return TwoSidedForm(self) if self.two_sided else PaperForm(self)
+    def _picked(self, rule: Rule | str | dict[str, Any] | None) -> Rule:
+        if rule is None:
+            return SelfTuning() if self.self_tuning else TwoSided() if self.two_sided else Paper()
+        if self.two_sided:
+            raise ValueError("rule= chooses the form, so leave out self_tuning and two_sided")
+        if not isinstance(rule, Rule | str | dict):
+            raise TypeError(f"rule must be an instance of a Rule, or its title, not {rule!r}")
+        return rule if isinstance(rule, Rule) else described_rule(rule)
+
+    def _hold(self, learn: Names, values: dict[str, GainValue | None]) -> None:
+        self._take_rule()
+        super()._hold(learn, values)
+
+    def _take_rule(self) -> None:
+        """Registers the rule, and declares its gains, but for any that a subclass has changed."""
+        self.update_rule = rule = vars(self).pop("update_rule", None) or self._picked(None)
+        for name, gain in rule.declared.items():
+            usual = getattr(IISTALayer, name, None)
+            if gain is not usual and getattr(type(self), name, None) is usual:
+                group = "optional" if gain.optional else "declared"
+                setattr(self, group, getattr(self, group) | {name: gain})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "update_rule" not in dict(self.named_children()):  # as in the pickles of every release
+            self._take_rule()
+
+    def chosen_options(self) -> dict[str, Any]:
+        rule = self.update_rule
+        is_flagged = self.two_sided or type(rule) is Paper
+        return super().chosen_options() | ({} if is_flagged else {"rule": rule.description()})
+
+    def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
+        if not self._is_like(stack):
+            return super().course(problem, stack, x)
+        self.prox.require_suitable(problem.operator.code_shape)
+        stored = self._stacked_gains(stack, problem)
+        if "gamma" in stored and stored["gamma"].ndim:  # the layers have different losses
+            return super().course(problem, stack, x)
+        loss, stacked = self.update_rule.prepare(self, problem, stored)
+        each = self._gains_of_each(problem, stacked, len(stack))
+        steps = [
+            partial(_step, layer.update_rule, loss, gains)
+            for layer, gains in zip(stack, each, strict=True)
+        ]
+        return Course(self.update_rule.start(loss.starting_at(x), each[0]), steps, loss.units)
 
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
-        gains = self.gains(problem) if self.whiten or self.self_tuning else {}
+        gains = (
+            {} if self.update_rule.starts_from_lambda0 and not self.whiten else self.gains(problem)
+        )
         return self.first_state(problem, x, {**gains, "lambda0": self.gain("lambda0", problem)})
 
-    def opening(self, problem: Problem, steps: list[Layer]) -> IISTAState | None:
-        def is_alike(layer: Any) -> bool:
-            is_own = type(layer) is IISTALayer and layer.fused_kernel is not None
-            names = (*self.options, "prox")
-            return is_own and all(getattr(layer, name) == getattr(self, name) for name in names)
-
-        # Only the layers that made it can read such a state, and no hook may see it.
-        if is_traced() or not all(map(is_alike, steps)) or have_hooks(steps):
-            return None
-        gains = self.gains(problem) | {"lambda0": self.gain("lambda0", problem)}
-        return self._form.opening(problem, gains)
-
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> IISTAState:
-        return self._form.first_state(problem, x, gains)
+        rule = self.update_rule
+        return rule.public_start(rule.descent(self, problem, gains).starting_at(x), gains)
 
     def step(self, problem: Problem, state: Any, gains: Gains) -> IISTAState:
-        return self._form.step(problem, state, gains)
+        rule = self.update_rule
+        return rule.public_step(rule.descent(self, problem, gains), state, gains)
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
-        return self._form.resolve(problem, stored)
+        return self.update_rule.prepare(self, problem, stored)[1]
 
     def gradient_step(self, problem: Problem, x: Tensor) -> Tensor:
-        loss = self._form.loss(problem, self.gains(problem))
-        return loss.gradient(x) / loss.smoothness
+        f = self.update_rule.descent(self, problem, self.gains(problem)).f
+        return f.gradient(x) / f.smoothness
 
     def movement(self, problem: Problem, old: Any, new: IISTAState, gains: Gains) -> Tensor:
-        lingering = self._form.lingering(problem, old, new, gains)
+        lingering = self.update_rule.lingering(self, problem, old, new, gains)
         return super().movement(problem, old, new, gains).maximum(lingering)
+
+    def at_rest(self, state: Any) -> Any:
+        return self.update_rule.at_rest(state)
+
+    def instability(self, problem: Problem) -> str | None:
+        return self.update_rule.instability(self, problem, partial(self.gains, problem))
 
     @property
     def follows_known_noise(self) -> bool:
-        return self.self_tuning and self.whiten and "gamma" not in self.declared
+        return self.update_rule.follows_known_noise and self.whiten and "gamma" not in self.declared
 
     @property
     def noise_margin(self) -> str | None:
-        return "rho" if self.self_tuning else None
-
-    def at_rest(self, state: Any) -> Any:
-        return self._form.at_rest(state)
-
-    def instability(self, problem: Problem) -> str | None:
-        return self._form.instability(problem)
+        return self.update_rule.noise_margin
 
     @property
-    def _bounds_k_i(self) -> bool:
-        return self.constrained and not self.two_sided
+    def better_choice(self) -> str | None:  # type: ignore[override]
+        return self.update_rule.better_choice
+
+    @property
+    def scales_atoms(self) -> bool:
+        return self.whiten or super().scales_atoms
 
     @property
     def _bounds_tau(self) -> bool:
-        return self.constrained and not self.self_tuning
-
-    def unit_of(self, name: str) -> str:
-        return self._form.units.get(name) or super().unit_of(name)
+        return self.constrained and self.update_rule.bounds_step
 
     def interval(self, name: str) -> Interval:
-        """Keeps the paper's |k_i| < α: by bounding k_i if it is learned, and otherwise α."""
-        if self._bounds_k_i and name in self.learned:
-            paired = self.shapes["k_i"] == self.shapes["alpha"]
-            if name == "k_i":
-                bound = self.alpha if paired else self.alpha.min()
-                return Interval(-bound, bound)
-            if name == "alpha" and "k_i" not in self.learned:
-                return Interval(self.k_i.abs() if paired else self.k_i.abs().max(), 1.0)
-        return POSITIVE if name == "alpha" and name in self.relative else super().interval(name)
+        return self._interval_among(name, self.stored_gain)
+
+    def _interval_among(self, name: str, value_of: Callable[[str], Tensor]) -> Interval:
+        return self.update_rule.interval(self, name, value_of) or super().interval(name)
 
     def share(self, other: Layer, names: tuple[str, ...]) -> None:
-        both_learned = self._bounds_k_i and {"k_i", "alpha"} <= set(self.learned)
-        if both_learned and "k_i" in names and "alpha" not in names:
-            raise ValueError("k_i is learned as a share of alpha, so tying it needs alpha tied too")
+        self.update_rule.check_tied(self, names)
         super().share(other, names)
+
+
+def _step(rule: Rule, loss: Any, gains: Gains, problem: Problem, state: Any) -> Any:
+    return rule.step(loss, state, gains)
+
+
+def _refuse_gains_of_other_forms(names: set[str]) -> None:
+    for form, arguments in _CHOSEN_BY.items():
+        *first, last = own = [name for name in form.declared if name not in Paper.declared]
+        if names.intersection(own):
+            raise ValueError(
+                f"{', '.join(first)} and {last} belong to the {form.title} form: pass {arguments}"
+            )

@@ -2,42 +2,41 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
+from torch_iista.layers.state import State
 from torch_iista.problems import Problem
 from torch_iista.support.stopping import Stopping
 from torch_iista.support.torch_internals import own_tensors
 
-if TYPE_CHECKING:
-    from torch_iista.layers.base import Layer, State
+#: The kind of layer that a kernel runs.
+L = TypeVar("L")
 
 
-class Kernel(ABC):
+class Kernel(ABC, Generic[L]):
     """A quicker way to run a stack of one kind of layer, which names it as its `fused_kernel`."""
 
     @abstractmethod
-    def lacks(self, problem: Problem, steps: list["Layer"]) -> str | None:
+    def lacks(self, problem: Problem, steps: list[L]) -> str | None:
         """What it needs and does not find here, as the end of a sentence. None if it can run."""
 
-    def pays(self, problem: Problem, steps: list["Layer"]) -> bool:
+    def pays(self, problem: Problem, steps: list[L]) -> bool:
         """Whether a network is quicker this way, so that `backend="auto"` should take it."""
         return True
 
     @abstractmethod
-    def unroll(self, problem: Problem, steps: list["Layer"], all_layers: bool) -> Tensor:
+    def unroll(self, problem: Problem, steps: list[L], all_layers: bool) -> Tensor:
         """The codes after the last step, or after each. It calls `adapt` where a layer needs it."""
 
     def resume(
-        self, problem: Problem, steps: list["Layer"], state: "State", all_layers: bool
+        self, problem: Problem, steps: list[L], state: State, all_layers: bool
     ) -> Tensor | None:
         """`unroll` from a state, where that is possible. None leaves it to PyTorch."""
         return None
 
-    def freeze(
-        self, problem: Problem, steps: list["Layer"]
-    ) -> Callable[[Tensor], Tensor | None] | None:
+    def freeze(self, problem: Problem, steps: list[L]) -> Callable[[Tensor], Tensor | None] | None:
         """A quicker function from y to codes, for an operator and layers that will never change.
 
         That function gives None for a y that it cannot take. Without one, `unroll` is used.
@@ -45,13 +44,13 @@ class Kernel(ABC):
         return None
 
     def converge(
-        self, problem: Problem, layer: "Layer", state: "State", stopping: Stopping
-    ) -> tuple["State", Tensor, Tensor] | None:
+        self, problem: Problem, layer: L, state: State, stopping: Stopping
+    ) -> tuple[State, Tensor, Tensor] | None:
         """The final state, and each signal's steps and `Reason`. None leaves it to PyTorch."""
         return None
 
 
-def lacks_plain_problem(problem: Problem, layer: "Layer") -> str | None:
+def lacks_plain_problem(problem: Problem, layer: Any) -> str | None:
     """What all of our own kernels need and do not find here, as `Kernel.lacks` says it."""
     matrix = problem.least_squares_matrix()
     if matrix is None or matrix.A.ndim != 2:

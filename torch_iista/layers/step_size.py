@@ -1,5 +1,7 @@
 """The step τ of the layers that follow the plain gradient, which diverge from τ = 2/β."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,24 +35,26 @@ class GradientStepLayer(Layer):
 
     def resolve(self, problem: Problem, stored: Gains) -> Gains:
         """Turns the relative ones of these gains into plain numbers."""
-        return {**stored, "tau": self._step_size(stored["tau"], problem)}
-
-    def _step_size(self, tau: Tensor, loss: Problem | Whitened) -> Tensor:
-        if "tau" in self.relative:
-            return tau / loss.smoothness
-        if not self._bounds_tau:
-            return tau
-        beta = loss.smoothness
-        if "tau" in self.learned:
-            return torch.minimum(tau, LARGEST_STEP / beta)
-        if is_on_host(tau) and (tau * beta >= 2).any():
-            raise ValueError(
-                f"tau={describe(tau)} would diverge: it must be under 2/β = {describe(2 / beta)} "
-                "for this problem. tau=None takes 1/β"
-            )
-        return tau
+        return {**stored, "tau": step_size(self, stored["tau"], problem)}
 
     def format_gain(self, name: str) -> str:
         text = super().format_gain(name)
         is_held = self._bounds_tau and name in self.learned and name not in self.relative
         return f"min({text}, {LARGEST_STEP}/β)" if name == "tau" and is_held else text
+
+
+def step_size(layer: Any, tau: Tensor, loss: Problem | Whitened) -> Tensor:
+    """The τ in force on this loss, from the one that the layer stores."""
+    if "tau" in layer.relative:
+        return tau / loss.smoothness
+    if not layer.constrained:
+        return tau
+    beta = loss.smoothness
+    if "tau" in layer.learned:
+        return torch.minimum(tau, LARGEST_STEP / beta)
+    if is_on_host(tau) and (tau * beta >= 2).any():
+        raise ValueError(
+            f"tau={describe(tau)} would diverge: it must be under 2/β = {describe(2 / beta)} "
+            "for this problem. tau=None takes 1/β"
+        )
+    return tau

@@ -1,7 +1,7 @@
 """The one loop over layers, and the same loop in less memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,11 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_iista import backends
 from torch_iista.layers import Layer, State
-from torch_iista.layers.base import Gains
+from torch_iista.layers.base import with_gains  # noqa: F401  # earlier releases had it here
 from torch_iista.layers.kernel import Kernel
+from torch_iista.layers.state import Course, Step
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import is_traced
-
-#: A layer, or anything else that takes (problem, state) to the next state.
-Step = Callable[[Problem, Any], State]
 
 
 @dataclass(frozen=True)
@@ -32,9 +30,10 @@ class Pass:
     def codes(self) -> Tensor:
         return torch.stack(self.iterates) if self.iterates else self.state.x
 
-    def dense_codes(self, problem: Problem) -> Tensor:
-        """`codes`, for a state that may hold them in another form."""
-        each = [_contiguous(self.state.dense(x, problem)) for x in self.iterates or [self.state.x]]
+    def dense_codes(self, problem: Problem, units: Tensor | None = None) -> Tensor:
+        """`codes`, for a state that may hold them in another form, or in these units."""
+        each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
+        each = [_contiguous(x if units is None else x * units) for x in each]
         return torch.stack(each) if self.iterates else each[0]
 
 
@@ -47,10 +46,16 @@ def quickest_way(
 
 
 def run_and_adapt(
-    problem: Problem, steps: list[Layer], state: State | None, all_layers: bool, saves_memory: bool
+    problem: Problem,
+    steps: list[Layer],
+    state: State | Course | None,
+    all_layers: bool,
+    saves_memory: bool,
 ) -> Pass:
     """A network's pass in PyTorch, after which the layers that are in training adapt."""
-    done = (run_checkpointed if saves_memory else run)(problem, steps, state, all_layers)
+    course = state if isinstance(state, Course) else Course(state, steps)
+    go = run_checkpointed if saves_memory else run
+    done = go(problem, steps, course.first_state, all_layers, course.steps)
     # A layer that runs at several depths adapts once, to the last.
     for layer, observed in dict(zip(steps, done.observed, strict=True)).items():
         if observed is not None:
@@ -60,12 +65,16 @@ def run_and_adapt(
 
 
 def run(
-    problem: Problem, steps: Sequence[Step], state: State | None = None, all_layers: bool = False
+    problem: Problem,
+    steps: Sequence[Step],
+    state: State | None = None,
+    all_layers: bool = False,
+    prepared: Sequence[Step] = (),
 ) -> Pass:
-    """Takes the steps from `state`, or from x = 0."""
+    """Takes the steps from `state`, or from x = 0. Each may have been `prepared` by a `Course`."""
     iterates, observed = [], []
-    for step in steps:
-        state = step(problem, state)
+    for step, take in zip(steps, prepared or steps, strict=True):
+        state = take(problem, state)
         if all_layers:
             iterates.append(state.x)
         is_training = getattr(step, "training", False)
@@ -74,22 +83,21 @@ def run(
     return Pass(state, iterates, observed)
 
 
-def with_gains(layer: Layer, gains: Gains) -> Step:
-    """A layer's step with gains that are already worked out. It needs a state to start from."""
-    return lambda problem, state: layer.step(problem, state, gains)
-
-
 def run_checkpointed(
-    problem: Problem, steps: list[Layer], state: State | None = None, all_layers: bool = False
+    problem: Problem,
+    steps: list[Layer],
+    state: State | None = None,
+    all_layers: bool = False,
+    prepared: Sequence[Step] = (),
 ) -> Pass:
     """Like `run`, but backward gets only one state in √depth, and recomputes what lies between."""
     if is_traced():  # a compiler chooses for itself what to keep, and torch.func cannot recompute
-        return run(problem, steps, state, all_layers)
+        return run(problem, steps, state, all_layers, prepared)
     # The first step derives what all steps share, so a recomputation finds the same caches.
-    done = run(problem, steps[:1], state, all_layers)
-    length = math.isqrt(len(steps))
+    done = run(problem, steps[:1], state, all_layers, prepared[:1])
+    length, pairs = math.isqrt(len(steps)), [*zip(steps, prepared or steps, strict=True)]
     for first in range(1, len(steps), length):
-        segment = [_AsItIsNow(layer, problem) for layer in steps[first : first + length]]
+        segment = [_AsItIsNow(*pair, problem) for pair in pairs[first : first + length]]
         more = checkpoint(run, problem, segment, done.state, all_layers, use_reentrant=False)
         done = Pass(more.state, done.iterates + more.iterates, done.observed + more.observed)
     return done
@@ -98,10 +106,10 @@ def run_checkpointed(
 class _AsItIsNow:
     """By the time of backward, `adapt` has moved a layer's buffers, and lent weights are gone."""
 
-    def __init__(self, layer: Layer, problem: Problem) -> None:
+    def __init__(self, layer: Layer, step: Any, problem: Problem) -> None:
         self.training, self.observe = layer.training, layer.observe
         self.parts = nn.ModuleDict({"layer": layer})
-        self.parts.forward = layer.__call__
+        self.parts.forward = step.__call__
         if isinstance(problem.operator, nn.Module):
             self.parts["operator"] = problem.operator
         self.weights = dict(self.parts.named_parameters()) | dict(self.parts.named_buffers())

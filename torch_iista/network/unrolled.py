@@ -11,10 +11,9 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
-from torch_iista.layers.kernel import Kernel
 from torch_iista.network.frozen import FrozenNet
 from torch_iista.network.holders import dictionary_of
-from torch_iista.network.loop import quickest_way, run_and_adapt
+from torch_iista.network.loop import run_and_adapt
 from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
 from torch_iista.operators.sensing import SensingLike
@@ -192,19 +191,20 @@ class UnrolledNet(nn.Module):
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
-            if start is None:
-                way = quickest_way(self.backend, problem, steps, saves_memory)
-                if isinstance(way, Kernel):
-                    return way.unroll(problem, steps, all_layers)
-            else:
-                way = steps[0].start(problem, problem.as_codes(start, "start"))
-                kernel = not saves_memory and backends.kernel_to_unroll(
-                    self.backend, problem, steps
-                )
-                if kernel and (x := kernel.resume(problem, steps, way, all_layers)) is not None:
-                    return x
-            done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
-        x, controller = done.dense_codes(problem), done.state.controller()
+            x = None if start is None else problem.as_codes(start, "start")
+            kernel = not saves_memory and backends.kernel_to_unroll(self.backend, problem, steps)
+            if kernel and x is None:
+                return kernel.unroll(problem, steps, all_layers)
+            if kernel and x is not None:
+                codes = kernel.resume(problem, steps, steps[0].start(problem, x), all_layers)
+                if codes is not None:
+                    return codes
+            course = steps[0].course(problem, steps, x)
+            done = run_and_adapt(problem, steps, course, all_layers, saves_memory)
+        x = done.dense_codes(problem, course.units)
+        if not torch.is_grad_enabled():
+            return x
+        controller = done.state.controller()
         if not controller.requires_grad:
             return x
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.

@@ -11,6 +11,7 @@ from torch_iista.operators.matrix import as_operator
 from torch_iista.operators.overlap import USUAL_DAMPING, Overlap, probed_overlap
 from torch_iista.operators.sensing import Sensing, SensingLike, checked_sensing
 from torch_iista.operators.spectrum import signs
+from torch_iista.operators.whitening import Map, Preconditioner
 from torch_iista.support.tensors import Array, copy_with, derived, safe_divisor
 
 
@@ -141,7 +142,7 @@ class Composed(Operator):
         return f"Composed({type(self.given).__name__}, {self.dictionary!r})"
 
 
-class SensingWhitening:
+class SensingWhitening(Preconditioner):
     """W ∝ (ΦΦᴴ + γ′I)⁻¹ΦD. It is all of A's whitening if D is a tight frame. See `Whitening`.
 
     γ′ is the same share of Φ's mean s² as γ is of A's.
@@ -154,15 +155,14 @@ class SensingWhitening:
         self.A, self.sensing, self.spectrum = A, A.sensing, A.sensing.spectrum
         self.atoms, self.rank = math.prod(A.code_shape), A.rank
 
-    def project(self, y: Tensor) -> Tensor:
-        return y
+    def predict(self, x: Tensor) -> Tensor:
+        return self.A(x)
 
-    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        """Wᴴ(Ax − y), scaled to curve by 1 along an average atom."""
-        damping, own = self._damped(gamma)
-        back = self.sensing.damped_inverse(self.A(x) - projected, damping)
-        scale = self.sensing.for_each_signal(self.spectrum.mean.sqrt() / own)
-        return self.A.dictionary.adjoint(back * scale)
+    def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
+        (damping, own), sensing = self._damped(gamma), self.sensing
+        scale = self.A.for_each_code(self.spectrum.mean.sqrt() / own) * factor
+        scale, adjoint = sensing.for_each_signal(scale), self.A.dictionary.adjoint
+        return lambda residual: adjoint(sensing.damped_inverse(residual, damping) * scale)
 
     def norm(self, gamma: Tensor) -> Tensor:
         """‖WᴴA‖₂, from above."""
@@ -179,7 +179,7 @@ class SensingWhitening:
 
     def _damped(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """γ′, and the curvature that it leaves along an average atom."""
-        if self._last is None or self._last[0] is not gamma:  # a step asks twice
+        if self._last is None or self._last[0] is not gamma:  # `norm` and `pullback` both ask
             share = (gamma * self.rank / self.atoms).reshape(self.sensing.batch_shape)
             damping = share * (self.spectrum.mean / self.spectrum.rank_share)
             self._last = gamma, damping, self.spectrum.whitened_mean(damping)

@@ -6,6 +6,7 @@ is one row of a small matrix at each frequency.
 """
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -15,6 +16,7 @@ from torch.nn import functional
 from torch_iista.operators.filter_bank import in_phases, out_of_phases
 from torch_iista.operators.overlap import USUAL_DAMPING, Overlap, single_atoms
 from torch_iista.operators.snapshots import recalled
+from torch_iista.operators.whitening import Map, Preconditioner, refined
 from torch_iista.support.tensors import (
     derived,
     has_no_derivative,
@@ -36,7 +38,7 @@ _POWER_STEPS, _MARGIN = 16, 1.1
 _MOST_PICKED = 16
 
 
-class FourierWhitening:
+class FourierWhitening(Preconditioner):
     """W ∝ (AAᴴ + γI)⁻¹A, for unit-norm filters and signals of one size. Compare `Whitening`."""
 
     #: With less, a smooth filter's cut at the border is amplified so much that it sets the step.
@@ -55,12 +57,12 @@ class FourierWhitening:
             for count, taps in zip(positions, filters.shape[2:], strict=True)
         ]
 
-    def project(self, y: Tensor) -> Tensor:
-        return y
+    def predict(self, x: Tensor) -> Tensor:
+        return self.A(x)
 
-    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        """Wᴴ(Ax − y), scaled to curve by 1 along an average atom."""
-        return self._pulled_back(self.A(x) - projected, gamma) / self._own_curvature(gamma)
+    def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
+        scale = factor / self._own_curvature(gamma)
+        return lambda residual: self._pulled_back(residual * scale, gamma)
 
     def norm(self, gamma: Tensor) -> Tensor:
         """‖WᴴA‖₂, from above.
@@ -161,14 +163,13 @@ class FourierWhitening:
                 return vectors / (powers + gamma)
             return _times(basis, _times(basis.mT, vectors) / (powers + gamma))
 
-        solved = divided(spectra)
-        if not has_no_derivative(self.filters):
-            # Eigenvectors have no derivative where values repeat. Each round of refinement adds
-            # nothing to the value, and makes one more order of derivatives exact.
-            change = narrowed(_as_real(self._gram - self._gram.detach()), spectra)
-            for _ in range(2):
-                solved = divided(spectra - _times(change, solved))
-        return solved
+        if has_no_derivative(self.filters):
+            return divided(spectra)
+        return refined(spectra, divided, partial(_times, self._change))
+
+    @derived
+    def _change(self) -> Tensor:
+        return narrowed(_as_real(self._gram - self._gram.detach()), self.filters)
 
     def _transform(self, phases: Tensor) -> Tensor:
         transform = torch.fft.fftn if phases.is_complex() else torch.fft.rfftn

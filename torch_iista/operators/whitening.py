@@ -4,6 +4,7 @@ W = c·(AAᴴ + γI)⁻¹A,    with c such that trace(WᴴA) is the number of no
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,8 +13,32 @@ from torch_iista.operators.overlap import USUAL_DAMPING, Factors, Overlap, overl
 from torch_iista.operators.snapshots import recalled
 from torch_iista.support.tensors import derived, matvec, narrowed, norm, safe_divisor, widened
 
+Map = Callable[[Tensor], Tensor]
 
-class Whitening(Factors, ABC):
+
+class Preconditioner(ABC):
+    """The whitened gradient Wᴴ(Ax − y), in two halves, so that a pass prepares Wᴴ only once."""
+
+    def project(self, y: Tensor) -> Tensor:
+        """The measurements in the form that `gradient` takes."""
+        return y
+
+    @abstractmethod
+    def predict(self, x: Tensor) -> Tensor:
+        """Ax, in that form."""
+
+    @abstractmethod
+    def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
+        """The product of factor·Wᴴ with a residual in that form. Wᴴ curves by 1 along an atom."""
+
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        """Wᴴ(Ax − y), for a γ that serves one step."""
+        return self.pullback(gamma)(self.predict(x) - projected)
+
+
+class Whitening(Factors, Preconditioner):
+    """In a basis of A's singular vectors, each γ is just a weight on each of `rows`."""
+
     #: γ for exact data, as a share of the mean of A's squared singular values.
     light_damping = 1e-3
 
@@ -23,19 +48,19 @@ class Whitening(Factors, ABC):
         self.rank = self.atoms.clamp(max=A.shape[-2])
         #: A's squared singular values, in increasing order.
         self.powers: Tensor
+        self.basis: Tensor
+        self.rows: Tensor
         self.A = A
 
-    @abstractmethod
     def project(self, y: Tensor) -> Tensor:
-        """The measurements in the form that `gradient` takes."""
+        return matvec(self.basis.mH, y)
 
-    @abstractmethod
-    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        """Wᴴ(Ax − y)."""
+    def predict(self, x: Tensor) -> Tensor:
+        return matvec(self.rows, x)
 
     def weights(self, gamma: Tensor) -> Tensor:
         """c / (s² + γ), for each singular value s."""
-        inverse = 1 / (self.powers + gamma)
+        inverse = (self.powers + gamma).reciprocal()
         return inverse * self.atoms / safe_divisor((inverse * self.powers).sum(-1, keepdim=True))
 
     def norm(self, gamma: Tensor) -> Tensor:
@@ -50,17 +75,15 @@ class Whitening(Factors, ABC):
 
 
 class SpectralWhitening(Whitening):
-    """For a constant A = U·rows: in the basis U, each γ is just a weight on each row."""
+    """For a constant A = basis·rows."""
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
         self.basis, self.rows, self.powers = _spectrum(A)
 
-    def project(self, y: Tensor) -> Tensor:
-        return matvec(self.basis.mH, y)
-
-    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        return matvec(self.rows.mH, self.weights(gamma) * (matvec(self.rows, x) - projected))
+    def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
+        weights, back = self.weights(gamma) * factor, self.rows.mH
+        return lambda residual: matvec(back, weights * residual)
 
 
 @recalled
@@ -78,26 +101,55 @@ def _spectrum(A: Tensor) -> list[Tensor]:
 
 
 class SolvedWhitening(Whitening):
-    """For an A that is differentiated: singular vectors have no derivative where values repeat."""
+    """For an A that is differentiated. One factorisation serves every γ, step and signal.
+
+    Singular vectors have no derivative where values repeat, so they are held still, and `refined`
+    brings back the derivative of the Gram matrix.
+    """
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
         exact = widened(A)
         self.is_wide = A.shape[-2] <= A.shape[-1]
-        self.gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
-        self.powers = narrowed(torch.linalg.eigvalsh(self.gram).clamp(min=0), A)
-
-    def project(self, y: Tensor) -> Tensor:
-        return y
+        gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
+        powers, vectors = torch.linalg.eigh(gram)
+        vectors = vectors.detach()
+        basis = vectors if self.is_wide else exact @ vectors
+        self.powers, self.vectors = narrowed(powers.clamp(min=0), A), narrowed(vectors, A)
+        self.basis, self.rows = narrowed(basis, A), narrowed(basis.mH @ exact, A)
+        self.change = self.vectors.mH @ narrowed(gram - gram.detach(), A) @ self.vectors
 
     def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        gram = self.gram
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        damped = gram + gamma.to(gram.device).unsqueeze(-1) * identity
-        # With γ > 0 it has an inverse, and `inv` would stall a GPU to check that.
-        inverse = narrowed(torch.linalg.inv_ex(damped).inverse, x)
-        scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma)
-        residual = matvec(self.A, x) - projected
-        if self.is_wide:
-            return scale * matvec(self.A.mH, matvec(inverse, residual))
-        return scale * matvec(inverse, matvec(self.A.mH, residual))
+        return self._stepwise(gamma, 1.0)(self.predict(x) - projected)
+
+    def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
+        if gamma.ndim > 1 or self.A.ndim > 2:  # a W for each signal would take too much memory
+            return self._stepwise(gamma, factor)
+        back = self._solved(gamma, factor)(self._back.conj()).conj()
+        return lambda residual: matvec(back, residual)
+
+    @property
+    def _back(self) -> Tensor:
+        return self.rows.mH if self.is_wide else self.vectors
+
+    def _stepwise(self, gamma: Tensor, factor: Tensor | float) -> Map:
+        solved, back = self._solved(gamma, factor), self._back
+        return lambda residual: matvec(back, solved(residual))
+
+    def _solved(self, gamma: Tensor, factor: Tensor | float) -> Map:
+        inverse = (self.powers.detach() + gamma).reciprocal()
+        scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma) * factor
+        return lambda vectors: (
+            scale * refined(vectors, inverse.mul, lambda solved: matvec(self.change, solved))
+        )
+
+
+def refined(vectors: Tensor, divided: Map, change: Map) -> Tensor:
+    """(G + γI)⁻¹·vectors, from that product for a constant G, and the one with G − G.detach().
+
+    Each round adds nothing to the value, and makes one more order of derivatives in G exact.
+    """
+    solved = divided(vectors)
+    for _ in range(2):
+        solved = divided(vectors - change(solved))
+    return solved

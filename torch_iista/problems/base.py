@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
@@ -22,6 +23,9 @@ from torch_iista.support.tensors import (
     require_finite,
     safe_divisor,
 )
+
+#: A gradient as a function of the codes. None stands for codes of 0, which saves a product.
+Gradient = Callable[[Tensor | None], Tensor]
 
 
 class Problem(Declares, ABC):
@@ -236,14 +240,23 @@ class Standardized:
 
     def gradient(self, x: Tensor, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
         """The gradient at standardised codes x, which curves by about `factor` along each atom."""
+        return self.gradient_for(gamma, 1.0 if factor is None else factor)(x)
+
+    def gradient_for(self, gamma: Tensor, factor: Tensor | float) -> Gradient:
+        """`gradient` for many steps, with all that does not depend on x done now."""
         problem = self.problem
         # γ has no effect, but DDP wants a gradient for every parameter.
-        scale = (1 if factor is None else factor) / (problem.curvature * self.size + 0 * gamma)
+        scale = factor / (problem.curvature * self.size + 0 * gamma)
         if not (problem.is_least_squares and problem.operator.is_convolution):
-            return problem.gradient(x * self.units) * (scale / self.norms)
+            scale = scale / self.norms
+            return lambda x: (
+                problem.gradient(problem.zeros() if x is None else x * self.units) * scale
+            )
         # Its filters and its signals are far smaller than its codes, so they take the scales.
         A = problem.operator.normalized
-        return A.adjoint(problem.loss_gradient(A(x) * self.size) * scale)
+        return lambda x: A.adjoint(
+            (-problem.y if x is None else A(x) * self.size - problem.y) * scale
+        )
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         """A Lipschitz constant of `gradient`."""
@@ -277,6 +290,10 @@ class Preconditioned(Standardized):
     def gradient(self, x: Tensor, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
         g = self.whitening.gradient(x, self.projected, gamma)
         return g if factor is None else g * factor
+
+    def gradient_for(self, gamma: Tensor, factor: Tensor | float) -> Gradient:
+        pullback, predict = self.whitening.pullback(gamma, factor), self.whitening.predict
+        return lambda x: pullback(-self.projected if x is None else predict(x) - self.projected)
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         return safe_divisor(self.whitening.norm(gamma))

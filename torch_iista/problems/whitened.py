@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.whitening import Whitening
-from torch_iista.problems.base import Preconditioned, Problem, Standardized
+from torch_iista.problems.base import Gradient, Preconditioned, Problem, Standardized
 from torch_iista.support.tensors import plus_floor
 
 
@@ -24,14 +24,17 @@ class Whitened:
         #: Before it is scaled, the loss curves by 1 along an average atom.
         self.evenness = 1 / self.standard.smoothness(self.gamma)
         self.smoothness = torch.ones_like(gamma)
+        self._gradient: Gradient | None = None
 
-    def gradient(self, x: Tensor) -> Tensor:
-        standard = self.standard
-        return standard.gradient(x / standard.units, self.gamma) * (standard.units * self.evenness)
+    def gradient(self, x: Tensor | None) -> Tensor:
+        units = self.standard.units
+        return self.standard_gradient(None if x is None else x / units) * units
 
-    def standard_gradient(self, x: Tensor) -> Tensor:
-        """The same, from and to standard units."""
-        return self.standard.gradient(x, self.gamma, self.evenness)
+    def standard_gradient(self, x: Tensor | None) -> Tensor:
+        """The same, from and to standard units. None stands for x = 0 in both."""
+        if self._gradient is None:
+            self._gradient = self.standard.gradient_for(self.gamma, self.evenness)
+        return self._gradient(x)
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for unit-norm atoms, in the units of each coefficient."""

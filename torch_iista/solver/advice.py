@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from torch_iista.layers import IISTALayer, Layer
+from torch_iista.layers import Layer
 from torch_iista.problems import Problem
 from torch_iista.solver.judge import is_penalised
 from torch_iista.support.stopping import ConvergenceWarning, Reason
@@ -44,8 +44,7 @@ def _for_a_dense_fit(problem: Problem, layer: Layer) -> str:
         return "Raise the layer's threshold, such as lam"
     if not layer.noise_margin:
         return f"This layer's threshold fell too low: use {_SELF_TUNING}"
-    is_self_tuning = isinstance(layer, IISTALayer) and layer.self_tuning
-    other = "take more measurements" if is_self_tuning else f"use {_SELF_TUNING}"
+    other = f"use {layer.better_choice}" if layer.better_choice else "take more measurements"
     if problem.knows_noise:
         return f"If the given noise may be too low, leave it out. Otherwise {other}"
     return f"Raise the layer's {_RHO}, or {other}"

@@ -13,7 +13,6 @@ from torch_iista.layers import Layer
 from torch_iista.problems import Problem
 from torch_iista.solver.iteration import Run, can_part
 from torch_iista.solver.judge import Judge, is_penalised
-from torch_iista.solver.sizes import sees_unit_atoms
 from torch_iista.support.loading import kernel_module
 from torch_iista.support.stopping import Stopping
 from torch_iista.support.tensors import as_numpy
@@ -28,7 +27,7 @@ def screened_reasons(problem: Problem, layer: Layer, stopping: Stopping, run: Ru
     if not (matrix and module):
         return Judge(problem, layer, stopping).reasons(x, run.reason)
     atoms, most_left = matrix.derive(
-        (screened_reasons, sees_unit_atoms(layer)),
+        (screened_reasons, layer.scales_atoms),
         lambda: (as_numpy(matrix.rows), Judge(problem, layer, stopping).most_left()),
     )
     n, m = atoms.shape

@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_iista.layers import IISTALayer, Layer
+from torch_iista.layers import Layer
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import norm, pattern_like, safe_divisor
@@ -24,7 +24,7 @@ _FAINTEST = 1e-3
 
 def sees_unit_atoms(layer: Layer) -> bool:
     """Whether it scales the atoms, and so has factorised `normalized` and not the matrix itself."""
-    return bool(layer.noise_margin or (isinstance(layer, IISTALayer) and layer.whiten))
+    return layer.scales_atoms
 
 
 class Sizes:
@@ -60,7 +60,7 @@ class Sizes:
         """The geometric mean of A's squared singular values over their mean."""
         if not isinstance(matrix := self.matrix, Matrix):
             return 1.0  # products do not show it
-        if sees_unit_atoms(self.layer):
+        if self.layer.scales_atoms:
             matrix = matrix.normalized
         return matrix.derive((Sizes, "flatness"), lambda: _flatness(matrix.powers))
 

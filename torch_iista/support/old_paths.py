@@ -36,6 +36,8 @@ MOVED = {
     "fits": ["solver.settled", "retired"],
     "frozen": ["network.frozen"],
     "implicit": ["solver.implicit"],
+    "layers.iista_forms": ["layers.iista", "retired_forms"],
+    "layers.self_tuning": ["layers.rules.self_tuning", "retired_forms"],
     "lightning.atoms": _ATOMS,
     "lightning.dictionary": ["lightning.dictionary_module"],
     "lightning.folder": ["jobs.folder"],

@@ -19,11 +19,16 @@ def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
 
 def energy(values: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The sum of squares over `dims`, which are kept."""
+    if len(dims) == 1 and not (torch.is_grad_enabled() or is_traced()):
+        length = torch.linalg.vector_norm(values, 2, dims, True)  # one pass, and no temporary
+        return length * length
     return (_Energy.apply if _pays(values) else _summed)(values, dims)
 
 
 def plus_multiple(base: Tensor, gain: Tensor, codes: Tensor) -> Tensor:
     """base + gain·codes."""
+    if not torch.is_grad_enabled():
+        return base.addcmul(gain, codes)
     is_quicker = _pays(codes, base, gain) and gain.numel() == 1 and codes.shape == base.shape
     if is_quicker and base.dtype == gain.dtype == codes.dtype:
         return _PlusMultiple.apply(base, gain.reshape(()), codes)
@@ -39,7 +44,7 @@ def _summed(values: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 
 def _pays(codes: Tensor, *others: Tensor) -> bool:
-    if is_traced() or codes.numel() < _FEWEST_ENTRIES:
+    if not torch.is_grad_enabled() or is_traced() or codes.numel() < _FEWEST_ENTRIES:
         return False
     tensors = [each for each in (codes, *others) if isinstance(each, Tensor)]
     return needs_gradient(*tensors) and all(unpack_dual(each).tangent is None for each in tensors)

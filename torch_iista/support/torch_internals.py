@@ -129,6 +129,16 @@ def own_tensors(modules: Iterable[nn.Module]) -> list[Any]:
     return tensors
 
 
+def tensors_named(name: str, modules: Sequence[nn.Module]) -> list[Any]:
+    """Each module's parameter or buffer of this name; far quicker than `getattr`."""
+    try:
+        if name in modules[0]._parameters:
+            return [each._parameters[name] for each in modules]
+        return [each._buffers[name] for each in modules]
+    except (AttributeError, KeyError):
+        return [getattr(each, name) for each in modules]
+
+
 def fake_mode(tensor: Tensor) -> Any:
     """What made this tensor, if it is a stand-in without values, and otherwise None."""
     return getattr(tensor, "fake_mode", None)

@@ -77,5 +77,4 @@ class AdaptivePlan(Plan):
         return w * ((rule.powers * w * v).sum(1, keepdims=True) / rule.atoms - v)
 
 
-def plan_for(layer: Any) -> type[Plan]:
-    return AdaptivePlan
+PLAN = AdaptivePlan

@@ -14,9 +14,11 @@ from torch_iista.kernels.stack.iista_rule import GAIN_NAMES, GAMMA, IISTARule
 from torch_iista.kernels.stack.layout import Record
 from torch_iista.kernels.stack.plan import Plan
 from torch_iista.kernels.stack.unrolled import Bars
-from torch_iista.layers import State, self_tuning
+from torch_iista.layers import State
 from torch_iista.layers.base import Gains
-from torch_iista.layers.iista_forms import HELD_BACK_SHARE, TwoSidedState
+from torch_iista.layers.rules import self_tuning
+from torch_iista.layers.rules.falling import HELD_BACK_SHARE
+from torch_iista.layers.rules.two_sided import TwoSidedState
 from torch_iista.operators import Matrix
 from torch_iista.operators.whitening import SpectralWhitening
 from torch_iista.problems import Problem
@@ -25,10 +27,11 @@ from torch_iista.support.tensors import power_floor, safe_divisor
 
 
 class IISTAPlan(Plan):
-    """For the loss as it is: R = A, and all weights are 1."""
+    """For the paper's rule on the loss as it is: R = A, and all weights are 1."""
 
     gain_names: ClassVar[tuple[str, ...]] = GAIN_NAMES
     own_vectors, typical_steps = 2, 1000
+    is_two_sided = False
 
     def __init__(self, matrix: Matrix) -> None:
         rows = matrix.A.detach()
@@ -54,7 +57,7 @@ class IISTAPlan(Plan):
             self.weights(table[:, GAMMA, None]).numpy(),
             1 / self.residual_form.inverse_norms,
             layer.prox.fused_as == "nonnegative",
-            layer.two_sided,
+            self.is_two_sided,
             "lambda0" in layer.relative,
             HELD_BACK_SHARE,
         )
@@ -95,6 +98,14 @@ class WhitenedPlan(IISTAPlan):
         powers, gamma = self.whitening.powers, torch.from_numpy(rule.gains[:, GAMMA, None])
         inverse = (1 / (powers + gamma + least_damping(gamma.dtype))).numpy()
         return rule.weights * (inverse[:, -1:] - inverse)
+
+
+class TwoSidedPlan(IISTAPlan):
+    is_two_sided = True
+
+
+class WhitenedTwoSidedPlan(WhitenedPlan):
+    is_two_sided = True
 
 
 class SelfTuningPlan(WhitenedPlan):
@@ -152,9 +163,3 @@ class UnwhitenedSelfTuningPlan(SelfTuningPlan):
     @property
     def counts(self) -> tuple[Tensor | int, Tensor | int]:
         return self.rows.shape[1], len(self.rows)
-
-
-def plan_for(layer: Any) -> type[Plan]:
-    if layer.self_tuning:
-        return SelfTuningPlan if layer.whiten else UnwhitenedSelfTuningPlan
-    return WhitenedPlan if layer.whiten else IISTAPlan

@@ -1,4 +1,4 @@
-"""The I-ISTA rule for one signal, in both forms. Compare layers/iista.py."""
+"""Two I-ISTA rules for one signal. Compare layers/rules/paper.py and two_sided.py."""
 
 from typing import Any, NamedTuple
 

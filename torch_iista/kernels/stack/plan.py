@@ -1,6 +1,5 @@
 """One matrix, packed for one rule, and the running of that rule's kernel on tensors."""
 
-import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
@@ -107,12 +106,8 @@ class Plan(ABC):
 
     def gain_table(self, matrix: Matrix, steps: list[Any]) -> Tensor:
         """The gains in force, (depth, gains), with their gradients."""
-        # One layer holds all depths: layer by layer, this would take longer than the kernels do.
-        stack, y = copy.copy(steps[0]), matrix.A.new_zeros(0, len(matrix.A))
-        for key in stack.keys.values():
-            vars(stack)[key] = torch.stack([getattr(layer, key) for layer in steps])[:, None]
-        stored = {name: stack.stored_gain(name).to(y) for name in stack.keys}
-        gains = stack.resolve(LeastSquares(matrix, y), stored)
+        first, problem = steps[0], LeastSquares(matrix, matrix.A.new_zeros(len(matrix.A)))
+        gains = first.resolve(problem, first._stacked_gains(steps, problem))
         gains = self.absent_gains(gains) | gains
         return torch.cat([gains[name].expand(len(steps), 1) for name in self.gain_names], dim=1)
 

@@ -1,4 +1,4 @@
-"""The self-tuning rule for one signal. Compare layers/self_tuning.py."""
+"""The self-tuning rule for one signal. Compare layers/rules/self_tuning.py."""
 
 import math
 from typing import NamedTuple
