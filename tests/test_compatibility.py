@@ -1,4 +1,7 @@
-"""Holds the first table of docs/compatibility.md true."""
+"""Holds the first table of docs/compatibility.md true.
+
+Each "yes" is done on signals of a known code, which are made here without the library's operators.
+"""
 
 import itertools
 from functools import partial
@@ -7,59 +10,164 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torch_iista as ti
 from torch_iista.sklearn import SparseCoder
 
+EACH = "a matrix for each signal"
+MASK = torch.arange(6) != 2
+PHYSICS = SimpleNamespace(
+    A=MASK.mul,
+    A_adjoint=MASK.mul,
+    prox_l2=lambda z, y, gamma: z + MASK * (y - z) / (1 + 1 / gamma),
+)
+
+
+def easy(*shape, dtype):
+    """Nearly orthonormal columns, so that a few layers find a code. The mask hides little."""
+    weights = torch.tensor([1, 1, 0.2, 1, 1, 0.2])[:, None]
+    exact = torch.linalg.qr(weights * torch.randn(*shape, dtype=dtype)).Q
+    return exact + 0.03 * torch.randn(*shape, dtype=dtype)
+
 
 class Case:
-    """One column of the table. Signals are (2, 2, 6), which every kind of A can take."""
+    """One column of the table. Every kind of A has four atoms, of which each code uses one."""
 
-    def __init__(self, column, dtype=torch.float32):
-        self.column, self.y = column, torch.rand(2, 2, 6, dtype=dtype)
-        matrix = torch.randn(6, 4, dtype=dtype)
-        filters, mask = ti.Convolution(torch.randn(2, 2, 3, dtype=dtype), 3), torch.arange(6) != 2
-        self.sensing = {
-            "Φ a matrix": torch.randn(6, 12, dtype=dtype),
-            "Φ a physics": SimpleNamespace(
-                A=mask.mul,
-                A_adjoint=mask.mul,
-                prox_l2=lambda z, y, gamma: z + mask * (y - z) / (1 + 1 / gamma),
-            ),
-        }.get(column)
+    def __init__(self, column, dtype=torch.float64):
+        self.column, self.dtype = column, dtype
+        matrix = easy(6, 4, dtype=dtype)
+        self.matrix = easy(2, 2, 6, 4, dtype=dtype) if column == EACH else matrix
+        self.filters = easy(6, 2, dtype=dtype).T.reshape(2, 2, 3)
+        convolution = ti.Convolution(self.filters.clone(), 3)
         self.A = {
             "matrix": matrix,
-            "a matrix for each signal": torch.randn(2, 2, 6, 4, dtype=dtype),
+            EACH: self.matrix,
             "`MatrixFree`": ti.MatrixFree(
                 lambda x: x @ matrix.T, lambda y: y @ matrix.conj(), 4, dtype=dtype
             ),
-        }.get(column, filters)
+        }.get(column, convolution)
+        self.has_filters = self.A is convolution
+        self.x = torch.eye(4, dtype=dtype).view(2, 2, *((2, 2) if self.has_filters else (4,)))
+        self.x = self.x * torch.tensor([[1, -2], [-1, 2]]).view(2, 2, *[1] * (self.x.ndim - 2))
+        self.sensing = {"Φ a matrix": self.projections(), "Φ a physics": PHYSICS}.get(column)
+
+    def projections(self):
+        """A matrix Φ of six rows that keeps the atoms apart."""
+        if not self.has_filters:
+            return easy(6, 6, dtype=self.dtype)
+        atoms = self.signals(self.x, None).view(4, 12)
+        return easy(6, 4, dtype=self.dtype) @ atoms.conj()
+
+    def signals(self, x, sensing):
+        if self.has_filters:  # with a stride of their own length, they are laid end to end
+            y = torch.einsum("...fp,fck->...cpk", x, self.filters).flatten(-2)
+        else:
+            y = (self.matrix @ x[..., None])[..., 0]
+        if isinstance(sensing, torch.Tensor):
+            return y.flatten(2) @ sensing.T
+        return y if sensing is None else MASK * y
+
+    @property
+    def y(self):
+        return self.signals(self.x, self.sensing)
 
     def network(self, kind=ti.IISTALayer, A=None, **options):
         options = {"backend": "torch", "sensing": self.sensing} | options
-        return ti.UnrolledNet(self.A if A is None else A, kind(), 3, **options)
+        return ti.UnrolledNet(self.A if A is None else A, kind(), 4, **options)
+
+    def encoder(self, kind=ti.IISTALayer, sensing=None, **options):
+        if self.column == EACH:
+            net = self.network(kind, self.A[0, 0], **options).eval()
+            return partial(net, dictionary=self.A, sensing=sensing)
+        return partial(self.network(kind, **options).eval(), sensing=sensing)
 
     def run(self, kind=ti.IISTALayer, sensing=None, **options):
-        y = self.y.clone().requires_grad_()
-        if self.column == "a matrix for each signal":
-            x = self.network(kind, self.A[0, 0], **options)(y, dictionary=self.A, sensing=sensing)
-        else:
-            x = self.network(kind, **options)(y, sensing=sensing)
-        return torch.autograd.grad(x.abs().sum(), y)[0]
+        """The codes must lie along the true ones, and their gradient must be their slope."""
+        encode = self.encoder(kind, sensing, **options)
+        y = self.y if sensing is None else self.signals(self.x, sensing)
+        if options.get("problem") is ti.Logistic:
+            y = y.sigmoid()
+        x, gradient = with_checked_gradient(encode, y + 0.001 * torch.rand_like(y) * (y != 0))
+        found, true = x.flatten(2), self.x.flatten(2)
+        cosines = (found.conj() * true).sum(2).real / (found.norm(dim=2) * true.norm(dim=2))
+        assert cosines.min() > 0.9
+        return gradient
+
+    def constrained(self, holds, **constraint):
+        """On dense signals, the codes of ISTA have this property only under the constraint."""
+        y, layer = torch.randn_like(self.y), partial(ti.ISTALayer, 0.3)
+        assert not holds(self.encoder(layer)(y))
+        x, gradient = with_checked_gradient(self.encoder(partial(layer, **constraint)), y)
+        assert holds(x)
+        return gradient
+
+    def learn(self):
+        net, y = self.network(learn_dictionary=True), torch.randn_like(self.y)
+        before, errors = net.atoms.detach().clone(), []
+        optimiser = torch.optim.SGD(net.dictionary.parameters(), lr=1e-3)
+        for _ in range(2):
+            errors.append(((x := net(y)) - self.x).square().sum())
+            errors[-1].backward()
+            optimiser.step()
+        assert errors[1] < errors[0]
+        assert not torch.allclose(net.atoms, before)
+        return x
+
+    def like_the_plain_network(self, **options):
+        y, results = torch.randn_like(self.y).requires_grad_(), []
+        for each in (options, {}):
+            x = self.encoder(**each)(y)
+            results.append((x, torch.autograd.grad(x.square().sum(), y)[0]))
+        assert_close(*results)
+        return results[0][1]
 
     def solve(self):
-        y = self.y.clone().requires_grad_()
+        """It must meet the Lasso's conditions of optimality."""
         A = self.A if self.sensing is None else ti.Composed(self.sensing, self.A)
-        x = ti.solve(ti.LeastSquares(A, y), ti.ISTALayer(), rtol=1e-3).x
-        return torch.autograd.grad(x.sum(), y)[0]
+        y, layer = self.y, ti.ISTALayer(0.1)
+        x, gradient = with_checked_gradient(
+            lambda y: ti.solve(ti.LeastSquares(A, y), layer, rtol=1e-10, backend="torch").x, y
+        )
+        misfit = (self.signals(x.requires_grad_(), self.sensing) - y).square().sum() / 2
+        (g,) = torch.autograd.grad(misfit, x)
+        assert_close(x, torch.nn.functional.softshrink(x - g, 0.1))
+        return gradient
 
     def reload(self, path):
-        ti.save(self.network(), path)
-        return ti.load(path)(self.y)
+        ti.save(net := self.network(partial(ti.IISTALayer, alpha=0.3)), path)
+        x = ti.load(path)(self.y)
+        assert torch.equal(x, net(self.y))
+        return x
+
+    def transform(self):
+        net, y = self.network(), self.y[0]
+        x = torch.tensor(SparseCoder(net).transform(y.flatten(1).numpy()))
+        assert_close(x, net(y))
+        return x
+
+
+def with_checked_gradient(encode, y):
+    """The codes, and the gradient of a sum of them, which a finite difference must confirm."""
+    x = encode(y := y.clone().requires_grad_())
+    weights, move = torch.randn_like(x), 1e-6 * torch.randn_like(y) * (y != 0)
+    (gradient,) = torch.autograd.grad((weights * x).real.sum(), y)
+    with torch.no_grad():
+        change = (weights * (encode(y + move) - x)).real.sum()
+    assert_close((gradient.conj() * move).real.sum(), change, rtol=0.01, atol=1e-9)
+    return x.detach(), gradient
 
 
 def layers(*names):
     return [lambda case, path, name=name: case.run(getattr(ti, f"{name}Layer")) for name in names]
+
+
+def one_in_each_row(x):
+    return x.count_nonzero(-1).max() <= 1
+
+
+def zero_in_pairs(x):
+    return torch.equal(x[..., ::2] == 0, x[..., 1::2] == 0)
 
 
 SQUARES = partial(ti.SmoothLoss, loss=lambda p, y: (p - y) ** 2, curvature=2.0)
@@ -77,7 +185,7 @@ ROWS = {
         lambda case, path: case.run(SELF_TUNING, problem=SQUARES),
         lambda case, path: case.run(partial(SELF_TUNING, prox=ti.AtMost(1, dim=-1))),
         lambda case, path: case.run(partial(SELF_TUNING, prox=ti.GroupSparsity(2))),
-        lambda case, path: Case(case.column, torch.complex64).run(SELF_TUNING),
+        lambda case, path: Case(case.column, torch.complex128).run(SELF_TUNING),
     ],
     "I-ISTA with `whiten`": [lambda case, path: case.run(partial(ti.IISTALayer, whiten=True))],
     "budget": [lambda case, path: case.run(partial(ti.BudgetIISTALayer, 2))],
@@ -88,22 +196,24 @@ ROWS = {
     ],
     "`nonnegative`, `AtMost`, `GroupSparsity`": [
         lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.AtMost(1, dim=-1))),
-        lambda case, path: case.run(partial(ti.ISTALayer, nonnegative=True)),
         lambda case, path: case.run(partial(ti.ISTALayer, prox=ti.GroupSparsity(2))),
+        lambda case, path: case.constrained(one_in_each_row, prox=ti.AtMost(1, dim=-1)),
+        lambda case, path: case.constrained(lambda x: x.min() >= 0, nonnegative=True),
+        lambda case, path: case.constrained(zero_in_pairs, prox=ti.GroupSparsity(2)),
     ],
-    "complex data": [lambda case, path: Case(case.column, torch.complex64).run()],
-    "`learn_dictionary`": [lambda case, path: case.network(learn_dictionary=True)(case.y)],
+    "complex data": [lambda case, path: Case(case.column, torch.complex128).run()],
+    "`learn_dictionary`": [lambda case, path: case.learn()],
     "`sensing` with each call": [
-        lambda case, path: case.run(sensing=torch.randn(6, 6)),
-        lambda case, path: case.run(sensing=Case("Φ a physics").sensing),
+        lambda case, path: case.run(sensing=case.projections()),
+        lambda case, path: case.run(sensing=PHYSICS),
     ],
-    "`checkpoint`": [lambda case, path: case.run(checkpoint=True)],
+    "`checkpoint`": [lambda case, path: case.like_the_plain_network(checkpoint=True)],
     "`solve`, with gradients": [lambda case, path: case.solve()],
-    '`backend="fused"`': [lambda case, path: case.run(backend="fused")],
-    "`save`": [Case.reload],
-    "`SparseCoder`": [
-        lambda case, path: torch.tensor(SparseCoder(case.network()).transform(case.y[0].numpy()))
+    '`backend="fused"`': [
+        lambda case, path: Case(case.column, torch.float32).like_the_plain_network(backend="fused")
     ],
+    "`save`": [Case.reload],
+    "`SparseCoder`": [lambda case, path: case.transform()],
 }
 
 
