@@ -82,6 +82,7 @@ def test_the_steps_are_those_of_the_equations():
 
 
 def test_the_analytic_gains_are_those_of_their_formulas():
+    """This holds the docstring's table true. The next two tests ask if the formulas are good."""
     m, n = 40, 64
     A = unit(torch.randn(m, n).double().cumsum(1))
     gains = UnrolledNet(A, SelfTuning(gamma=Relative(0.15)), 1).gains()
@@ -95,6 +96,37 @@ def test_the_analytic_gains_are_those_of_their_formulas():
     expected = {"alpha": alpha, "k_i": k_i, "tau": 1.23 / q, "rho": lever * rho}
     expected["kappa"] = 0.33 * lever * q * d
     assert_close({name: gains[name][0] for name in expected}, expected)
+
+
+def errors_by_noise(A, k, depth):
+    """A function of the gains: the mean error in dB without noise, at SNR 30 and at SNR 20."""
+    x = torch.randn(100, A.shape[1]) * (spikes(100, A.shape[1], k) != 0)
+    y = torch.stack([with_noise(x @ A.T, snr_db) for snr_db in (math.inf, 30, 20)])
+
+    @torch.no_grad()
+    def errors(**gains):
+        net = UnrolledNet(A, SelfTuning(**gains), depth, tied=True, backend="torch")
+        return torch.stack([each_nmse_db(found, x).clamp(min=-100).mean() for found in net(y)])
+
+    return errors
+
+
+@pytest.mark.parametrize("name", ["tau", "alpha", "k_i", "rho", "rise", "kappa"])
+def test_no_multiple_of_an_analytic_gain_does_much_better(name):
+    errors = errors_by_noise(unit(torch.randn(64, 128)), k=12, depth=12)
+    others = torch.stack([errors(**{name: Relative(by)}) for by in (0.5, 0.7, 1.4, 2.0)])
+    lead = errors() - others.amin(0)
+    assert (lead < torch.tensor([5.0, 0.3, 0.3])).all(), lead
+    assert (others - errors()).max() > 1  # so the gain matters here
+
+
+def test_similar_atoms_do_better_with_their_own_gains_than_with_those_of_distinct_atoms():
+    errors = errors_by_noise(unit(ricker(80)), k=3, depth=20)
+    distinct = SelfTuning().gains(LeastSquares(unit(torch.randn(64, 128)), torch.randn(64)))
+    borrowed = {name: distinct[name].item() for name in ("alpha", "k_i", "rho", "kappa")}
+    own = SelfTuning().gains(LeastSquares(unit(ricker(80)), torch.randn(80)))
+    assert own["alpha"] < borrowed["alpha"] / 2  # the integral remembers for longer
+    assert (errors() < errors(**borrowed) - 10).all()
 
 
 @pytest.mark.parametrize("dynamics", [{}, {"k_i": 0.0}, {"k_i": 0.3, "alpha": 0.5}])
