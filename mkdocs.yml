@@ -67,4 +67,3 @@ nav:
   - Maintaining:
       - architecture.md
       - extending.md
-      - internals.md

@@ -1,4 +1,9 @@
-"""What a budget layer carries: for every atom, or only for those on each signal's list."""
+"""What a budget layer carries: for every atom, or only for those on each signal's list.
+
+A layer with `cap` or `per_signal` keeps at most c atoms, so in plain PyTorch it need not store
+dense codes. Each signal has a list, to which a layer adds the c + 1 atoms that correlate most with
+the residual. That is its only dense product, and the rest of the step sees just the listed atoms.
+"""
 
 import math
 from dataclasses import dataclass, replace
