@@ -49,7 +49,6 @@ nav:
       - language_model.md
   - Reference:
       - method.md
-      - autoencoder.md
       - compatibility.md
       - upgrading.md
       - cli.md

@@ -1,4 +1,15 @@
-"""A sparse autoencoder whose encoder is a few budget layers in its own dictionary."""
+"""A sparse autoencoder whose encoder is a few budget layers in its own dictionary.
+
+`objectives.py` has the three algorithms that learn its atoms, with their reasons:
+
+- `Fit` lets Adam minimise the encoder's squared error. In the first 70% of training, an atom that
+  explains little, or nearly repeats a stronger one, is restarted at one of the largest residuals.
+- `Features` begins in the same way. After a fifth of the run, it goes on so only while the encoder
+  has under half the error of one layer. Otherwise the atoms train on the largest entries of Dᵀy,
+  and the loss adds the errors that the commonest 1/64, 1/16 and 1/4 of the atoms leave alone.
+- `Parts` learns non-negative atoms. They start as the least mixed signals, and train on the codes
+  of `sparse_encode`.
+"""
 
 from functools import partial
 from typing import Any
