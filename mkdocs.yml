@@ -58,7 +58,6 @@ nav:
   - Evidence:
       - results.md
       - self_tuning.md
-      - study.md
       - paper.md
       - encoding_rivals.md
       - dictionary_rivals.md

@@ -110,7 +110,7 @@ def test_a_study_writes_the_rows_that_its_page_shows(run, monkeypatch, tmp_path)
     run(ROOT / "training" / "studies" / "ablation.py", "__main__")
     shown, written = (
         re.findall(r"(?m)^\|(.*?)\|(.*)", page.read_text("utf-8").split("<!-- ablation -->")[1])
-        for page in (ROOT / "docs" / "study.md", tmp_path / "docs" / "study.md")
+        for page in (ROOT / "docs" / "results.md", tmp_path / "docs" / "results.md")
     )
     assert [label for label, _ in written] == [label for label, _ in shown]
     assert written[:2] == shown[:2]

@@ -1,4 +1,4 @@
-"""The adaptive layer with each part taken out. Rewrites its part of docs/study.md."""
+"""The adaptive layer with each part taken out. Rewrites its part of docs/results.md."""
 
 from functools import partial
 from typing import Any
@@ -54,7 +54,7 @@ def main() -> None:
     results = run("ablation", options=options, seeds=1, sweep=sweep, nets=nets)
     rows = [[name, *cells(results, name)] for name in VARIANTS]
     rows.insert(2, ["analytic gains, with γ tuned", *cells(results, "adaptive, untrained")])
-    publish("study.md", "ablation", ["16 layers", "no noise", "SNR 40"], rows)
+    publish("results.md", "ablation", ["16 layers", "no noise", "SNR 40"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Learned or fixed gains for the paper's rule? Rewrites two tables in docs/study.md."""
+"""Learned or fixed gains for the paper's rule? Rewrites a table in docs/paper.md."""
 
 from collections.abc import Callable
 from functools import partial
@@ -65,7 +65,7 @@ def gains() -> None:
         [row, *(each or "none exist" for each in medians(wide, name)), *medians(tall, name)]
         for row, name in (names | {name: name for name in ("certified gains", *NETS)}).items()
     ]
-    publish("study.md", "gains", ["16 layers", "signed", "non-negative", "tall, signed"], rows)
+    publish("paper.md", "gains", ["16 layers", "signed", "non-negative", "tall, signed"], rows)
 
 
 def to_convergence(signs: Callable[[torch.Tensor], torch.Tensor], k_i: float) -> str:

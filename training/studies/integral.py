@@ -1,4 +1,4 @@
-"""What learning, the integral and whitening are worth, for docs/study.md."""
+"""What learning, the integral and whitening are worth, for docs/results.md."""
 
 import torch
 from comparisons import cells, run, worth_rows
@@ -43,7 +43,7 @@ def self_tuning_form() -> None:
 
 def two_sided_form() -> None:
     results = run("two_sided", "integral", "comparisons/noise")
-    publish("study.md", "integral", HEADER, rows_of(results, "analytic gains", "integral"))
+    publish("results.md", "integral", HEADER, rows_of(results, "analytic gains", "integral"))
 
 
 def variants() -> None:
