@@ -153,6 +153,7 @@ def by_depth(random: Generator, **options: Any) -> list[list[float]]:
 @torch.no_grad()
 def main(path: str) -> None:
     rows = [[name, str(KINDS[name][1]), *cells(partial(on_kind, name))] for name in KINDS]
+    rows[0][2] = "[its own table](results.md#the-benchmark)"  # which has ten times the signals
     noises = [f"`solve`, SNR {snr_db}" for snr_db in (40, 20, 10)]
     publish("self_tuning.md", "kinds", ["matrix", "density", "16 layers, no noise", *noises], rows)
 
