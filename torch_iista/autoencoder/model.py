@@ -6,7 +6,7 @@
   explains little, or nearly repeats a stronger one, is restarted at one of the largest residuals.
 - `Features` begins in the same way. After a fifth of the run, it goes on so only while the encoder
   has under half the error of one layer. Otherwise the atoms train on the largest entries of Dᵀy,
-  and the loss adds the errors that the commonest 1/64, 1/16 and 1/4 of the atoms leave alone.
+  and the loss adds the errors of using only the commonest 1/64, 1/16 and 1/4 of the atoms.
 - `Parts` learns non-negative atoms. They start as the least mixed signals, and train on the codes
   of `sparse_encode`.
 """
