@@ -49,7 +49,8 @@ class Case:
         }.get(column, convolution)
         self.has_filters = self.A is convolution
         self.x = torch.eye(4, dtype=dtype).view(2, 2, *((2, 2) if self.has_filters else (4,)))
-        self.x = self.x * torch.tensor([[1, -2], [-1, 2]]).view(2, 2, *[1] * (self.x.ndim - 2))
+        sizes = torch.tensor([1j, -2, -1, 1 + 1j] if dtype.is_complex else [1, -2, -1, 2])
+        self.x = self.x * sizes.view(2, 2, *[1] * (self.x.ndim - 2))
         self.sensing = {"Φ a matrix": self.projections(), "Φ a physics": PHYSICS}.get(column)
 
     def projections(self):
