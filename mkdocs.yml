@@ -49,7 +49,6 @@ nav:
       - language_model.md
   - Reference:
       - method.md
-      - autoencoder.md
       - compatibility.md
       - upgrading.md
       - cli.md
@@ -59,7 +58,6 @@ nav:
   - Evidence:
       - results.md
       - self_tuning.md
-      - study.md
       - paper.md
       - encoding_rivals.md
       - dictionary_rivals.md
@@ -67,4 +65,3 @@ nav:
   - Maintaining:
       - architecture.md
       - extending.md
-      - internals.md
