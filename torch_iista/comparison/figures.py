@@ -1,35 +1,61 @@
-"""The line figures of a comparison: errors by layer, errors along a sweep, and gains."""
+"""A comparison's line figures, for one column of a paper. Their lines can be told apart in grey."""
 
 import math
 from collections.abc import Sequence
-from statistics import fmean
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from torch_iista.comparison.canvas import Pens, legible
-from torch_iista.comparison.results import Results, Spread
+from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Setting, Value, in_words, title_of
-from torch_iista.evaluation.scoring import NMSE, PERCENTILES, title_of_score
-from torch_iista.evaluation.style import SPREAD_AXIS, reach_of
+from torch_iista.evaluation.plots import draw_gains, draw_layers, draw_spread, label_errors
+from torch_iista.evaluation.scoring import NMSE, Spread
+from torch_iista.evaluation.style import FONT, Canvas, legible, reach_of
 
-#: Returning zeros scores 0 dB, so how far above that a method lies is of no interest.
-_CEILING_DB = 10.0
-_MOST_TICKS = 7
-_SYMBOLS = {
-    "alpha": "α",
-    "gamma": "γ",
-    "kappa": "κ",
-    "lambda0": "λ(0)",
-    "mu": "μ",
-    "nu": "ν",
-    "omega": "ω",
-    "rho": "ρ",
-    "tau": "τ",
-    "theta": "θ",
-    "k_i": "kᵢ",
+#: The width of a column in a two-column journal, in inches.
+WIDTH = 3.4
+#: Matplotlib's settings while a figure is drawn and saved. Publishers refuse Type 3 fonts.
+SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "font.family": FONT,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "axes.linewidth": 0.6,
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+    "text.parse_math": False,
+    "axes.formatter.use_mathtext": False,
 }
+_MARKERS = "os^DvP<X>phd*H"
+_COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#d55e00", "#0072b2", "#cc79a7", "#6a3d9a", "#8c6d31")
+_MOST_TICKS = 7
+
+
+class Pens(Canvas):
+    """A marker for each method. Trained ones are filled and solid, and the others open."""
+
+    width, across, zoom = WIDTH, 2, 1.0
+
+    def __init__(self, results: Results) -> None:
+        rows = [pair for sample in results.samples for pair in sample.rows.items()]
+        trained = {name for name, row in rows if row.get("parameters")}
+        untrained = {row.get("untrained") for _, row in rows}
+        super().__init__({}, results.titles)
+        for index, name in enumerate(results.methods):
+            colour = "black" if name == "oracle" else _COLOURS[index % len(_COLOURS)]
+            self.pens[name] = {
+                "color": colour,
+                "linestyle": "-" if name in trained else "--" if name in untrained else ":",
+                "linewidth": 1.0,
+                "marker": "" if name == "oracle" else _MARKERS[index % len(_MARKERS)],
+                "markersize": 3.6,
+                "markeredgewidth": 0.6,
+                "markeredgecolor": "black" if name in trained else colour,
+                "markerfacecolor": colour if name in trained else "white",
+            }
 
 
 def error_by_layer(
@@ -38,32 +64,16 @@ def error_by_layer(
     """A curve for each method that has layers, and a level for each that has none."""
     if not (curves := _curves(results, setting, f"{score}_by_layer")):
         return None
-    floor = min(each.low for curve in curves.values() for each in curve) - reach_of(score)
-    depth = max(map(len, curves.values()))
-    for name in (each for each in results.methods if each not in curves):
-        if (level := results.spread(name, setting, score)) and floor < level.median < math.inf:
-            curves[name] = [level] * depth
-    figure, (axes,) = pens.figure(list(curves), 2.3)
-    for name, curve in curves.items():
-        pens.band(axes, name, range(1, len(curve) + 1), curve)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _finish_errors(axes, "layer", setting, score)
-    return figure
+    others = (name for name in results.methods if name not in curves)
+    levels = {name: level for name in others if (level := results.spread(name, setting, score))}
+    return draw_layers(pens, curves, levels, score, in_words(setting))
 
 
 def spread_of_signals(results: Results, pens: Pens, setting: Setting) -> Figure | None:
     """Each method's monitored score on single signals, from the best signal to the worst."""
     score = results.scores[0]
-    if not (curves := _curves(results, setting, f"{score}_percentiles")):
-        return None
-    lows = (curve[0].low for name, curve in curves.items() if name != "oracle")
-    floor = min(lows, default=0.0) - reach_of(score)
-    curves = {name: curve for name, curve in curves.items() if curve[-1].median > floor}
-    figure, (axes,) = pens.figure(list(curves), 2.3)
-    for name, curve in curves.items():
-        pens.band(axes, name, PERCENTILES, curve)
-    _finish_errors(axes, SPREAD_AXIS, setting, score)
-    return figure
+    curves = _curves(results, setting, f"{score}_percentiles")
+    return draw_spread(pens, curves, score, in_words(setting)) if curves else None
 
 
 def _curves(results: Results, setting: Setting, key: str) -> dict[str, list[Spread]]:
@@ -97,7 +107,7 @@ def error_along_sweep(results: Results, pens: Pens, rest: Setting, score: str = 
     for name, curve in curves.items():
         pens.band(axes, name, places, curve)
     label = title_of(key) + " of the test signals" * (key in results.test_keys)
-    _finish_errors(axes, label, rest, score)
+    label_errors(axes, label, score, in_words(rest))
     if axes.dataLim.ymin < floor:  # the oracle, where there is no noise
         axes.set_ylim(floor, min(axes.dataLim.ymax + 3, axes.get_ylim()[1]))
     return figure
@@ -107,58 +117,17 @@ def gains_by_layer(
     results: Results, pens: Pens, setting: Setting, untrained: str, members: Sequence[str]
 ) -> Figure | None:
     """A panel for each gain that a family learns. A gain that all layers share is one point."""
-    spreads: dict[str, dict[str, list[Spread]]] = {}
-    learned = set()
-    for name in dict.fromkeys([untrained, *members]):
-        seeds = [row["gains"] for row in results.rows(name, setting) if "gains" in row]
-        for gain, first in seeds[0].items() if seeds else ():
-            layers = zip(*(each[gain]["values"] for each in seeds), strict=True)
-            values = list(map(Spread.of, layers))
-            spreads.setdefault(gain, {})[name] = values[:1] if first["tied"] else values
-            learned |= {gain} if first["learned"] else set()
-    depths = {gain: max(map(len, spreads[gain].values())) for gain in spreads if gain in learned}
-    if not depths:
+    gains = {
+        name: [row["gains"] for row in results.rows(name, setting) if "gains" in row]
+        for name in [untrained, *members]
+    }
+    firsts = [seeds[0] for seeds in gains.values() if seeds]
+    if not (learned := {gain: "" for each in firsts for gain in each if each[gain]["learned"]}):
         return None
-    names = list(dict.fromkeys(name for each in spreads.values() for name in each))
-    rows = -(-len(depths) // 2)
-    figure, grid = pens.figure(names, 0.3 + 1.1 * rows, rows, min(2, len(depths)))
-    for axes, gain in zip(grid, sorted(depths, key=lambda gain: -depths[gain]), strict=False):
-        _draw_gain(axes, pens, spreads[gain], None if untrained in members else untrained)
-        axes.set_title(legible(_SYMBOLS.get(gain, gain), 24), pad=4)
-    for spare in grid[len(depths) :]:
-        spare.set_axis_off()
+    figure = draw_gains(pens, gains, learned, None if untrained in members else untrained)
     if trained := results.trained_at(setting):
         figure.suptitle(legible(in_words(trained)), fontsize=8)
     return figure
-
-
-def _draw_gain(
-    axes: Axes, pens: Pens, spreads: dict[str, list[Spread]], untrained: str | None
-) -> None:
-    """Curves by layer, then a point for each tied value, and the untrained value across both."""
-    depth = max(map(len, spreads.values()))
-    tied = [name for name, values in spreads.items() if len(values) == 1 and name != untrained]
-    apart, end = (0.1 * depth, depth * 1.15) if depth > 1 else (1.0, 0.0)
-    places = {name: end + apart * (1 + index) for index, name in enumerate(tied)}
-    right = max([depth, *places.values()]) + apart / 2
-    left = 1 - apart / 2
-    for name, values in spreads.items():
-        if name == untrained:
-            pens.band(axes, name, [left, right], values * 2)
-        else:
-            pens.band(axes, name, [places[name]] if name in tied else range(1, depth + 1), values)
-    ticks = {float(at): str(at) for at in (1, (1 + depth) // 2, depth) if depth > 1}
-    if tied:
-        ticks[fmean(places.values())] = "tied" if depth > 1 else "one for all layers"
-    axes.set_xticks(list(ticks), list(ticks.values()))
-    axes.set_xlabel("layer" * (depth > 1), fontsize=7, labelpad=1)
-    if 0 < 30 * axes.dataLim.ymin < axes.dataLim.ymax:
-        axes.set_yscale("log")
-        axes.minorticks_off()
-    else:
-        axes.yaxis.set_major_locator(MaxNLocator(4))
-    axes.margins(y=0.12)
-    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("-", "−"))
 
 
 def in_order(values: Sequence[Value]) -> list[Value]:
@@ -191,10 +160,3 @@ def _lay_out(axes: Axes, values: Sequence[Value]) -> list[float]:
     if len(numbers) <= _MOST_TICKS:
         axes.set_xticks(numbers)
     return numbers
-
-
-def _finish_errors(axes: Axes, label: str, setting: Setting, score: str) -> None:
-    up = legible(title_of_score(score))
-    axes.set(xlabel=legible(label), ylabel=up, title=legible(in_words(setting)))
-    if score == NMSE and axes.dataLim.ymin < 0 and axes.dataLim.ymax > _CEILING_DB:
-        axes.set_ylim(1.05 * axes.dataLim.ymin - 1, _CEILING_DB)

@@ -7,12 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from torch_iista.comparison.canvas import WIDTH, legible
-from torch_iista.comparison.figures import in_order, tick_labels
+from torch_iista.comparison.figures import WIDTH, in_order, tick_labels
 from torch_iista.comparison.results import Results
 from torch_iista.comparison.settings import Value, title_of
 from torch_iista.evaluation.scoring import NMSE, title_of_score
-from torch_iista.evaluation.style import panels
+from torch_iista.evaluation.style import legible, panels
 
 
 def phase_map(results: Results) -> Figure:

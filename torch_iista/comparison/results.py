@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from statistics import median
 
 from torch_iista.comparison.cell import Cell
 from torch_iista.comparison.plan import Plan
 from torch_iista.comparison.settings import Setting, Value, in_words
-from torch_iista.evaluation.scoring import NMSE, Row, in_figures, scores_of, title_of_score
+from torch_iista.evaluation.scoring import NMSE, Row, Spread, in_figures, scores_of, title_of_score
 from torch_iista.evaluation.sheets import DIVERGED, Record, result_records, status_of
 from torch_iista.evaluation.verdict import PARTS
 from torch_iista.jobs.networks import key_of
@@ -28,20 +27,6 @@ class Sample:
     facts: dict[str, str]
     notes: list[str]
     remarks: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Spread:
-    """A median and a range over the seeds. A seed that diverged counts as the worst, +∞."""
-
-    median: float
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, values: Iterable[float]) -> "Spread":
-        ranked = sorted(math.inf if math.isnan(value) else value for value in values)
-        return cls(median(ranked), ranked[0], ranked[-1])
 
 
 @dataclass(frozen=True)

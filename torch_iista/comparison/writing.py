@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_iista.comparison import figures, worth
-from torch_iista.comparison.canvas import SETTINGS, Pens
 from torch_iista.comparison.folder import ComparisonFolder
 from torch_iista.comparison.latex import latex_table
 from torch_iista.comparison.phase import phase_map
@@ -59,7 +58,7 @@ def write_results(results: Results, folder: ComparisonFolder) -> None:
     written = [folder.results, folder.gains, folder.layers, folder.table, folder.report]
     shown: dict[str, list[str]] = {}
     folder.figures.mkdir(exist_ok=True)
-    with matplotlib.rc_context(SETTINGS):
+    with matplotlib.rc_context(figures.SETTINGS):
         for section, name, figure in _drawings(results):
             if figure is None:
                 continue
@@ -92,7 +91,7 @@ def remarks(results: Results) -> list[str]:
 
 def _drawings(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
     """Each figure, after its section and the name of its file."""
-    pens = Pens(results)
+    pens = figures.Pens(results)
     if len(results.axes) == 2:
         yield "phase", "phase", phase_map(results)
     rests = _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []

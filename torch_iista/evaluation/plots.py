@@ -1,8 +1,12 @@
-"""The figures of a training report."""
+"""The figures of a report. A comparison draws the same ones, with the range over its seeds."""
 
+import math
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 import torch
+from matplotlib import rcParams
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -11,95 +15,158 @@ from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.gains import GainValues, gains_of
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.evaluation.patches import from_patches
-from torch_iista.evaluation.scoring import NMSE, PERCENTILES, title_of_score
-from torch_iista.evaluation.style import SPREAD_AXIS, line, panels, reach_of
+from torch_iista.evaluation.scoring import NMSE, PERCENTILES, Spread, title_of_score
+from torch_iista.evaluation.style import Canvas, legible, panels, reach_of
 from torch_iista.network import UnrolledNet
 from torch_iista.support.tensors import safe_divisor
 
+#: Each method's curve in one run, and over several seeds.
 Curves = Mapping[str, Sequence[float]]
+Bands = dict[str, list[Spread]]
+Gains = Mapping[str, GainValues]
+#: Returning zeros scores 0 dB, so how far above that a method lies is of no interest.
+_CEILING_DB = 10.0
+_SYMBOLS = {
+    "alpha": "α",
+    "gamma": "γ",
+    "kappa": "κ",
+    "lambda0": "λ(0)",
+    "mu": "μ",
+    "nu": "ν",
+    "omega": "ω",
+    "rho": "ρ",
+    "tau": "τ",
+    "theta": "θ",
+    "k_i": "kᵢ",
+}
 
 
 def nmse_by_layer(curves: Curves, levels: Mapping[str, float], score: str = NMSE) -> Figure:
-    """A curve for each method of fixed depth, and a level for each that has no layers."""
-    figure, (axes,) = panels()
-    for name, curve in curves.items():
-        axes.plot(range(1, len(curve) + 1), curve, marker=".", **line(name))
-    depth = max(map(len, curves.values()), default=1)
-    for name, level in levels.items():
-        if level > _lowest_shown(curves, score):
-            axes.plot([0.5, depth + 0.5], [level, level], linestyle=":", **line(name))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _labelled(figure, "layer", title_of_score(score))
+    spreads = {name: Spread.of([level]) for name, level in levels.items()}
+    return draw_layers(Canvas.of(curves, levels), _of_one_run(curves), spreads, score)
 
 
 def spread_of_signals(curves: Curves, score: str) -> Figure:
-    """Each method's score on single signals, from the best signal to the worst."""
-    figure, (axes,) = panels()
-    others = {name: curve for name, curve in curves.items() if name != "oracle"}
-    for name, curve in curves.items():
-        if max(curve) > _lowest_shown(others, score):
-            axes.plot(PERCENTILES, curve, **line(name))
-    return _labelled(figure, SPREAD_AXIS, f"{title_of_score(score)} of one signal")
+    return draw_spread(Canvas.of(curves), _of_one_run(curves), score)
 
 
-def _lowest_shown(curves: Curves, score: str) -> float:
-    return min((min(curve) for curve in curves.values()), default=0.0) - reach_of(score)
-
-
-def _labelled(figure: Figure, across: str, up: str) -> Figure:
-    (axes,) = figure.axes
-    axes.set_xlabel(across)
-    axes.set_ylabel(up, parse_math=False)
-    legend = axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure.set_figheight(max(figure.get_figheight(), 0.6 + 0.22 * len(legend.get_texts())))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    return figure
-
-
-def gains_by_layer(
-    name: str, net: UnrolledNet, untrained: Mapping[str, GainValues] | None = None
-) -> Figure:
-    """A network's gains, beside its untrained form's. One that all layers share is a number."""
+def gains_by_layer(name: str, net: UnrolledNet, untrained: Gains | None = None) -> Figure:
+    """All of a network's gains, beside its untrained form's."""
     gains, form = gains_of(net), Form.of(net)
     if untrained is None and form and net.atoms.ndim == 2:
         atoms, sensing = net.dictionary.atoms.detach(), net.dictionary.sensing
         untrained = gains_of(UnrolledNet(atoms, form.layer(), 1, sensing=sensing))
-    analytic = {gain: each["values"][0] for gain, each in (untrained or {}).items()}
-    curves = {gain: each["values"] for gain, each in gains.items() if not each["tied"]}
-    numbers = [
-        f"{gain} = {each['values'][0]:.3g}"
-        + ("" if each["learned"] else ", fixed")
-        + (f" (untrained {analytic[gain]:.3g})" if gain in analytic else "")
+    canvas, before = Canvas.of([name]), f"{name}, untrained"
+    canvas.pens[before] = {"color": "black", "linestyle": "--"}
+    shown = {
+        gain: f" = {each['values'][0]:.3g}" * each["tied"] + ", fixed" * (not each["learned"])
         for gain, each in gains.items()
-        if each["tied"]
-    ]
-    count = len(curves) + bool(numbers)
-    columns = max(1, min(3, count))
-    rows = max(1, -(-count // columns))
-    height = 0.4 + 1.9 * rows if curves else 0.4 + 0.18 * len(numbers)
-    figure, grid = panels(rows, columns, (7.5, height))
-    for axes, (gain, values) in zip(grid, curves.items(), strict=False):
-        axes.plot(range(1, net.depth + 1), values, marker=".", **line(name, label="learned"))
-        if gain in analytic:
-            axes.axhline(analytic[gain], color="black", linestyle="--", label="untrained")
-        axes.set(title=gain, xlabel="layer")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    for spare in grid[len(curves) :]:
-        spare.set_axis_off()
-    if numbers:
-        axes, text = grid[len(curves)], "\n".join(["The same in all layers:", *numbers])
-        axes.text(0, 1, text, va="top", fontsize="small", linespacing=1.4, in_layout=False)
-    if curves:
-        figure.legend(handles=grid[0].lines, loc="outside upper right", ncols=2, frameon=False)
-    return figure
+    }
+    return draw_gains(canvas, {name: [gains], before: [untrained or {}]}, shown, before)
 
 
 def training_curves(steps: Sequence[int], curves: Curves, score: str = NMSE) -> Figure:
-    figure, (axes,) = panels(size=(7.5, 3.0))
+    canvas = Canvas.of(curves)
+    figure, (axes,) = canvas.figure(list(curves), 1.8)
     for name, curve in curves.items():
-        axes.plot(steps, curve, marker=".", **line(name))
-    return _labelled(figure, "training step", f"validation {title_of_score(score)}")
+        axes.plot(steps, curve, **canvas.pens[name])
+    axes.set_xlabel("training step")
+    axes.set_ylabel(f"validation {title_of_score(score)}", parse_math=False)
+    return figure
+
+
+def _of_one_run(curves: Curves) -> Bands:
+    return {name: [Spread.of([each]) for each in curve] for name, curve in curves.items()}
+
+
+def draw_layers(
+    canvas: Canvas, curves: Bands, levels: Mapping[str, Spread], score: str, title: str = ""
+) -> Figure:
+    """A curve for each method that has layers, and a level for each that has none."""
+    lows = (each.low for curve in curves.values() for each in curve)
+    floor = min(lows, default=0.0) - reach_of(score)
+    depth = max(map(len, curves.values()), default=2)  # a level needs two points
+    curves = curves | {
+        name: [level] * depth for name, level in levels.items() if floor < level.median < math.inf
+    }
+    figure, (axes,) = canvas.figure(list(curves), 2.3)
+    for name, curve in curves.items():
+        canvas.band(axes, name, range(1, len(curve) + 1), curve)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    label_errors(axes, "layer", score, title)
+    return figure
+
+
+def draw_spread(canvas: Canvas, curves: Bands, score: str, title: str = "") -> Figure:
+    """Each method's score on single signals, from the best signal to the worst."""
+    lows = (curve[0].low for name, curve in curves.items() if name != "oracle")
+    floor = min(lows, default=0.0) - reach_of(score)
+    curves = {name: curve for name, curve in curves.items() if curve[-1].median > floor}
+    figure, (axes,) = canvas.figure(list(curves), 2.3)
+    for name, curve in curves.items():
+        canvas.band(axes, name, PERCENTILES, curve)
+    label_errors(axes, "per cent of the signals that do better", score, title)
+    return figure
+
+
+def label_errors(axes: Axes, across: str, score: str, title: str) -> None:
+    axes.set(xlabel=legible(across), title=legible(title))
+    axes.set_ylabel(legible(title_of_score(score)), parse_math=False)
+    if score == NMSE and axes.dataLim.ymin < 0 and axes.dataLim.ymax > _CEILING_DB:
+        axes.set_ylim(1.05 * axes.dataLim.ymin - 1, _CEILING_DB)
+
+
+def draw_gains(
+    canvas: Canvas,
+    gains: Mapping[str, Sequence[Gains]],
+    shown: Mapping[str, str],
+    untrained: str | None,
+) -> Figure:
+    """Each method's gains at each seed. `shown` says which get a panel, and how its title ends."""
+    spreads: dict[str, Bands] = {}
+    for name, seeds in gains.items():
+        for gain, first in seeds[0].items() if seeds else ():
+            layers = zip(*(each[gain]["values"] for each in seeds), strict=True)
+            values = list(map(Spread.of, layers))
+            spreads.setdefault(gain, {})[name] = values[:1] if first["tied"] else values
+    depths = {gain: max(map(len, spreads[gain].values())) for gain in spreads if gain in shown}
+    names = list(dict.fromkeys(name for each in spreads.values() for name in each))
+    columns = min(canvas.across, len(depths)) or 1
+    rows = -(-len(depths) // columns) or 1
+    figure, grid = canvas.figure(names, 0.3 + 1.1 * rows, rows, columns)
+    for axes, gain in zip(grid, sorted(depths, key=lambda gain: -depths[gain]), strict=False):
+        _draw_gain(axes, canvas, spreads[gain], untrained)
+        axes.set_title(legible(_SYMBOLS.get(gain, gain) + shown[gain], 24), pad=4)
+    for spare in grid[len(depths) :]:
+        spare.set_axis_off()
+    return figure
+
+
+def _draw_gain(axes: Axes, canvas: Canvas, spreads: Bands, untrained: str | None) -> None:
+    """Curves by layer, then a point for each tied value, and the untrained value across both."""
+    depth = max(map(len, spreads.values()))
+    tied = [name for name, values in spreads.items() if len(values) == 1 and name != untrained]
+    apart, end = (0.1 * depth, depth * 1.15) if depth > 1 else (1.0, 0.0)
+    places = {name: end + apart * (1 + index) for index, name in enumerate(tied)}
+    right = max([depth, *places.values()]) + apart / 2
+    left = 1 - apart / 2
+    for name, values in spreads.items():
+        if name == untrained:
+            canvas.band(axes, name, [left, right], values[:1] * 2)
+        else:
+            canvas.band(axes, name, [places[name]] if name in tied else range(1, depth + 1), values)
+    ticks = {float(at): str(at) for at in (1, (1 + depth) // 2, depth) if depth > 1}
+    if tied:
+        ticks[fmean(places.values())] = "tied" if depth > 1 else "one for all layers"
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set_xlabel("layer" * (depth > 1), fontsize=rcParams["xtick.labelsize"], labelpad=1)
+    if 0 < 30 * axes.dataLim.ymin < axes.dataLim.ymax:
+        axes.set_yscale("log")
+        axes.minorticks_off()
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.margins(y=0.12)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("-", "−"))
 
 
 def side_by_side(pictures: Mapping[str, Mapping[str, Tensor]]) -> Figure:

@@ -1,9 +1,10 @@
 """How an estimate is scored: by its NMSE, by the user's metrics, and signal by signal."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any
 
 import torch
@@ -57,6 +58,20 @@ class Scoring:
                 each = torch.tensor([self.value(self.monitor, *pair) for pair in pairs])
                 row = _spread(self.monitor, each) | row
         return row | {"scores": names}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A median and a range over the seeds. A seed that diverged counts as the worst, +∞."""
+
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Spread":
+        ranked = sorted(math.inf if math.isnan(value) else value for value in values)
+        return cls(median(ranked), ranked[0], ranked[-1])
 
 
 def one_number(value: Any) -> Tensor:

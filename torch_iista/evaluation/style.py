@@ -1,15 +1,23 @@
 """One look for every plot. Figures are made without pyplot, so no window or backend is needed."""
 
 import math
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
+from matplotlib.lines import Line2D
 
+from torch_iista.evaluation.scoring import Spread
+
+FONT = "DejaVu Sans"
 #: A level further than this many dB below every curve would flatten the curves.
 REACH_DB = 25.0
-SPREAD_AXIS = "per cent of the signals that do better"
 _LONGEST_LABEL = 32
+_LEGEND_LINE = 0.135
 _COLOURS = {
     "adaptive": "#d55e00",
     "coder": "#d55e00",
@@ -42,6 +50,65 @@ _COLOURS = {
 }
 
 
+class Canvas:
+    """Figures for a report's page, in which each method keeps its pen, above a legend.
+
+    Args:
+        pens: each method's arguments for `plot`.
+        titles: what the legend calls each method, if not by its name.
+    """
+
+    #: A figure's width in inches, and the panels or the legend's entries that fit side by side.
+    width, across = 7.5, 3
+    #: The factor on all heights, which are given for the small type of a paper.
+    zoom = 1.5
+
+    def __init__(self, pens: dict[str, dict[str, Any]], titles: Mapping[str, str] = {}) -> None:
+        self.pens, self.titles = pens, titles
+
+    @staticmethod
+    def of(curves: Iterable[str], levels: Iterable[str] = ()) -> "Canvas":
+        """Solid lines for the curves and dotted ones for the levels, in their usual colours."""
+        pens = {name: line(name, marker=".") for name in curves}
+        pens |= {name: line(name, marker=".", linestyle=":") for name in levels}
+        for index, pen in enumerate([each for each in pens.values() if not each["color"]]):
+            pen["color"] = f"C{index}"
+        return Canvas(pens)
+
+    def band(
+        self, axes: Axes, name: str, x: Sequence[float], spreads: Sequence[Spread | None]
+    ) -> None:
+        """The median as a line, and the range as a band. Both have gaps where they diverged."""
+        pen = self.pens[name]
+        middle, low, high = np.ma.masked_invalid(
+            [(each.median, each.low, each.high) if each else [math.nan] * 3 for each in spreads]
+        ).T.filled(math.nan)
+        # Markers are staggered, so that lines which coincide can still be followed.
+        stride = -(-len(x) // 8)
+        axes.plot(x, middle, markevery=(list(self.pens).index(name) % stride, stride), **pen)
+        if len(x) == 1:
+            axes.vlines(x, low, high, color=pen["color"], linewidth=1.0)
+        else:
+            axes.fill_between(x, low, high, color=pen["color"], alpha=0.2, linewidth=0)
+
+    def figure(
+        self, names: Sequence[str], height: float, rows: int = 1, columns: int = 1
+    ) -> tuple[Figure, list[Axes]]:
+        """Panels that are `height` inches high in all, above a legend of these methods."""
+        labels = [legible(self.titles.get(name, name), 24) for name in names]
+        lines = sum(label.count("\n") + 1 for label in labels)
+        height = height + 0.1 + _LEGEND_LINE * -(-lines // self.across)
+        figure, grid = panels(rows, columns, (self.width, self.zoom * height))
+        handles = [Line2D([], [], **self.pens[name]) for name in names]
+        spacing = {"labelspacing": 0.3, "columnspacing": 0.8, "handletextpad": 0.4, "borderpad": 0}
+        place = {"loc": "outside lower center", "ncols": self.across, "frameon": False}
+        legend = figure.legend(handles, ["."] * len(names), **place, **spacing)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            # As an argument, a label that starts with _ would be dropped.
+            text.set(text=label, parse_math=False)
+        return figure, grid
+
+
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.0)
 ) -> tuple[Figure, list[Axes]]:
@@ -67,3 +134,13 @@ def line(name: str, **changes: Any) -> dict[str, Any]:
     colour = _COLOURS.get(name.removeprefix("group "))
     label = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
     return {"label": label, "color": colour, "linewidth": 1.8} | changes
+
+
+def legible(text: str, width: int = 50) -> str:
+    """Text in at most three lines, with escapes for the letters that the font lacks."""
+    font = get_font(findfont(FONT))
+    known = "".join(
+        char if char.isprintable() and font.get_char_index(ord(char)) else ascii(char)[1:-1]
+        for char in text
+    )
+    return textwrap.fill(known, width, max_lines=3, placeholder="…")

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean, median, median_high, stdev
+from statistics import fmean, median_high, stdev
 
 from scipy.stats import t
 
-from torch_iista.evaluation.scoring import NMSE, Row, in_figures, scores_of
+from torch_iista.evaluation.scoring import NMSE, Row, Spread, in_figures, scores_of
 
 CONFIDENCE = 0.95
 #: An untrained form is run to at most this multiple of the trained network's depth.
@@ -62,7 +62,7 @@ def worth_among(seeds: Seeds, method: str, part: str = "") -> Worth | None:
         return _column(seeds, name, key) if name else _column(seeds, method, f"start_{key}")
 
     def rank(name: str | None) -> float:
-        middle = _median(before(name, score))
+        middle = Spread.of(before(name, score)).median
         return round(middle, 1) if score == NMSE else middle
 
     against = min([rows[0].get("untrained"), None], key=rank)
@@ -99,16 +99,12 @@ def _beaten_by(seeds: Seeds, method: str) -> str | None:
     """The untrained method with the best median over the seeds, if that beats this network's."""
     score, first = scores_of(seeds[0][method])[0], seeds[0]
     untrained = [name for name in first if name != "oracle" and "parameters" not in first[name]]
-    best = min([method, *untrained], key=lambda name: _median(_column(seeds, name, score)))
+    best = min([method, *untrained], key=lambda name: Spread.of(_column(seeds, name, score)).median)
     return None if best == method else best
 
 
 def _column(seeds: Seeds, method: str, key: str) -> list[float]:
     return [each.get(method, {}).get(key, math.nan) for each in seeds]
-
-
-def _median(scores: list[float]) -> float:
-    return median(math.inf if math.isnan(each) else each for each in scores)
 
 
 def _layers_to_match(rows: Mapping[str, list[Row]]) -> list[str]:

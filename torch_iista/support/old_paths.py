@@ -24,6 +24,7 @@ MOVED = {
     "cli.job": ["jobs.job"],
     "cli.progress": ["jobs.progress"],
     "cli.tasks": ["jobs.tasks"],
+    "comparison.canvas": ["comparison.figures"],
     "dictionary": ["network.holders"],
     "extras": ["support.extras"],
     "files.formats.cells": ["files.tables.cells"],

@@ -8,7 +8,7 @@ from pages import IMAGES, publish
 from records import self_tuning
 
 from torch_iista.comparison import figures, worth
-from torch_iista.comparison.canvas import SETTINGS, Pens
+from torch_iista.comparison.figures import SETTINGS, Pens
 
 
 def readme() -> None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from torch_iista.evaluation.paper.runs import Run
 from torch_iista.evaluation.paper.settings import PUBLISHED, Instances
+from torch_iista.evaluation.style import panels
 
 Runs = dict[str, Run]
 MARKED_STEPS = {1: "o", 10: "s", 50: "^"}
@@ -62,24 +63,21 @@ FIGURES: dict[str, Callable[[Instances, Runs], Figure]] = {
 
 
 def _means(instances: Instances, runs: Runs, labels: dict[str, str]) -> Figure:
-    figure, panels = _panels(instances, f"mean of {len(instances.x)} runs")
-    for axes, (quantity, label) in zip(panels, labels.items(), strict=True):
+    figure, grid = _panels(instances, f"mean of {len(instances.x)} runs")
+    for axes, (quantity, label) in zip(grid, labels.items(), strict=True):
         for name, run in runs.items():
             mean = run.curves[quantity].mean(-1)
             axes.plot(run.steps, mean.where(mean > 0, torch.nan), **_style(name), label=name)
         scale = "linear" if quantity == "sparsity" else "log"
         axes.set(xscale="log", yscale=scale, xlabel="iteration", ylabel=label)
-    panels[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    grid[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 
 def _panels(instances: Instances, subject: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(11, 4), layout="constrained")
+    figure, grid = panels(1, 2, (11, 4))
     figure.suptitle(f"m = {instances.A.shape[-2]}, {subject}")
-    panels = list(figure.subplots(1, 2))
-    for axes in panels:
-        axes.grid(alpha=0.25)
-    return figure, panels
+    return figure, grid
 
 
 def _style(name: str) -> dict[str, Any]:
