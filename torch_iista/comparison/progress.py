@@ -6,45 +6,32 @@ from datetime import timedelta
 from statistics import fmean
 from typing import Self
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import TimeElapsedColumn
 
 from torch_iista.files.options import printable
+from torch_iista.jobs.progress import Bar
 
 
-class CellBar:
+class CellBar(Bar):
     """A bar on a terminal. A log file gets a line for each cell."""
 
     def __init__(self, cells: int, jobs: int) -> None:
+        super().__init__(cells, TimeElapsedColumn(), "the first cell will tell the time left")
         self.cells, self.jobs, self.times = cells, jobs, list[float]()
-        self.console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self.bar = Progress(
-            BarColumn(20),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=self.console,
-            refresh_per_second=1,
-            transient=True,
-            disable=not self.console.is_terminal,
-        )
-        self.task = self.bar.add_task("the first cell will tell the time left", total=cells)
 
     def __enter__(self) -> Self:
         if self.cells:
             self.console.print(f"Cells to run: {self.cells}, {self.jobs} at a time.")
-        if self.console.is_terminal:
-            self.bar.start()
+        self.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.console.is_terminal:
-            self.bar.stop()
+        self.stop()
 
     def advance(self, cell: str, seconds: float) -> None:
         self.times.append(seconds)
         rounds = math.ceil(self.cells / self.jobs) - math.ceil(len(self.times) / self.jobs)
         left = timedelta(seconds=round(rounds * fmean(self.times)))
         end = time.strftime("%H:%M", time.localtime(time.time() + left.total_seconds()))
-        self.bar.update(self.task, advance=1, description=f"ends at about {end}")
+        self.update(advance=1, description=f"ends at about {end}")
         self.console.print(printable(f"{len(self.times)}/{self.cells} {cell}; about {left} left"))

@@ -1,12 +1,39 @@
-"""One progress bar for the whole run."""
+"""The progress bar, and the callback that shows a whole run in it."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    ProgressColumn,
+    TextColumn,
+    TimeRemainingColumn,
+)
+
+
+class Bar:
+    """A count, a clock and a text. It is drawn only on a terminal, and leaves nothing behind."""
+
+    def __init__(self, total: float, clock: ProgressColumn, text: str = "", done: int = 0) -> None:
+        self.console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        words = TextColumn("{task.description}", markup=False)
+        columns = BarColumn(20), MofNCompleteColumn(), clock, words
+        self.bar = Progress(*columns, console=self.console, refresh_per_second=2, transient=True)
+        self.update = partial(self.bar.update, self.bar.add_task(text, total=total, completed=done))
+
+    def start(self) -> None:
+        if self.console.is_terminal:
+            self.bar.start()
+
+    def stop(self) -> None:
+        if self.console.is_terminal:
+            self.bar.stop()
 
 
 class StepBar(ProgressBar):
@@ -20,7 +47,7 @@ class StepBar(ProgressBar):
         super().__init__()
         self.describe = describe
         self.enabled = True
-        self.bar: Progress | None = None
+        self.bar: Bar | None = None
 
     def disable(self) -> None:
         self.enabled = False
@@ -29,25 +56,14 @@ class StepBar(ProgressBar):
         self.enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self.enabled:
-            return
-        self.bar = Progress(
-            BarColumn(20),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(elapsed_when_finished=True),
-            TextColumn("{task.description}", markup=False),
-            console=Console(stderr=True, markup=False, highlight=False),
-            refresh_per_second=2,
-            transient=True,
-        )
-        total = trainer.estimated_stepping_batches
-        self.task = self.bar.add_task("", total=total, completed=trainer.global_step)
-        if self.bar.console.is_terminal:
+        if self.enabled:
+            clock = TimeRemainingColumn(elapsed_when_finished=True)
+            self.bar = Bar(trainer.estimated_stepping_batches, clock, done=trainer.global_step)
             self.bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar:
-            self.bar.update(self.task, completed=trainer.global_step)
+            self.bar.update(completed=trainer.global_step)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.bar:
@@ -57,13 +73,13 @@ class StepBar(ProgressBar):
             for key, value in trainer.callback_metrics.items()
             if key.startswith("val/")
         }
-        self.bar.update(self.task, description=self.describe(scores))
+        self.bar.update(description=self.describe(scores))
         if not self.bar.console.is_terminal:
             line = f"step {trainer.global_step}: validation {self.describe(scores)}"
-            self.bar.console.print(line, soft_wrap=True)
+            self.bar.console.print(line)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
-        if self.bar and self.bar.console.is_terminal:
+        if self.bar:
             self.bar.stop()
         self.bar = None
 
