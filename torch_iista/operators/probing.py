@@ -1,12 +1,13 @@
 """Measuring a linear map that can only be applied."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torch_iista.operators.spectrum import Product, lanczos
 from torch_iista.support.tensors import (
     copy_with,
     full_precision,
@@ -17,8 +18,6 @@ from torch_iista.support.tensors import (
     safe_divisor,
     widened,
 )
-
-Product = Callable[[Tensor], Tensor]
 
 _PROBES = 4
 #: The share of ‖A‖² by which the estimate may fall short, and the chance that it falls further.
@@ -138,27 +137,17 @@ def _squared_norm_bound(forward: Product, adjoint: Product, noise: Tensor) -> Te
     the chance of a shortfall ε is at most 1.648·√n·exp(−(2k − 1)·√ε), whatever the spectrum
     (Kuczyński and Woźniakowski, 1992).
     """
+
+    def gram(vector: Tensor) -> Tensor:
+        return widened(adjoint(forward(narrowed(vector, noise).view(noise.shape)))).flatten(1)
+
     exponent = math.log(1.648 * math.sqrt(2 * noise[0].numel()) / _RISK)
-    vector = widened(noise).flatten(1)
-    vector, previous = vector / vector.norm(dim=1, keepdim=True), torch.zeros_like(vector)
-    diagonals, couplings = [], [previous.real[:, :1]]
-    for _ in range(math.ceil((exponent / math.sqrt(_SHORTFALL) + 1) / 2)):
-        image = widened(adjoint(forward(narrowed(vector, noise).view(noise.shape)))).flatten(1)
-        image = image - couplings[-1] * previous
-        diagonals.append((vector.conj() * image).real.sum(1, keepdim=True))
-        image = image - diagonals[-1] * vector
-        coupling = image.norm(dim=1, keepdim=True)
-        if not coupling.isfinite().all():
-            return torch.full_like(coupling, math.inf)
-        has_more = coupling > torch.finfo(noise.dtype).eps * diagonals[-1].abs()
-        couplings.append(coupling * has_more)
-        if not has_more.any():  # every eigenvalue is found
-            break
-        previous, vector = vector, has_more * image / safe_divisor(coupling)
-    below = torch.cat(couplings, 1)[:, 1:-1].diag_embed(-1)
-    return torch.linalg.eigvalsh(torch.cat(diagonals, 1).diag_embed() + below)[:, -1] / (
-        1 - _SHORTFALL
-    )
+    steps = math.ceil((exponent / math.sqrt(_SHORTFALL) + 1) / 2)
+    start = torch.nn.functional.normalize(widened(noise).flatten(1))
+    tridiagonal, _ = lanczos(gram, start, 1, steps, torch.finfo(noise.dtype).eps, may_stall=True)
+    if not tridiagonal.isfinite().all():
+        return torch.full_like(tridiagonal[:, 0, 0], math.inf)
+    return torch.linalg.eigvalsh(tridiagonal)[:, -1] / (1 - _SHORTFALL)
 
 
 def _noise(shape: Sequence[int], dtype: torch.dtype, seed: int) -> Tensor:
