@@ -1,39 +1,27 @@
 """The progress bar, and the callback that shows a whole run in it."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    ProgressColumn,
-    TextColumn,
-    TimeRemainingColumn,
-)
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 
-class Bar:
+class Bar(Progress):
     """A count, a clock and a text. It is drawn only on a terminal, and leaves nothing behind."""
 
-    def __init__(self, total: float, clock: ProgressColumn, text: str = "", done: int = 0) -> None:
-        self.console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        words = TextColumn("{task.description}", markup=False)
-        columns = BarColumn(20), MofNCompleteColumn(), clock, words
-        self.bar = Progress(*columns, console=self.console, refresh_per_second=2, transient=True)
-        self.update = partial(self.bar.update, self.bar.add_task(text, total=total, completed=done))
-
-    def start(self) -> None:
-        if self.console.is_terminal:
-            self.bar.start()
+    def __init__(self, clock: Any) -> None:
+        console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        text = TextColumn("{task.description}", markup=False)
+        columns = BarColumn(20), MofNCompleteColumn(), clock, text
+        super().__init__(*columns, console=console, refresh_per_second=2, transient=True)
+        self.disable = not console.is_terminal
 
     def stop(self) -> None:
-        if self.console.is_terminal:
-            self.bar.stop()
+        if not self.disable:  # rich would end a log file's missing bar with an empty line
+            super().stop()
 
 
 class StepBar(ProgressBar):
@@ -57,13 +45,14 @@ class StepBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.enabled:
-            clock = TimeRemainingColumn(elapsed_when_finished=True)
-            self.bar = Bar(trainer.estimated_stepping_batches, clock, done=trainer.global_step)
+            self.bar = Bar(TimeRemainingColumn(elapsed_when_finished=True))
+            total = trainer.estimated_stepping_batches
+            self.task = self.bar.add_task("", total=total, completed=trainer.global_step)
             self.bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar:
-            self.bar.update(completed=trainer.global_step)
+            self.bar.update(self.task, completed=trainer.global_step)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.bar:
@@ -73,7 +62,7 @@ class StepBar(ProgressBar):
             for key, value in trainer.callback_metrics.items()
             if key.startswith("val/")
         }
-        self.bar.update(description=self.describe(scores))
+        self.bar.update(self.task, description=self.describe(scores))
         if not self.bar.console.is_terminal:
             line = f"step {trainer.global_step}: validation {self.describe(scores)}"
             self.bar.console.print(line)
