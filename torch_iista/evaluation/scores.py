@@ -52,15 +52,17 @@ def _scores(estimate: Tensor, x: Tensor, scoring: Scoring, are_codes: bool) -> R
 
 def _by_layer(method: Method, y: Tensor, x: Tensor, scoring: Scoring, has_nmse: bool) -> Row:
     assert method.iterates is not None
-    curves = {}
+    curves, errors = {}, []
+    size = len(y) if scoring.metrics else _CHUNK  # a user's metric need not add up over chunks
+    for measured, codes in zip(y.split(size), x.split(size), strict=True):
+        layers = method.iterates(measured)
+        curves = {name: [scoring.value(name, at, x) for at in layers] for name in scoring.metrics}
+        if has_nmse:
+            errors.append(torch.stack([_energy(at - codes) for at in layers]))
     if has_nmse:
-        errors = [
-            as_rows((method.iterates(measured) - codes).abs().double().square()).sum(1)
-            for measured, codes in zip(y.split(_CHUNK), x.split(_CHUNK), strict=True)
-        ]
-        ratios = torch.stack(errors).sum(0) / x.abs().double().square().sum()
-        curves[NMSE] = (10 * ratios.log10()).tolist()
-    if scoring.metrics:  # which need not add up over chunks
-        layers = method.iterates(y)
-        curves |= {name: [scoring.value(name, at, x) for at in layers] for name in scoring.metrics}
+        curves = {NMSE: (10 * (torch.stack(errors).sum(0) / _energy(x)).log10()).tolist()} | curves
     return {f"{name}_by_layer": curve for name, curve in curves.items()}
+
+
+def _energy(x: Tensor) -> Tensor:
+    return x.abs().double().square().sum()

@@ -143,7 +143,7 @@ class UnrolledModule(SteppedModule):
             self.experiment = data.scored_by(self.scoring)
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = data.network(*self._design(name, self.experiment))
+                net = self._network(name, self.experiment)
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:
@@ -266,25 +266,26 @@ class UnrolledModule(SteppedModule):
             with self.on_training_device():
                 calibrate(net, y.to(self.device), group=self.replicas)
 
-    def _design(self, name: str, data: Experiment | None = None) -> tuple[Layer, int, Names]:
-        """The layer, depth and tied gains of a named network."""
-        recipe, depth = RECIPES[name], self.hparams["depth"]
-        arguments = {"nonnegative": bool(data and data.nonnegative)}
-        arguments |= recipe.for_density(data.density if data else None)
-        arguments |= self._of(name, "layer_args", {})
-        nonzeros, groups = self._of(name, "nonzeros", None), data.groups if data else None
-        layer = recipe.layer(arguments, nonzeros, groups)
-        tunes = self._of(name, "tune_gamma", bool(data and data.tunes_gamma))
-        is_open = tunes and "gamma" not in arguments
-        if data and is_open and (gamma := data.damping(layer, depth)):
-            layer = recipe.layer(arguments | {"gamma": gamma}, nonzeros, groups)
-        tied = self._of(name, "tied", recipe.tied)
-        if data and recipe.may_damp and "may_damp" not in arguments:
+    def _network(self, name: str, data: Experiment) -> UnrolledNet:
+        """A named network, with the arguments that `layer_args` leaves open set for these data."""
+        recipe, given = RECIPES[name], self._of(name, "layer_args", {})
+        usual = recipe.for_density(data.density) | {"nonnegative": bool(data.nonnegative)}
+        design = partial(self._design, name, data.groups, **usual)
+        tunes = self._of(name, "tune_gamma", data.tunes_gamma) and "gamma" not in given
+        if tunes and (gamma := data.damping(*design()[:2])):
+            design = partial(design, gamma=gamma)
+        if recipe.may_damp and "may_damp" not in given:
             # Damping would cost a rival dearly on clean data, so it must be needed on these.
-            exact = recipe.layer(arguments | {"may_damp": False}, nonzeros, groups)
-            is_sound = self._validation.beats_zero(data.network(exact, depth, tied).to(self.device))
-            layer = exact if is_sound else layer
-        return layer, depth, tied
+            exact = data.network(*design(may_damp=False)).to(self.device)
+            if self._validation.beats_zero(exact):
+                return exact
+        return data.network(*design())
+
+    def _design(self, name: str, groups: Any = None, **usual: Any) -> tuple[Layer, int, Names]:
+        """The layer, depth and tied gains of a named network. `layer_args` overrides `usual`."""
+        recipe, arguments = RECIPES[name], usual | self._of(name, "layer_args", {})
+        layer = recipe.layer(arguments, self._of(name, "nonzeros", None), groups)
+        return layer, self.hparams["depth"], self._of(name, "tied", recipe.tied)
 
     def _growing_share(self, name: str) -> float:
         """Growth overwrites each layer with the one before, so a trained network does not grow."""
