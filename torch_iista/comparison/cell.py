@@ -110,13 +110,7 @@ class Cell:
                 job.train(self._trainer(options, task, folder), task, folder, resume=True)
                 reports = self._reports(task, folder, shared)
             except FloatingPointError as error:
-                row = {"failure": str(error), "setting": ""}
-                own = (
-                    {"scores": [task.model.scoring.monitor]}
-                    if isinstance(task, NetworkTask)
-                    else {}
-                )
-                rows = dict.fromkeys(task.models(), row | own)
+                rows = dict.fromkeys(task.models(), task.failed_row(str(error)))
                 reports = dict.fromkeys(self.tests, Report("", task.data.facts(), rows))
             result = {
                 "data": {key: each.tolist() for key, each in task.data.state_dict().items()},
@@ -129,11 +123,7 @@ class Cell:
     def _reports(self, task: Task, folder: RunFolder, shared: Path) -> dict[Setting, Report]:
         """The run's own report goes into its folder, whether or not the sweep asks for it."""
         others = self._test_data()
-        if isinstance(task, NetworkTask):
-            tests = [data.test for data in (task.data, *others.values())]
-            own, *rest = task.reports(tests, shared)
-        else:
-            own, rest = task.report(), []
+        own, *rest = task.reports([data.test for data in (task.data, *others.values())], shared)
         folder.write(own)
         for report, data in zip(rest, others.values(), strict=True):
             report.facts |= {key: each for key, each in data.facts().items() if key == "tested on"}

@@ -121,7 +121,7 @@ class Options:
         makers = options.pop("nets", None) or {}
         if unfit := [name for name in makers if key_of(name) != name]:
             raise ValueError(f"a name in model.nets must be one short word, unlike {unfit[0]!r}")
-        rivals = [each.name for each in getattr(data, "rivals", ())]
+        rivals = [each.name for each in data.rivals]
         require_free_names([*makers, *(nets or {}), *rivals])
         own = {name: made(name, make, data, options["depth"]) for name, make in makers.items()}
         options |= {"nets": own | dict(nets or {})} if own or nets else {}

@@ -57,6 +57,14 @@ class Task(ABC):
     def progress(self, scores: Mapping[str, float]) -> str:
         """A line for the progress bar, from what the module logged under val/."""
 
+    def reports(self, tests: Sequence[Any], shared: Path | None = None) -> list[Report]:
+        """A report on each test set. Only networks can have more than their own."""
+        return [self.report()]
+
+    def failed_row(self, reason: str) -> Row:
+        """What a report says of each model if the whole run has failed."""
+        return {"failure": reason, "setting": ""}
+
     def kept(self) -> str | None:
         """Which weights the models hold after training has failed, if they are worth saving."""
         return None
@@ -185,6 +193,9 @@ class NetworkTask(Task):
         names = (name for name in [*self.model.nets, "baseline"] if f"{name}_{monitor}" in scores)
         each = ", ".join(f"{n} {in_figures(scores[f'{n}_{monitor}'], monitor)}" for n in names)
         return (f"NMSE {each} dB" if monitor == NMSE else f"{monitor}: {each}").replace("−", "-")
+
+    def failed_row(self, reason: str) -> Row:
+        return super().failed_row(reason) | {"scores": [self.model.scoring.monitor]}
 
     def kept(self) -> str | None:
         keeper, nets = self.model.keeper, self.model.nets

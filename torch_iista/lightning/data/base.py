@@ -89,7 +89,6 @@ class Experiment(SteppedData[Batch]):
     #: Whether training starts from the best untrained γ, unless it is told otherwise.
     tunes_gamma = False
     scoring = Scoring()
-    rivals: Sequence[Rival] = ()
 
     def __init__(
         self,

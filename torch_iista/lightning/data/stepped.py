@@ -1,7 +1,7 @@
 """Training batches that follow from the seed and the step, so that a run resumes exactly."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import Any, Generic, TypeVar
 
@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torch_iista.evaluation.rivals import Rival
 from torch_iista.support.counts import require_counts
 from torch_iista.support.tensors import safe_divisor
 from torch_iista.support.user_code import UserCodeError
@@ -50,6 +51,8 @@ class SteppedData(LightningDataModule, ABC, Generic[B]):
     validation: B
     #: Whether a batch may raise `UserCodeError`, which the ranks must then hear of together.
     runs_user_code = False
+    #: The user's untrained methods, for a report to test too.
+    rivals: Sequence[Rival] = ()
 
     def __init__(self, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0) -> None:
         super().__init__()
