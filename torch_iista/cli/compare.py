@@ -9,7 +9,6 @@ from typing import Any
 
 import yaml
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
@@ -22,7 +21,7 @@ from torch_iista.comparison.worth import verdicts
 from torch_iista.comparison.writing import remarks
 from torch_iista.evaluation.scoring import NMSE, title_of_score
 from torch_iista.files.options import printable
-from torch_iista.jobs.job import print_whole
+from torch_iista.jobs.job import print_findings, print_whole
 
 #: More settings than this are left to the report.
 _MOST_COLUMNS = 6
@@ -112,7 +111,6 @@ def _advising_to_resume(folder: ComparisonFolder, share: tuple[int, int] | None)
 
 
 def _print(results: Results, folder: ComparisonFolder) -> None:
-    console = Console(markup=False, highlight=False)
     for score in results.scores if len(results.settings) <= _MOST_COLUMNS else ():
         cells = [row for row in results.table(False, score) if any(row[1:])]
         header, *rows = ([Text(printable(cell)) for cell in row] for row in cells)
@@ -124,6 +122,4 @@ def _print(results: Results, folder: ComparisonFolder) -> None:
         for row in rows:
             table.add_row(*row)
         print_whole(table)
-    for sentence in [*verdicts(results), *remarks(results)]:
-        console.print(printable(sentence))
-    console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
+    print_findings([*verdicts(results), *remarks(results)], folder.report)

@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 from torch_iista.comparison.settings import Setting, file_name, in_words, slug
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.scoring import require_shape
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import write_text
 from torch_iista.jobs import job
 from torch_iista.jobs.folder import RunFolder
 from torch_iista.jobs.inputs import Inputs, data_sums, files_of, inputs_of
@@ -116,8 +116,7 @@ class Cell:
                 "data": {key: each.tolist() for key, each in task.data.state_dict().items()},
                 "tests": {file_name("at", each): _kept(reports[each]) for each in reports},
             }
-            with atomic_path(folder.path / "cell.json") as temporary:
-                temporary.write_text(json.dumps(result), "utf-8")
+            write_text(folder.path / "cell.json", json.dumps(result))
 
     @torch.no_grad()
     def _reports(self, task: Task, folder: RunFolder, shared: Path) -> dict[Setting, Report]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.files.atomic import require_writable, write_text
 
 _FIGURES = ("layers", "gains", "spread", "sweep", "phase")
 _NETS = "# Networks from Python: "
@@ -57,8 +57,7 @@ class ComparisonFolder:
                 shutil.rmtree(folder)
             if overwrite:
                 self.remove_outputs()
-            with atomic_path(self.config) as temporary:
-                temporary.write_text(_nets_line(nets) + config, "utf-8")
+            write_text(self.config, _nets_line(nets) + config)
 
     def remove_outputs(self, keep: Iterable[Path] = ()) -> None:
         for file in set(self._outputs()).difference(keep):

@@ -24,7 +24,7 @@ from torch_iista.evaluation.sheets import (
     write_csv,
 )
 from torch_iista.evaluation.verdict import PARTS
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import atomic_path, write_text
 
 T = TypeVar("T")
 #: Of a long sweep, only so many settings get figures of their own. The sheets hold them all.
@@ -53,8 +53,7 @@ def write_results(results: Results, folder: ComparisonFolder) -> None:
     write_csv(folder.results, results.records())
     write_csv(folder.gains, results.records(gain_records))
     write_csv(folder.layers, results.records(layer_records))
-    with atomic_path(folder.table) as temporary:
-        temporary.write_text(latex_table(results), "ascii")
+    write_text(folder.table, latex_table(results))
     written = [folder.results, folder.gains, folder.layers, folder.table, folder.report]
     shown: dict[str, list[str]] = {}
     folder.figures.mkdir(exist_ok=True)

@@ -11,15 +11,14 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import write_text
 from torch_iista.files.options import printable
 
 
 def write(path: Path, title: str, body: Iterable[str]) -> None:
     template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
     content = template.substitute(title=escape(printable(title)), body="\n".join(body))
-    with atomic_path(path) as temporary:
-        temporary.write_text(content, "utf-8")
+    write_text(path, content)
 
 
 def tag(name: str, text: str) -> str:

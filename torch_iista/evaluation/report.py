@@ -14,7 +14,7 @@ from rich.text import Text
 from torch_iista.evaluation import page
 from torch_iista.evaluation.methods import Estimate, Method
 from torch_iista.evaluation.scoring import in_figures, scores_of, title_of_score
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import write_text
 
 #: The heading and number format of each metric that a table can show, in the order shown.
 _COLUMNS = {
@@ -90,8 +90,7 @@ class Report:
         content |= {"verdicts": self.verdicts, "remarks": self.remarks}
         # JSON has no word for an infinite number.
         strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
-        with atomic_path(path) as temporary:
-            temporary.write_text(json.dumps(strict, indent=2) + "\n", "utf-8")
+        write_text(path, json.dumps(strict, indent=2) + "\n")
 
     def write_html(self, path: Path) -> None:
         parts = self.parts()

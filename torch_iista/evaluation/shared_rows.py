@@ -9,7 +9,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from torch_iista.evaluation.scoring import Row
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import write_text
 
 
 class SharedRows:
@@ -38,6 +38,5 @@ class SharedRows:
                 return json.loads(path.read_text("utf-8"))
             except (FileNotFoundError, ValueError):  # not yet there, or damaged
                 row = compute()
-            with atomic_path(path) as temporary:
-                temporary.write_text(json.dumps(row), "utf-8")
+            write_text(path, json.dumps(row))
         return row

@@ -51,6 +51,12 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iter
             temporary.unlink()
 
 
+def write_text(path: str | os.PathLike[str], text: str, *, overwrite: bool = True) -> None:
+    """Write UTF-8 through `atomic_path`."""
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        temporary.write_text(text, "utf-8")
+
+
 def require_writable(folder: str | os.PathLike[str]) -> None:
     """Create ``folder`` if it is missing, and raise an ``OSError`` unless it takes a new file."""
     try:

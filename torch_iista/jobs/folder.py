@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.sheets import gain_records, result_records, write_csv
-from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.files.atomic import require_writable, write_text
 from torch_iista.jobs.config import read_config
 from torch_iista.jobs.inputs import Inputs, require_same_inputs
 from torch_iista.jobs.networks import key_of
@@ -42,8 +42,7 @@ class RunFolder:
 
     def note_inputs(self, inputs: Inputs) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        with atomic_path(self.inputs) as temporary:
-            temporary.write_text(json.dumps(inputs | self._noted_inputs()), "utf-8")
+        write_text(self.inputs, json.dumps(inputs | self._noted_inputs()))
 
     def _own_networks(self) -> list[str]:
         """Those of the run that is in this folder now."""
@@ -83,5 +82,4 @@ class RunFolder:
         require_writable(self.checkpoint.parent)
         for file in earlier:
             file.unlink()
-        with atomic_path(self.config) as temporary:
-            temporary.write_text(config, "utf-8")
+        write_text(self.config, config)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from torch_iista.jobs.progress import StepBar
 from torch_iista.jobs.tasks import Task
 from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.keeper import TrainingFailed
-from torch_iista.lightning.trainer import own_trainer
+from torch_iista.lightning.trainer import listed, own_trainer
 from torch_iista.network import UnrolledNet
 from torch_iista.saving import describe, save
 from torch_iista.support.user_code import UserCodeError
@@ -30,8 +31,7 @@ from torch_iista.support.user_code import UserCodeError
 def make_trainer(options: dict[str, Any], task: Task, folder: RunFolder) -> Trainer:
     """A Trainer that logs, shows progress and keeps its checkpoint in the folder."""
     options = dict(options)
-    callbacks = options.get("callbacks") or []
-    callbacks = list(callbacks) if isinstance(callbacks, list) else [callbacks]
+    callbacks = [*listed(options.get("callbacks"))]
     if options.get("enable_checkpointing") is not False:
         callbacks.append(SaveEachEpoch(folder.checkpoint))
     has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
@@ -60,15 +60,19 @@ def run(trainer: Trainer, task: Task, folder: RunFolder, resume: bool) -> None:
     train(trainer, task, folder, resume)
     if not trainer.is_global_zero:
         return
-    console = Console(markup=False, highlight=False)
     with Console(stderr=True).status("Testing, beside the baselines"), torch.no_grad():
         report = task.report()
         folder.write(report)
     for heading, names in report.parts().items():
         print_whole(report.table(names, heading))
-    for paragraph in [*report.verdicts, *report.remarks]:
+    print_findings([*report.verdicts, *report.remarks], folder.report)
+
+
+def print_findings(paragraphs: list[str], report: Path) -> None:
+    console = Console(markup=False, highlight=False)
+    for paragraph in paragraphs:
         console.print(printable(paragraph))
-    console.print(f"Report: {printable(str(folder.report))}", soft_wrap=True)
+    console.print(f"Report: {printable(str(report))}", soft_wrap=True)
 
 
 def print_whole(table: Table) -> None:

@@ -12,7 +12,7 @@ from torch_iista.evaluation.paper.figures import FIGURES
 from torch_iista.evaluation.paper.runs import run
 from torch_iista.evaluation.paper.settings import SIZES, Instances, algorithms
 from torch_iista.evaluation.paper.table import Row, render
-from torch_iista.files.atomic import atomic_path, require_writable
+from torch_iista.files.atomic import atomic_path, require_writable, write_text
 from torch_iista.files.limits import check_bytes
 from torch_iista.support.counts import require_counts
 
@@ -57,6 +57,5 @@ def reproduce(
         with atomic_path(path, overwrite=overwrite) as temporary:
             figure.savefig(temporary, dpi=110)
     results = {"problems": problems, "seed": seed, "rows": [asdict(row) for row in rows]}
-    with atomic_path(table_path, overwrite=overwrite) as temporary:
-        temporary.write_text(json.dumps(results, indent=2) + "\n")
+    write_text(table_path, json.dumps(results, indent=2) + "\n", overwrite=overwrite)
     return rows
