@@ -200,7 +200,9 @@ class Baselines:
 
     def converged_fista(self) -> Method:
         """FISTA run until it stops moving, at the best λ."""
-        lam, is_smallest = self._best_lam(_LASSO_SHARES, lambda lam: self._fista(self.y, lam).x)
+        # Where the Lasso is solved by FISTA anyway, the two share their trials.
+        codes = (lambda lam: self._fista(self.y, lam).x) if self._is_plain else self._lasso_codes
+        lam, is_smallest = self._best_lam(_LASSO_SHARES, codes)
         setting = _describe(lam) + _EDGE * is_smallest
         return Method(self.named("FISTA, converged"), setting, lambda y: self._fista(y, lam))
 
@@ -259,9 +261,7 @@ class Baselines:
         """The Lasso, followed by `finish(y, codes)`, at the λ that is best for the two together."""
 
         def validate(lam: Lambda) -> Tensor:
-            if lam not in self._tried:
-                self._tried[lam] = self._minimise(self.y, lam).x
-            return finish(self.y, self._tried[lam])
+            return finish(self.y, self._lasso_codes(lam))
 
         def run(y: Tensor) -> Estimate:
             found = self._minimise(y, lam)
@@ -270,9 +270,17 @@ class Baselines:
         lam, is_smallest = self._best_lam(_LASSO_SHARES, validate)
         return Method(self.named(name), _describe(lam) + (_EDGE if is_smallest else ""), run)
 
+    def _lasso_codes(self, lam: Lambda) -> Tensor:
+        if lam not in self._tried:
+            self._tried[lam] = self._minimise(self.y, lam).x
+        return self._tried[lam]
+
     def _minimise(self, y: Tensor, lam: Lambda) -> Estimate:
-        is_plain = self.groups is None and isinstance(self.A, Tensor)
-        return self._encode(y, lam) if is_plain else self._fista(y, lam)
+        return self._encode(y, lam) if self._is_plain else self._fista(y, lam)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.groups is None and isinstance(self.A, Tensor)
 
     def _fista(self, y: Tensor, lam: Lambda) -> Estimate:
         problem, found, steps = LeastSquares(self.A, y), None, 0.0
