@@ -16,7 +16,6 @@ from torch_iista.evaluation.scoring import Spread
 FONT = "DejaVu Sans"
 #: A level further than this many dB below every curve would flatten the curves.
 REACH_DB = 25.0
-_LONGEST_LABEL = 32
 _LEGEND_LINE = 0.135
 _COLOURS = {
     "adaptive": "#d55e00",
@@ -101,8 +100,14 @@ class Canvas:
         figure, grid = panels(rows, columns, (self.width, self.zoom * height))
         handles = [Line2D([], [], **self.pens[name]) for name in names]
         spacing = {"labelspacing": 0.3, "columnspacing": 0.8, "handletextpad": 0.4, "borderpad": 0}
-        place = {"loc": "outside lower center", "ncols": self.across, "frameon": False}
-        legend = figure.legend(handles, ["."] * len(names), **place, **spacing)
+        legend = figure.legend(
+            handles,
+            ["."] * len(names),
+            loc="outside lower center",
+            ncols=self.across,
+            frameon=False,
+            **spacing,
+        )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             # As an argument, a label that starts with _ would be dropped.
             text.set(text=label, parse_math=False)
@@ -132,8 +137,7 @@ def reach_of(score: str) -> float:
 def line(name: str, **changes: Any) -> dict[str, Any]:
     """Arguments for `plot` that give a method its label, and the same colour everywhere."""
     colour = _COLOURS.get(name.removeprefix("group "))
-    label = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
-    return {"label": label, "color": colour, "linewidth": 1.8} | changes
+    return {"label": name, "color": colour, "linewidth": 1.8} | changes
 
 
 def legible(text: str, width: int = 50) -> str:

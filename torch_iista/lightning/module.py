@@ -268,7 +268,7 @@ class UnrolledModule(SteppedModule):
 
     def _network(self, name: str, data: Experiment) -> UnrolledNet:
         """A named network, with the arguments that `layer_args` leaves open set for these data."""
-        recipe, given = RECIPES[name], self._of(name, "layer_args", {})
+        recipe, given = RECIPES[name], self._of(name, "layer_args", dict[str, Any]())
         usual = recipe.for_density(data.density) | {"nonnegative": bool(data.nonnegative)}
         design = partial(self._design, name, data.groups, **usual)
         tunes = self._of(name, "tune_gamma", data.tunes_gamma) and "gamma" not in given
