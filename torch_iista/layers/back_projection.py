@@ -28,7 +28,7 @@ class BackProjection(Factors):
         """(..., n, m)."""
         if not self.analytic:
             return self.A.mH
-        inverse, leverage = self._inverse, self._leverage()
+        inverse, leverage = self._inverse()
         if self.damped:  # to scale up a weak atom's row would undo the damping
             leverage = leverage.mean(-2, keepdim=True)
         return narrowed(inverse / safe_divisor(leverage), self.A)
@@ -36,7 +36,7 @@ class BackProjection(Factors):
     @derived
     def needs_damping(self) -> bool:
         """Whether the exact W drowns codes: in noise, or weak atoms' in those of strong ones."""
-        inverse, leverage = self._inverse, self._leverage()
+        inverse, leverage = self._inverse()
         scale = (leverage > 0) / safe_divisor(leverage)
         power = squares(inverse * scale).sum((-2, -1)) * squares(widened(self.A)).sum((-2, -1))
         atoms, rank = (leverage > 0).sum((-2, -1)), leverage.sum((-2, -1))
@@ -44,9 +44,8 @@ class BackProjection(Factors):
         is_uneven = scale.sum((-2, -1)) / atoms > 1.5 * atoms / rank + 3
         return bool((is_uneven | (power > (_MOST_NOISE * atoms) ** 2)).any())
 
-    @derived
-    def _inverse(self) -> Tensor:
-        """A⁺ or its damped form."""
+    def _inverse(self) -> tuple[Tensor, Tensor]:
+        """A⁺ or its damped form, and the diagonal of its product with A, as a column."""
         A = widened(self.A)
         if self.damped:
             is_wide = A.shape[-2] <= A.shape[-1]
@@ -54,12 +53,10 @@ class BackProjection(Factors):
             delta = _DAMPING * safe_divisor(gram.diagonal(0, -2, -1).real.mean(-1, keepdim=True))
             gram = gram + delta.expand(gram.shape[:-1]).diag_embed()
             solved = torch.linalg.inv_ex(gram).inverse
-            return A.mH @ solved if is_wide else solved @ A.mH
-        return torch.linalg.pinv(A, rtol=torch.finfo(self.A.dtype).eps * max(A.shape[-2:]))
-
-    def _leverage(self) -> Tensor:
-        """The diagonal of `_inverse` times A, as a column."""
-        return (self._inverse * self.A.mT).sum(-1, keepdim=True).real
+            inverse = A.mH @ solved if is_wide else solved @ A.mH
+        else:
+            inverse = torch.linalg.pinv(A, rtol=torch.finfo(self.A.dtype).eps * max(A.shape[-2:]))
+        return inverse, (inverse * A.mT).sum(-1, keepdim=True).real
 
     @derived
     def norm(self) -> Tensor:
