@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 from torch_iista.comparison.settings import Setting, file_name, in_words, slug
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.scoring import require_shape
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import write_text
 from torch_iista.jobs import job
 from torch_iista.jobs.folder import RunFolder
 from torch_iista.jobs.inputs import Inputs, data_sums, files_of, inputs_of
@@ -110,30 +110,19 @@ class Cell:
                 job.train(self._trainer(options, task, folder), task, folder, resume=True)
                 reports = self._reports(task, folder, shared)
             except FloatingPointError as error:
-                row = {"failure": str(error), "setting": ""}
-                own = (
-                    {"scores": [task.model.scoring.monitor]}
-                    if isinstance(task, NetworkTask)
-                    else {}
-                )
-                rows = dict.fromkeys(task.models(), row | own)
+                rows = dict.fromkeys(task.models(), task.failed_row(str(error)))
                 reports = dict.fromkeys(self.tests, Report("", task.data.facts(), rows))
             result = {
                 "data": {key: each.tolist() for key, each in task.data.state_dict().items()},
                 "tests": {file_name("at", each): _kept(reports[each]) for each in reports},
             }
-            with atomic_path(folder.path / "cell.json") as temporary:
-                temporary.write_text(json.dumps(result), "utf-8")
+            write_text(folder.path / "cell.json", json.dumps(result))
 
     @torch.no_grad()
     def _reports(self, task: Task, folder: RunFolder, shared: Path) -> dict[Setting, Report]:
         """The run's own report goes into its folder, whether or not the sweep asks for it."""
         others = self._test_data()
-        if isinstance(task, NetworkTask):
-            tests = [data.test for data in (task.data, *others.values())]
-            own, *rest = task.reports(tests, shared)
-        else:
-            own, rest = task.report(), []
+        own, *rest = task.reports([data.test for data in (task.data, *others.values())], shared)
         folder.write(own)
         for report, data in zip(rest, others.values(), strict=True):
             report.facts |= {key: each for key, each in data.facts().items() if key == "tested on"}

@@ -6,10 +6,10 @@ from datetime import timedelta
 from statistics import fmean
 from typing import Self
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import TimeElapsedColumn
 
 from torch_iista.files.options import printable
+from torch_iista.jobs.progress import Bar
 
 
 class CellBar:
@@ -17,29 +17,17 @@ class CellBar:
 
     def __init__(self, cells: int, jobs: int) -> None:
         self.cells, self.jobs, self.times = cells, jobs, list[float]()
-        self.console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self.bar = Progress(
-            BarColumn(20),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=self.console,
-            refresh_per_second=1,
-            transient=True,
-            disable=not self.console.is_terminal,
-        )
+        self.bar = Bar(TimeElapsedColumn())
         self.task = self.bar.add_task("the first cell will tell the time left", total=cells)
 
     def __enter__(self) -> Self:
         if self.cells:
-            self.console.print(f"Cells to run: {self.cells}, {self.jobs} at a time.")
-        if self.console.is_terminal:
-            self.bar.start()
+            self.bar.print(f"Cells to run: {self.cells}, {self.jobs} at a time.")
+        self.bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.console.is_terminal:
-            self.bar.stop()
+        self.bar.stop()
 
     def advance(self, cell: str, seconds: float) -> None:
         self.times.append(seconds)
@@ -47,4 +35,4 @@ class CellBar:
         left = timedelta(seconds=round(rounds * fmean(self.times)))
         end = time.strftime("%H:%M", time.localtime(time.time() + left.total_seconds()))
         self.bar.update(self.task, advance=1, description=f"ends at about {end}")
-        self.console.print(printable(f"{len(self.times)}/{self.cells} {cell}; about {left} left"))
+        self.bar.print(printable(f"{len(self.times)}/{self.cells} {cell}; about {left} left"))

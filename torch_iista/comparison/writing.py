@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_iista.comparison import figures, worth
-from torch_iista.comparison.canvas import SETTINGS, Pens
 from torch_iista.comparison.folder import ComparisonFolder
 from torch_iista.comparison.latex import latex_table
 from torch_iista.comparison.phase import phase_map
@@ -25,7 +24,7 @@ from torch_iista.evaluation.sheets import (
     write_csv,
 )
 from torch_iista.evaluation.verdict import PARTS
-from torch_iista.files.atomic import atomic_path
+from torch_iista.files.atomic import atomic_path, write_text
 
 T = TypeVar("T")
 #: Of a long sweep, only so many settings get figures of their own. The sheets hold them all.
@@ -54,12 +53,11 @@ def write_results(results: Results, folder: ComparisonFolder) -> None:
     write_csv(folder.results, results.records())
     write_csv(folder.gains, results.records(gain_records))
     write_csv(folder.layers, results.records(layer_records))
-    with atomic_path(folder.table) as temporary:
-        temporary.write_text(latex_table(results), "ascii")
+    write_text(folder.table, latex_table(results))
     written = [folder.results, folder.gains, folder.layers, folder.table, folder.report]
     shown: dict[str, list[str]] = {}
     folder.figures.mkdir(exist_ok=True)
-    with matplotlib.rc_context(SETTINGS):
+    with matplotlib.rc_context(figures.SETTINGS):
         for section, name, figure in _drawings(results):
             if figure is None:
                 continue
@@ -92,7 +90,7 @@ def remarks(results: Results) -> list[str]:
 
 def _drawings(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
     """Each figure, after its section and the name of its file."""
-    pens = Pens(results)
+    pens = figures.Pens(results)
     if len(results.axes) == 2:
         yield "phase", "phase", phase_map(results)
     rests = _spaced(list(product(*list(results.axes.values())[1:]))) if results.axes else []

@@ -1,4 +1,4 @@
-"""One progress bar for the whole run."""
+"""The progress bar, and the callback that shows a whole run in it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,6 +7,21 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+
+class Bar(Progress):
+    """A count, a clock and a text. It is drawn only on a terminal, and leaves nothing behind."""
+
+    def __init__(self, clock: Any) -> None:
+        console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        text = TextColumn("{task.description}", markup=False)
+        columns = BarColumn(20), MofNCompleteColumn(), clock, text
+        super().__init__(*columns, console=console, refresh_per_second=2, transient=True)
+        self.disable = not console.is_terminal
+
+    def stop(self) -> None:
+        if not self.disable:  # rich would end a log file's missing bar with an empty line
+            super().stop()
 
 
 class StepBar(ProgressBar):
@@ -20,7 +35,7 @@ class StepBar(ProgressBar):
         super().__init__()
         self.describe = describe
         self.enabled = True
-        self.bar: Progress | None = None
+        self.bar: Bar | None = None
 
     def disable(self) -> None:
         self.enabled = False
@@ -29,20 +44,10 @@ class StepBar(ProgressBar):
         self.enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self.enabled:
-            return
-        self.bar = Progress(
-            BarColumn(20),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(elapsed_when_finished=True),
-            TextColumn("{task.description}", markup=False),
-            console=Console(stderr=True, markup=False, highlight=False),
-            refresh_per_second=2,
-            transient=True,
-        )
-        total = trainer.estimated_stepping_batches
-        self.task = self.bar.add_task("", total=total, completed=trainer.global_step)
-        if self.bar.console.is_terminal:
+        if self.enabled:
+            self.bar = Bar(TimeRemainingColumn(elapsed_when_finished=True))
+            total = trainer.estimated_stepping_batches
+            self.task = self.bar.add_task("", total=total, completed=trainer.global_step)
             self.bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
@@ -60,10 +65,10 @@ class StepBar(ProgressBar):
         self.bar.update(self.task, description=self.describe(scores))
         if not self.bar.console.is_terminal:
             line = f"step {trainer.global_step}: validation {self.describe(scores)}"
-            self.bar.console.print(line, soft_wrap=True)
+            self.bar.console.print(line)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
-        if self.bar and self.bar.console.is_terminal:
+        if self.bar:
             self.bar.stop()
         self.bar = None
 
