@@ -144,7 +144,7 @@ def _name_in(module: Any, kind: object) -> str:
 
 
 def _class_in(module: Any, name: str, base: type) -> Any:
-    found = vars(module).get(name)
+    found = getattr(module, name, None)
     if not (isinstance(found, type) and issubclass(found, base)):
         raise ValueError(f"this release has no {base.__name__} named {name!r}")
     return found

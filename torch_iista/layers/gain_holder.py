@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_iista.layers.gains import (
     Gain,
@@ -20,12 +20,13 @@ from torch_iista.layers.gains import (
     gains_in,
     store,
 )
+from torch_iista.layers.stamp import Watched
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import needs_gradient
 from torch_iista.support.torch_internals import own_tensors, tensors_named
 
 
-class GainHolder(nn.Module):
+class GainHolder(Watched):
     """The part of a `Layer` that stores the `Gain`s which its class declares.
 
     Gains are kept in float64, so that the numbers given are exact on float64 data; a step casts

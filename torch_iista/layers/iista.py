@@ -14,11 +14,14 @@ from torch_iista.layers.rules.base import IISTAState, described_rule
 from torch_iista.layers.rules.falling import HELD_BACK_SHARE  # noqa: F401
 from torch_iista.layers.rules.paper import PAPER_GAINS  # noqa: F401
 from torch_iista.layers.rules.two_sided import ANALYTIC_GAINS, TwoSidedState  # noqa: F401
+from torch_iista.layers.stamp import remembered
 from torch_iista.layers.state import Course, FixedPoint
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.operators.whitening import Whitening
-from torch_iista.problems import Problem
+from torch_iista.problems import LeastSquares, Problem
 from torch_iista.prox import Prox
+from torch_iista.support.quick_gradients import is_inference
+from torch_iista.support.tensors import is_on_host
 
 # Earlier releases had this here, and the names above that are not used.
 LIGHT_DAMPING = Whitening.light_damping
@@ -211,19 +214,33 @@ class IISTALayer(GradientStepLayer):
         return super().chosen_options() | ({} if is_flagged else {"rule": rule.description()})
 
     def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
-        if not self._is_like(stack):
+        rule, loss, each = self.update_rule, None, None
+        if _leaves_gains_to_matrix(problem) and self.fused_kernel:  # a rule of ours, unchanged
+            key = IISTALayer, problem.y.ndim
+            each = remembered(
+                problem.operator, key, stack, lambda: self._prepared(problem, stack)[1]
+            )
+        if each is None:
+            loss, each = self._prepared(problem, stack)
+        if not each:
             return super().course(problem, stack, x)
-        self.prox.require_suitable(problem.operator.code_shape)
-        stored = self._stacked_gains(stack, problem)
-        if "gamma" in stored and stored["gamma"].ndim:  # the layers have different losses
-            return super().course(problem, stack, x)
-        loss, stacked = self.update_rule.prepare(self, problem, stored)
-        each = self._gains_of_each(problem, stacked, len(stack))
+        loss = (loss or rule.descent(self, problem, each[0])).starting_at(x)
         steps = [
             partial(_step, layer.update_rule, loss, gains)
             for layer, gains in zip(stack, each, strict=True)
         ]
-        return Course(self.update_rule.start(loss.starting_at(x), each[0]), steps, loss.units)
+        return Course(rule.start(loss, each[0]), steps, loss.units)
+
+    def _prepared(self, problem: Problem, stack: list[Any]) -> tuple[Any, list[Gains]]:
+        """The loss that these layers share, and the gains of each. No gains if they share none."""
+        if not self._is_like(stack):
+            return None, []
+        self.prox.require_suitable(problem.operator.code_shape)
+        stored = self._stacked_gains(stack, problem)
+        if "gamma" in stored and stored["gamma"].ndim:
+            return None, []
+        loss, stacked = self.update_rule.prepare(self, problem, stored)
+        return loss, self._gains_of_each(problem, stacked, len(stack))
 
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
         gains = (
@@ -285,6 +302,12 @@ class IISTALayer(GradientStepLayer):
     def share(self, other: Layer, names: tuple[str, ...]) -> None:
         self.update_rule.check_tied(self, names)
         super().share(other, names)
+
+
+def _leaves_gains_to_matrix(problem: Problem) -> bool:
+    """Whether the gains in force depend on no signal, and take no gradient."""
+    is_plain = type(problem) is LeastSquares and problem.noise is None
+    return is_plain and is_inference() and is_on_host(problem.y)
 
 
 def _step(rule: Rule, loss: Any, gains: Gains, problem: Problem, state: Any) -> Any:

@@ -1,12 +1,14 @@
 """A finished network, for the quickest calls."""
 
 import copy
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_iista import backends
+from torch_iista.layers import Layer
 from torch_iista.operators import Composed
 from torch_iista.support.tensors import (
     Array,
@@ -29,13 +31,8 @@ class FrozenNet:
 
     def __init__(self, net: "UnrolledNet") -> None:
         self._net = net = copy.deepcopy(net).requires_grad_(False).eval()
-        self._shortcut = None
-        if not net.is_plain or isinstance(net.dictionary.operator(), Composed):
-            return
-        with torch.no_grad(), full_precision(net.dictionary.weight.device):
-            problem = net.example_problem()
-            if kernel := backends.kernel_to_unroll(net.backend, problem, net.steps):
-                self._shortcut = kernel.freeze(problem, net.steps)
+        is_plain = net.is_plain and not isinstance(net.dictionary.operator(), Composed)
+        self._shortcut = shortcut_of(net, net.steps) if is_plain else None
 
     def __call__(self, y: Array, *, start: Array | None = None) -> Tensor:
         """The codes (..., n) of measurements y (..., m), from x = 0 or from the codes `start`."""
@@ -49,3 +46,11 @@ class FrozenNet:
 
     def __reduce__(self) -> tuple[object, tuple["UnrolledNet"]]:
         return type(self._net).frozen, (self._net,)
+
+
+def shortcut_of(net: "UnrolledNet", steps: list[Layer]) -> Callable[[Tensor], Tensor | None] | None:
+    """The kernel of these layers, ready for one signal after another, if they have one."""
+    with torch.no_grad(), full_precision(net.dictionary.weight.device):
+        problem = net.example_problem()
+        kernel = backends.kernel_to_unroll(net.backend, problem, steps)
+        return kernel.freeze(problem, steps) if kernel else None

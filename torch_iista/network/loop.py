@@ -14,8 +14,11 @@ from torch_iista.layers import Layer, State
 from torch_iista.layers.base import with_gains  # noqa: F401  # earlier releases had it here
 from torch_iista.layers.kernel import Kernel
 from torch_iista.layers.state import Course, Step
+from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
+from torch_iista.support.quick_gradients import is_inference
 from torch_iista.support.tensors import is_traced
+from torch_iista.support.torch_internals import have_hooks
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,22 @@ def quickest_way(
     """For a pass from x = 0: the kernel that runs it, or else the state that PyTorch starts at."""
     kernel = None if saves_memory else backends.kernel_to_unroll(backend, problem, steps)
     return kernel or steps[0].opening(problem, steps)
+
+
+def blocks_of(problem: Problem, steps: list[Layer]) -> tuple[Tensor, ...]:
+    """The rows of each part of a batch that is quicker in parts, which stay in a CPU's cache."""
+    A, y = problem.operator, problem.y
+    if not (is_inference() and y.is_cpu and problem.can_select and type(A) is Matrix):
+        return ()
+    signals, size = math.prod(problem.batch_shape), max(256, 2**17 // A.code_shape[0])
+    count = signals // (size * torch.get_num_threads())
+    if count < 2 or A.A.ndim > 2 or have_hooks(steps):
+        return ()
+    # A layer that has a kernel, and keeps no statistics of the batch, treats each signal alone.
+    are_alone = (each.fused_kernel and type(each).adapt is Layer.adapt for each in steps)
+    if not all(are_alone) or any(each.prox.couples_signals(1) for each in steps):
+        return ()
+    return torch.arange(signals, device=y.device).tensor_split(count)
 
 
 def run_and_adapt(

@@ -11,14 +11,16 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
-from torch_iista.network.frozen import FrozenNet
+from torch_iista.layers.stamp import remembered
+from torch_iista.network.frozen import FrozenNet, shortcut_of
 from torch_iista.network.holders import dictionary_of
-from torch_iista.network.loop import run_and_adapt
+from torch_iista.network.loop import blocks_of, run_and_adapt
 from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
 from torch_iista.operators.sensing import SensingLike
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.counts import require_counts
+from torch_iista.support.quick_gradients import is_inference
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
@@ -163,6 +165,10 @@ class UnrolledNet(nn.Module):
                 If gradients are needed, such a call runs in PyTorch, whatever the backend.
         """
         steps, source = self.steps if depth is None else self._steps_to(depth), self.dictionary
+        if dictionary is sensing is start is None and not all_layers:
+            x = self._of_one_signal(y, steps)
+            if x is not None:
+                return in_dtype_of(x, y) if self.keep_dtype else x  # type: ignore[arg-type]
         with full_precision(source.weight.device):
             operator = source.operator(dictionary, sensing).for_steps()
             problem = steps[0].posed(self.problem(operator, y))
@@ -175,6 +181,16 @@ class UnrolledNet(nn.Module):
                 "input, or the codes are too large for the dtype"
             )
         return x
+
+    def _of_one_signal(self, y: Any, steps: list[Layer]) -> Tensor | None:
+        """Its codes as a frozen network finds them, if it can. The checks take longer than that."""
+        if not (is_inference() and type(y) is Tensor and y.is_cpu and y.numel() in y.shape[-1:]):
+            return None
+        if self.backend == "torch" or self.problem is not LeastSquares or not steps[0].fused_kernel:
+            return None
+        A = self.dictionary.operator()
+        encode = remembered(A, self.backend, steps, lambda: shortcut_of(self, steps))
+        return encode(y) if encode else None
 
     def _steps_to(self, depth: int) -> list[Layer]:
         steps = self.steps
@@ -199,6 +215,13 @@ class UnrolledNet(nn.Module):
                 codes = kernel.resume(problem, steps, steps[0].start(problem, x), all_layers)
                 if codes is not None:
                     return codes
+            if blocks := blocks_of(problem, steps):
+                starts = [x if x is None else x.flatten(0, -2)[rows] for rows in blocks]
+                parts = [
+                    self._unroll(problem.select(rows), steps, all_layers, each)
+                    for rows, each in zip(blocks, starts, strict=True)
+                ]
+                return torch.cat(parts, -2).unflatten(-2, problem.batch_shape)
             course = steps[0].course(problem, steps, x)
             done = run_and_adapt(problem, steps, course, all_layers, saves_memory)
         x = done.dense_codes(problem, course.units)

@@ -29,7 +29,7 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
-        """The product of factor·Wᴴ with a residual in that form. Wᴴ curves by 1 along an atom."""
+        """The product of factor·Wᴴ with a residual in that form."""
 
     def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
         """Wᴴ(Ax − y), for a γ that serves one step."""

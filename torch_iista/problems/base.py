@@ -12,6 +12,7 @@ from torch_iista.operators import Matrix, Operator, as_operator
 from torch_iista.operators.overlap import Overlap
 from torch_iista.operators.real import OnRealCodes
 from torch_iista.support.declarations import Declares
+from torch_iista.support.quick_gradients import spare
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
@@ -293,7 +294,14 @@ class Preconditioned(Standardized):
 
     def gradient_for(self, gamma: Tensor, factor: Tensor | float) -> Gradient:
         pullback, predict = self.whitening.pullback(gamma, factor), self.whitening.predict
-        return lambda x: pullback(-self.projected if x is None else predict(x) - self.projected)
+
+        def gradient(x: Tensor | None) -> Tensor:
+            if x is None:
+                return pullback(-self.projected)
+            prediction = predict(x)
+            return pullback(torch.sub(prediction, self.projected, out=spare(prediction)))
+
+        return gradient
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         return safe_divisor(self.whitening.norm(gamma))

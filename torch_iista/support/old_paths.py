@@ -73,10 +73,24 @@ class _Forwarder(MetaPathFinder, Loader):
 
 
 def old_module(name: str) -> ModuleType:
-    """The package's `__getattr__`, so that `torch_iista.frozen` needs no import of its own."""
+    """Gives `torch_iista.frozen`, say, without an import of its own."""
     if name not in MOVED:
         raise AttributeError(f"module 'torch_iista' has no attribute {name!r}")
     return import_module(_ROOT + name)
+
+
+def load_on_first_use(package: str, parts: dict[str, tuple[str, ...]]) -> None:
+    """Makes these modules of a package, the names that they export, and its old modules resolve."""
+    held = vars(sys.modules[package])
+
+    def find(name: str) -> object:
+        for part, names in parts.items():
+            if name in (part, *names):
+                module = import_module(f"{package}.{part}")
+                return held.setdefault(name, getattr(module, name) if name in names else module)
+        return old_module(f"{package}.{name}".removeprefix(_ROOT))
+
+    held.update(__getattr__=find, __dir__=lambda: sorted({*held, *held["__all__"], *parts}))
 
 
 sys.meta_path.insert(0, _Forwarder())  # first, so that no stale file of an old install answers

@@ -1,4 +1,4 @@
-"""Functions of whole codes whose gradients autograd would take in many more passes."""
+"""Functions of whole codes, in fewer passes and temporaries than plain PyTorch would take."""
 
 from typing import Any
 
@@ -12,27 +12,53 @@ from torch_iista.support.tensors import is_traced, needs_gradient, squares
 _FEWEST_ENTRIES = 2**13
 
 
+def is_inference() -> bool:
+    """Whether nothing records the operations, so that a temporary may be written over."""
+    return not (torch.is_grad_enabled() or is_traced())
+
+
+def spare(temporary: Tensor) -> Any:
+    """An `out` for an operation on it. On a large batch, fresh memory costs more than sums do."""
+    return temporary if is_inference() else None
+
+
 def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
     """sign(z)·max(|z| − threshold, 0), for a real z."""
-    return (_SoftThreshold.apply if _pays(z, threshold) else _shrunk)(z, threshold)
+    if not is_inference():
+        return (_SoftThreshold.apply if _pays(z, threshold) else _shrunk)(z, threshold)
+    low = -threshold
+    is_spare = isinstance(low, Tensor) and low.shape == z.shape and low.dtype == z.dtype
+    held = torch.clamp(z, low, threshold, out=low) if is_spare else z.clamp(low, threshold)
+    return torch.sub(z, held, out=held)
 
 
 def energy(values: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The sum of squares over `dims`, which are kept."""
-    if len(dims) == 1 and not (torch.is_grad_enabled() or is_traced()):
-        length = torch.linalg.vector_norm(values, 2, dims, True)  # one pass, and no temporary
-        return length * length
+    if len(dims) == 1 and is_inference():
+        length = torch.linalg.vector_norm(values, 2, dims, True)
+        return length.mul_(length)
     return (_Energy.apply if _pays(values) else _summed)(values, dims)
 
 
-def plus_multiple(base: Tensor, gain: Tensor, codes: Tensor) -> Tensor:
-    """base + gain·codes."""
-    if not torch.is_grad_enabled():
-        return base.addcmul(gain, codes)
+def plus_multiple(
+    base: Tensor, gain: Tensor, codes: Tensor, sign: int = 1, into: Tensor | None = None
+) -> Tensor:
+    """base ± gain·codes. `into` is a temporary like the result, which may be written over."""
+    if is_inference():
+        return torch.addcmul(base, gain, codes, value=sign, out=into)
+    gain = gain if sign > 0 else -gain
     is_quicker = _pays(codes, base, gain) and gain.numel() == 1 and codes.shape == base.shape
     if is_quicker and base.dtype == gain.dtype == codes.dtype:
         return _PlusMultiple.apply(base, gain.reshape(()), codes)
     return base + gain * codes
+
+
+def leaked(integral: Tensor, leak: Tensor, gain: Tensor, values: Tensor) -> Tensor:
+    """(1 − leak)·integral + gain·values."""
+    if not is_inference():
+        return plus_multiple((1 - leak) * integral, gain, values)
+    kept = integral.addcmul(leak, integral, value=-1)
+    return torch.addcmul(kept, gain, values, out=kept if kept.shape == values.shape else None)
 
 
 def _shrunk(z: Tensor, threshold: Tensor) -> Tensor:
@@ -44,7 +70,7 @@ def _summed(values: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 
 def _pays(codes: Tensor, *others: Tensor) -> bool:
-    if not torch.is_grad_enabled() or is_traced() or codes.numel() < _FEWEST_ENTRIES:
+    if is_traced() or codes.numel() < _FEWEST_ENTRIES:
         return False
     tensors = [each for each in (codes, *others) if isinstance(each, Tensor)]
     return needs_gradient(*tensors) and all(unpack_dual(each).tangent is None for each in tensors)

@@ -129,6 +129,12 @@ def own_tensors(modules: Iterable[nn.Module]) -> list[Any]:
     return tensors
 
 
+def tables_of(module: nn.Module) -> tuple[list[dict], list[dict]]:
+    """The dicts in which a module keeps its own tensors, and those in which it keeps hooks."""
+    hooks = [module._forward_hooks, module._forward_pre_hooks, module._backward_hooks]
+    return [module._parameters, module._buffers], [*hooks, module._backward_pre_hooks]
+
+
 def tensors_named(name: str, modules: Sequence[nn.Module]) -> list[Any]:
     """Each module's parameter or buffer of this name; far quicker than `getattr`."""
     try:

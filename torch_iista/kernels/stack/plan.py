@@ -33,6 +33,7 @@ from torch_iista.kernels.stack.layout import (
 from torch_iista.kernels.stack.unrolled import Bars, Unrolled
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import Gains
+from torch_iista.layers.stamp import REMEMBERED, views_of
 from torch_iista.operators import Matrix
 from torch_iista.problems import LeastSquares, Problem
 from torch_iista.support.stopping import Reason, Stopping
@@ -41,8 +42,6 @@ from torch_iista.support.torch_internals import own_tensors
 
 #: The most memory that a Gram matrix may take. A plan keeps two, as `sparse_encode` uses.
 LARGEST_GRAM_BYTES = 2**28
-#: How many stacks of layers a plan remembers the gains of.
-_REMEMBERED = 16
 
 
 class Plan(ABC):
@@ -121,19 +120,17 @@ class Plan(ABC):
         first: Any = steps[0]
         key: tuple = type(first), first.fused_kernel.kind_of(first), self._bytes(steps)
         if (rule := self._rules.get(key)) is None:
-            if len(self._rules) >= _REMEMBERED:
+            if len(self._rules) >= REMEMBERED:
                 self._rules.clear()
             with torch.no_grad():
                 rule = self._rules[key] = self.rule(self.gain_table(matrix, steps), first)
         return rule
 
     def _bytes(self, steps: list[Layer]) -> bytes:
-        """The stored gains. Calling `item` on each would take as long as one signal does."""
         tensors = own_tensors(steps)
         addresses, known = tuple(map(Tensor.data_ptr, tensors)), self._views
         if known[0] != addresses:
-            views = [each.detach().reshape(-1).view(torch.uint8).numpy().data for each in tensors]
-            known = self._views = addresses, views
+            known = self._views = addresses, views_of(tensors)
         return b"".join(known[1])
 
     def matrices(self, rule: Rule, steps: int, is_network: bool, is_reused: bool) -> Matrices:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar, Protocol, Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_iista.layers.gains import (
     NON_NEGATIVE,
@@ -21,6 +21,7 @@ from torch_iista.layers.gains import (
     gains_in,
 )
 from torch_iista.layers.stack_kernel import FusedKernel
+from torch_iista.layers.stamp import Watched
 from torch_iista.layers.state import FixedPoint, State
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
@@ -93,7 +94,7 @@ class Descent:
         return self.f.gradient(self.origin if x is None else x)
 
 
-class Rule(Declares, nn.Module, ABC):
+class Rule(Declares, Watched, ABC):
     """One form of `IISTALayer`: its gains, its state, its start and its step.
 
     It declares `Gain`s as a layer does. Its layer stores them, so that their keys are the same in

@@ -14,7 +14,7 @@ from torch_iista.layers.rules.falling import Falling
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.state import FixedPoint
 from torch_iista.problems import Problem
-from torch_iista.support.quick_gradients import plus_multiple
+from torch_iista.support.quick_gradients import leaked, plus_multiple
 
 PAPER_GAINS: Values = {"k_i": 1e-3, "alpha": 0.05, "tau": Relative(1.0)}
 #: The paper chooses its α for each problem. A few layers want a far faster leak than it has.
@@ -35,9 +35,8 @@ class Paper(Falling):
     def step(self, loss: Descent, state: IISTAState, gains: Gains) -> IISTAState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
         g = loss.gradient(state.x)
-        x = loss.prox.shrink(plus_multiple(state.x, -tau, g), tau * state.lam.relu())
-        lam = plus_multiple((1 - alpha) * state.lam, k_i, loss.prox.pool(g))
-        return IISTAState(x, lam, g)
+        x = loss.prox.shrink(plus_multiple(state.x, tau, g, -1), tau * state.lam.relu())
+        return IISTAState(x, leaked(state.lam, alpha, k_i, loss.prox.pool(g)), g)
 
     def kernel(self, whiten: bool) -> FusedKernel:
         return stack_kernel("WhitenedPlan" if whiten else "IISTAPlan")

@@ -15,7 +15,7 @@ from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.problems.base import Standardized
 from torch_iista.problems.whitened import Whitened
-from torch_iista.support.quick_gradients import energy, plus_multiple
+from torch_iista.support.quick_gradients import energy, leaked, plus_multiple, spare
 from torch_iista.support.tensors import has_no_derivative, norm, power_floor, safe_divisor
 
 #: A step times the curvature that it meets stays under this. From 2 on, it would diverge.
@@ -70,9 +70,10 @@ class StandardDescent(Descent):
     def energy(self, values: Tensor) -> Tensor:
         return self._shared(energy(values, self.dims))
 
-    def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        products = (first.conj() * second).real if first.is_complex() else first * second
-        return self._shared(products.sum(self.dims, keepdim=True))
+    def inner(self, values: Tensor, temporary: Tensor) -> Tensor:
+        """Their inner product. The second may be written over."""
+        products = torch.mul(values.conj(), temporary, out=spare(temporary))
+        return self._shared(products.real.sum(self.dims, keepdim=True))
 
     def _shared(self, sums: Tensor) -> Tensor:
         """Signals that groups couple share the mean of their sums."""
@@ -93,7 +94,7 @@ class SelfTuning(Rule):
     title = "self-tuning"
     whitens, bounds_step, follows_known_noise = True, False, True
     noise_margin, better_choice = "rho", None
-    assumes = Rule.assumes | {"kernel": (*Rule.assumes["kernel"], "floor", "guard")}
+    assumes = Rule.assumes | {"kernel": (*Rule.assumes["kernel"], "shortened", "guard", "floor")}
 
     def start(self, loss: StandardDescent, gains: Gains) -> SelfTuningState:
         x, prox = loss.origin, loss.prox
@@ -115,15 +116,24 @@ class SelfTuning(Rule):
         x, lam, curvature = state.x, state.lam, state.curvature
         g = loss.gradient(x)
         if x is not loss.origin:  # the first step has no move to judge, and takes λ as it is
-            moved = x - state.previous
-            length = loss.energy(moved)
-            if loss.options.constrained:
-                curvature = self.guard(loss.inner(moved, g - state.gradient), length, curvature)
-                tau = tau / (tau * curvature / STEEPEST).clamp(min=1)
-            lam = lam.lerp(self.floor(loss, x, g, length, gains), gains.get("pull", alpha))
-        new = loss.prox.shrink(plus_multiple(x, -tau, g + state.v), tau * lam)
-        v = plus_multiple((1 - alpha) * state.v, k_i, g)
+            tau, curvature, length = self.shortened(loss, state, g, tau)
+            floor = self.floor(loss, x, g, length, gains)
+            lam = torch.lerp(lam, floor, gains.get("pull", alpha), out=spare(floor))
+        push = g + state.v
+        new = loss.prox.shrink(plus_multiple(x, tau, push, -1, into=push), tau * lam)
+        v = leaked(state.v, alpha, k_i, g)
         return replace(state, x=new, lam=lam, gradient=g, v=v, previous=x, curvature=curvature)
+
+    def shortened(
+        self, loss: StandardDescent, state: SelfTuningState, g: Tensor, tau: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A τ that is safe for the curvature that the last move met, that curvature, and ‖Δx‖²."""
+        moved = state.x - state.previous
+        length = loss.energy(moved)
+        if not loss.options.constrained:
+            return tau, state.curvature, length
+        curvature = self.guard(loss.inner(moved, g - state.gradient), length, state.curvature)
+        return tau / (tau * curvature / STEEPEST).clamp(min=1), curvature, length
 
     def floor(
         self, loss: StandardDescent, x: Tensor, g: Tensor, length: Tensor, gains: Gains
@@ -135,7 +145,7 @@ class SelfTuning(Rule):
         still = noise / noise.addcmul(length, loss.to_power, value=STILLNESS)
         log_snr = log_snr.lerp(log_snr.clamp(min=RESTING_LOG_SNR), still)
         level = gains["rho"] * noise.addcmul(noise, gains["rise"] * log_snr).sqrt()
-        return plus_multiple(level, -gains["kappa"], loss.prox.magnitude(x)).relu_()
+        return plus_multiple(level, gains["kappa"], loss.prox.magnitude(x), -1).relu_()
 
     def guard(self, along: Tensor, length: Tensor, earlier: Tensor) -> Tensor:
         """The curvature ⟨Δx, Δg⟩/‖Δx‖² of the last step, or a share of an earlier, higher one."""

@@ -14,7 +14,7 @@ from torch_iista.layers.rules.falling import Falling
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.state import FixedPoint
 from torch_iista.problems import Problem
-from torch_iista.support.quick_gradients import plus_multiple
+from torch_iista.support.quick_gradients import leaked, plus_multiple
 from torch_iista.support.tensors import norm
 
 ANALYTIC_GAINS: Values = {"k_i": Relative(1.0), "alpha": Relative(1.0), "tau": Relative(1.8)}
@@ -47,12 +47,13 @@ class TwoSided(Falling):
     def step(self, loss: Descent, state: TwoSidedState, gains: Gains) -> TwoSidedState:
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
         g = loss.gradient(state.x)
-        z = plus_multiple(state.x, -tau, g + state.v)
+        push = g + state.v
+        z = plus_multiple(state.x, tau, push, -1, into=push)
         if "mu" in gains:
             z = plus_multiple(z, gains["mu"], state.x - state.previous)
         x = loss.prox.shrink(z, tau * state.lam)
-        lam = (1 - alpha) * state.lam
-        v = plus_multiple((1 - gains.get("leak", alpha)) * state.v, k_i, g)
+        lam = plus_multiple(state.lam, alpha, state.lam, -1)
+        v = leaked(state.v, gains.get("leak", alpha), k_i, g)
         return TwoSidedState(x, lam, g, v, state.x)
 
     def kernel(self, whiten: bool) -> FusedKernel:
