@@ -1,4 +1,4 @@
-"""The inner functions of release 6bb809f still take their arguments, and do their jobs."""
+"""The inner functions of earlier releases still take their arguments, and do their jobs."""
 
 import numpy as np
 import torch
@@ -6,6 +6,7 @@ from torch.nn.functional import normalize
 
 from torch_iista import IISTALayer, LeastSquares
 from torch_iista.autoencoder import atoms, losses
+from torch_iista.layers import iista_forms, self_tuning
 from torch_iista.lightning.learning import usual_steps
 from torch_iista.network.holders import FilterDictionary
 from torch_iista.operators import Convolution
@@ -52,3 +53,16 @@ def test_the_other_changed_signatures():
     assert usual_steps(None, 4, 2, 256, nonnegative_atoms=True) == 200
     assert usual_steps(10**6, 256, 8, 256, nonnegative_atoms=False) == 1500
     assert FilterDictionary(Convolution(torch.randn(2, 1, 3)), True).weight.requires_grad
+
+
+def test_the_forms_of_release_b7147de_take_the_steps_of_their_layers():
+    problem = LeastSquares(torch.randn(6, 9), torch.randn(2, 6))
+    for kind, layer in [
+        (iista_forms.PaperForm, IISTALayer()),
+        (iista_forms.TwoSidedForm, IISTALayer(two_sided=True, whiten=True)),
+        (self_tuning.SelfTuningForm, IISTALayer(self_tuning=True)),
+    ]:
+        form = kind(layer)
+        gains = form.resolve(problem, {name: layer.gain(name, problem) for name in layer.declared})
+        state = form.step(problem, form.step(problem, form.opening(problem, gains), gains), gains)
+        torch.testing.assert_close(state.x, layer(problem, layer(problem)).x)

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_iista.layers.budget_kernel import BudgetKernel
 from torch_iista.layers.budget_state import ListedState
+from torch_iista.layers.state import Course
 from torch_iista.network import UnrolledNet
 from torch_iista.network.loop import quickest_way, run_and_adapt
 from torch_iista.network.statistics import adapting_once
@@ -56,14 +57,14 @@ def explain(net: UnrolledNet, y: Tensor, fused: bool = True) -> Explanation:
     saves_memory = net.checkpoint and torch.is_grad_enabled()
     with full_precision(weight.device):
         if net.is_plain:
-            problem = LeastSquares(Matrix(weight), y)
+            # Without gradients, the network keeps what it derived last time.
+            A = Matrix(weight) if needs_gradient(weight) else net.dictionary.operator()
+            problem = LeastSquares(A, y)
             way = quickest_way(net.backend if fused else "torch", problem, steps, saves_memory)
             if isinstance(way, BudgetKernel):
                 with adapting_once(steps, problem.y):
                     return Explanation(*way.explain(problem, steps))
-            if isinstance(way, ListedState):
-                if not needs_gradient(weight):  # the network keeps what it derived last time
-                    problem = LeastSquares(net.dictionary.operator(), y)
+            if isinstance(way, Course) and isinstance(way.first_state, ListedState):
                 with adapting_once(steps, problem.y):
                     state: Any = run_and_adapt(problem, steps, way, False, saves_memory).state
                 return Explanation(state.x, state.prediction, state.atoms, weight.shape[1])

@@ -76,8 +76,5 @@ class Stage(nn.Module):
                 exponent = exponent + traits.exposure * powers[2, :, None, None]
             return exponent.exp()
 
-        gains = self.layer.gains(problem)
-        gains["tau"] = gains["tau"] * factor(self.tau_powers)
-        gains["rho"] = gains["rho"] * factor(self.rho_powers)
-        gains["gamma"] = gains["gamma"] * factor(self.gamma_powers)
-        return self.layer.step(problem, state, gains)
+        powers = {"tau": self.tau_powers, "rho": self.rho_powers, "gamma": self.gamma_powers}
+        return self.layer(problem, state, **{name: factor(each) for name, each in powers.items()})

@@ -1,6 +1,6 @@
 """The rule of a network without its gains, from which its untrained counterpart is made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class Form:
     kind: type[IISTALayer | AdaptiveIISTALayer]
     options: dict[str, Any]
     prox: Prox
+    #: The class of a user's rule, since several may have had its title.
+    own_rule: Any = field(default=None, repr=False)
 
     @classmethod
     def of(cls, net: UnrolledNet | None) -> "Form | None":
@@ -42,10 +44,17 @@ class Form:
         options = {
             name: each for name, each in layer.chosen_options().items() if name != "constrained"
         }
-        return cls(type(layer), options, layer.prox)
+        return cls(
+            type(layer), options, layer.prox, type(layer.update_rule) if "rule" in options else None
+        )
 
     def layer(self, **gains: Any) -> Layer:
-        return self.kind(learn=False, prox=self.prox, **self.options, **gains)
+        options = dict(self.options)
+        if self.own_rule:
+            options["rule"] = self.own_rule(
+                **{k: options["rule"][k] for k in self.own_rule.options}
+            )
+        return self.kind(learn=False, prox=self.prox, **options, **gains)
 
     def put_back(self, net: UnrolledNet, gain: str, value: Any = None) -> None:
         """Sets one gain of a network of this form to a value, or to the analytic one for None."""
@@ -56,6 +65,8 @@ class Form:
                 gains["constrained"] = step.constrained and not self._rule.bounds_step
             layer = self.layer(**{name: each for name, each in gains.items() if each is not None})
             layer._version = step._version
+            for name, part in step.named_children():  # such as a rule that has learned weights
+                setattr(layer, name, part)
             net.layers[index] = layer.to(net.atoms.real.dtype).eval()
 
     @property

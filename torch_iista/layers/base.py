@@ -67,8 +67,8 @@ class Layer(Declares, GainHolder, ABC):
     def step(self, problem: Problem, state: Any, gains: Gains) -> State:
         """The update rule."""
 
-    def forward(self, problem: Problem, state: State | None = None) -> State:
-        """One step from `state`, or from x = 0."""
+    def forward(self, problem: Problem, state: State | None = None, **factors: Tensor) -> State:
+        """One step from `state`, or from x = 0. `factors` multiply the gains of their names."""
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"a layer takes a problem such as LeastSquares(A, y), not {type(problem).__name__}:"
@@ -77,6 +77,7 @@ class Layer(Declares, GainHolder, ABC):
         problem = self.posed(problem)
         with full_precision(problem.y.device):
             gains = self.gains(problem)
+            gains = gains | {name: gains[name] * factor for name, factor in factors.items()}
             if state is None:
                 return self.step(problem, self.start(problem, problem.zeros()), gains)
             try:

@@ -169,13 +169,13 @@ class BudgetIISTALayer(Layer):
         entries = math.prod(problem.operator.code_shape)
         return 1 + (int(self.goal) if self.per_signal else self.most_kept(entries))
 
-    def forward(self, problem: Problem, state: State | None = None) -> State:
+    def forward(self, problem: Problem, state: State | None = None, **factors: Tensor) -> State:
         if isinstance(state, ListedState):
             growth: Any = self.list_growth(problem)
             with full_precision(problem.y.device):
                 state = state.lengthened(problem, growth, self.nonnegative)
                 problem = state.narrowed(problem, products=4 if self.refit else 2)
-        return super().forward(problem, state)
+        return super().forward(problem, state, **factors)
 
     def step(self, problem: Problem, state: BudgetState, gains: Gains) -> BudgetState:
         operator, norms = problem.operator, problem.operator.atom_norms

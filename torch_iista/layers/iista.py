@@ -181,9 +181,13 @@ class IISTALayer(GradientStepLayer):
             self.fixed_point = rule.fixed_point
         rule.check_values(self, self.stored_gain)
 
+    @property
+    def _flagged(self) -> type[Rule]:
+        return SelfTuning if self.self_tuning else TwoSided if self.two_sided else Paper
+
     def _picked(self, rule: Rule | str | dict[str, Any] | None) -> Rule:
         if rule is None:
-            return SelfTuning() if self.self_tuning else TwoSided() if self.two_sided else Paper()
+            return self._flagged()
         if self.two_sided:
             raise ValueError("rule= chooses the form, so leave out self_tuning and two_sided")
         if not isinstance(rule, Rule | str | dict):
@@ -210,7 +214,7 @@ class IISTALayer(GradientStepLayer):
 
     def chosen_options(self) -> dict[str, Any]:
         rule = self.update_rule
-        is_flagged = self.two_sided or type(rule) is Paper
+        is_flagged = type(rule) is self._flagged
         return super().chosen_options() | ({} if is_flagged else {"rule": rule.description()})
 
     def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
@@ -224,7 +228,7 @@ class IISTALayer(GradientStepLayer):
             loss, each = self._prepared(problem, stack)
         if not each:
             return super().course(problem, stack, x)
-        loss = (loss or rule.descent(self, problem, each[0])).starting_at(x)
+        loss = (loss or rule.descent(self, problem, each[0])).for_a_pass().starting_at(x)
         steps = [
             partial(_step, layer.update_rule, loss, gains)
             for layer, gains in zip(stack, each, strict=True)

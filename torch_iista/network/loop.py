@@ -41,27 +41,48 @@ class Pass:
 
 
 def quickest_way(
-    backend: backends.Backend, problem: Problem, steps: list[Layer], saves_memory: bool
-) -> Kernel | State | None:
-    """For a pass from x = 0: the kernel that runs it, or else the state that PyTorch starts at."""
+    backend: backends.Backend,
+    problem: Problem,
+    steps: list[Layer],
+    saves_memory: bool,
+    start: Tensor | None = None,
+) -> Kernel | Course:
+    """For a pass from these codes, or from 0: the kernel that runs it, or else its plain course."""
     kernel = None if saves_memory else backends.kernel_to_unroll(backend, problem, steps)
-    return kernel or steps[0].opening(problem, steps)
+    if not kernel and start is None and not _IN_BLOCKS.lacks(problem, steps):
+        kernel = _IN_BLOCKS
+    return kernel or steps[0].course(problem, steps, start)
 
 
-def blocks_of(problem: Problem, steps: list[Layer]) -> tuple[Tensor, ...]:
-    """The rows of each part of a batch that is quicker in parts, which stay in a CPU's cache."""
-    A, y = problem.operator, problem.y
-    if not (is_inference() and y.is_cpu and problem.can_select and type(A) is Matrix):
-        return ()
-    signals, size = math.prod(problem.batch_shape), max(256, 2**17 // A.code_shape[0])
-    count = signals // (size * torch.get_num_threads())
-    if count < 2 or A.A.ndim > 2 or have_hooks(steps):
-        return ()
-    # A layer that has a kernel, and keeps no statistics of the batch, treats each signal alone.
-    are_alone = (each.fused_kernel and type(each).adapt is Layer.adapt for each in steps)
-    if not all(are_alone) or any(each.prox.couples_signals(1) for each in steps):
-        return ()
-    return torch.arange(signals, device=y.device).tensor_split(count)
+class _InBlocks(Kernel[Layer]):
+    """Plain PyTorch on parts of a large batch, whose temporaries stay in a CPU's cache."""
+
+    def lacks(self, problem: Problem, steps: list[Layer]) -> str | None:
+        A = problem.operator
+        if not (is_inference() and problem.y.is_cpu and type(A) is Matrix and A.A.ndim == 2):
+            return "inference with one matrix on the CPU"
+        if self._count(problem) < 2 or not problem.can_select or have_hooks(steps):
+            return "a large batch that can be parted unseen"
+        # A layer that has a kernel, and keeps no statistics of the batch, treats each signal alone.
+        are_alone = (each.fused_kernel and type(each).adapt is Layer.adapt for each in steps)
+        is_coupled = any(each.prox.couples_signals(1) for each in steps)
+        return "signals that are independent" if is_coupled or not all(are_alone) else None
+
+    def unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
+        signals, codes = torch.arange(math.prod(problem.batch_shape), device="cpu"), []
+        for part in map(problem.select, signals.tensor_split(self._count(problem))):
+            course = steps[0].course(part, steps, None)
+            done = run(part, steps, course.first_state, all_layers, course.steps)
+            codes.append(done.dense_codes(part, course.units))
+        return torch.cat(codes, -2).unflatten(-2, problem.batch_shape)
+
+    @staticmethod
+    def _count(problem: Problem) -> int:
+        size = max(256, 2**17 // problem.operator.code_shape[0])
+        return math.prod(problem.batch_shape) // (size * torch.get_num_threads())
+
+
+_IN_BLOCKS = _InBlocks()
 
 
 def run_and_adapt(

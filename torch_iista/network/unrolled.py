@@ -11,10 +11,11 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers.base import Gains, Layer
 from torch_iista.layers.gains import Names, choose
+from torch_iista.layers.kernel import Kernel
 from torch_iista.layers.stamp import remembered
 from torch_iista.network.frozen import FrozenNet, shortcut_of
 from torch_iista.network.holders import dictionary_of
-from torch_iista.network.loop import blocks_of, run_and_adapt
+from torch_iista.network.loop import quickest_way, run_and_adapt
 from torch_iista.network.statistics import adapting_once
 from torch_iista.operators import Matrix, Operator
 from torch_iista.operators.sensing import SensingLike
@@ -208,23 +209,16 @@ class UnrolledNet(nn.Module):
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
             x = None if start is None else problem.as_codes(start, "start")
-            kernel = not saves_memory and backends.kernel_to_unroll(self.backend, problem, steps)
-            if kernel and x is None:
-                return kernel.unroll(problem, steps, all_layers)
-            if kernel and x is not None:
-                codes = kernel.resume(problem, steps, steps[0].start(problem, x), all_layers)
+            way = quickest_way(self.backend, problem, steps, saves_memory, x)
+            if isinstance(way, Kernel):
+                if x is None:
+                    return way.unroll(problem, steps, all_layers)
+                codes = way.resume(problem, steps, steps[0].start(problem, x), all_layers)
                 if codes is not None:
                     return codes
-            if blocks := blocks_of(problem, steps):
-                starts = [x if x is None else x.flatten(0, -2)[rows] for rows in blocks]
-                parts = [
-                    self._unroll(problem.select(rows), steps, all_layers, each)
-                    for rows, each in zip(blocks, starts, strict=True)
-                ]
-                return torch.cat(parts, -2).unflatten(-2, problem.batch_shape)
-            course = steps[0].course(problem, steps, x)
-            done = run_and_adapt(problem, steps, course, all_layers, saves_memory)
-        x = done.dense_codes(problem, course.units)
+                way = steps[0].course(problem, steps, x)
+            done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
+        x = done.dense_codes(problem, way.units)
         if not torch.is_grad_enabled():
             return x
         controller = done.state.controller()

@@ -5,6 +5,7 @@ W = c·(AAᴴ + γI)⁻¹A,    with c such that trace(WᴴA) is the number of no
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -37,8 +38,6 @@ class Preconditioner(ABC):
 
 
 class Whitening(Factors, Preconditioner):
-    """In a basis of A's singular vectors, each γ is just a weight on each of `rows`."""
-
     #: γ for exact data, as a share of the mean of A's squared singular values.
     light_damping = 1e-3
 
@@ -48,15 +47,7 @@ class Whitening(Factors, Preconditioner):
         self.rank = self.atoms.clamp(max=A.shape[-2])
         #: A's squared singular values, in increasing order.
         self.powers: Tensor
-        self.basis: Tensor
-        self.rows: Tensor
         self.A = A
-
-    def project(self, y: Tensor) -> Tensor:
-        return matvec(self.basis.mH, y)
-
-    def predict(self, x: Tensor) -> Tensor:
-        return matvec(self.rows, x)
 
     def weights(self, gamma: Tensor) -> Tensor:
         """c / (s² + γ), for each singular value s."""
@@ -70,16 +61,22 @@ class Whitening(Factors, Preconditioner):
     @derived
     def overlap(self) -> Overlap:
         """That of WᴴA, at the usual damping."""
-        gamma, nothing = USUAL_DAMPING * self.atoms / self.rank, self.A.new_zeros(())
-        return overlap_of_matrix(lambda x: self.gradient(x, nothing, gamma), self.A)
+        pullback = self.pullback(USUAL_DAMPING * self.atoms / self.rank)
+        return overlap_of_matrix(lambda x: pullback(self.predict(x)), self.A)
 
 
 class SpectralWhitening(Whitening):
-    """For a constant A = basis·rows."""
+    """For a constant A = U·rows: in the basis U, each γ is just a weight on each row."""
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
         self.basis, self.rows, self.powers = _spectrum(A)
+
+    def project(self, y: Tensor) -> Tensor:
+        return matvec(self.basis.mH, y)
+
+    def predict(self, x: Tensor) -> Tensor:
+        return matvec(self.rows, x)
 
     def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
         weights, back = self.weights(gamma) * factor, self.rows.mH
@@ -101,47 +98,46 @@ def _spectrum(A: Tensor) -> list[Tensor]:
 
 
 class SolvedWhitening(Whitening):
-    """For an A that is differentiated. One factorisation serves every γ, step and signal.
-
-    Singular vectors have no derivative where values repeat, so they are held still, and `refined`
-    brings back the derivative of the Gram matrix.
-    """
+    """For an A that is differentiated: singular vectors have no derivative where values repeat."""
 
     def __init__(self, A: Tensor) -> None:
         super().__init__(A)
-        exact = widened(A)
+        self.exact = exact = widened(A)
         self.is_wide = A.shape[-2] <= A.shape[-1]
-        gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
-        powers, vectors = torch.linalg.eigh(gram)
-        vectors = vectors.detach()
-        basis = vectors if self.is_wide else exact @ vectors
-        self.powers, self.vectors = narrowed(powers.clamp(min=0), A), narrowed(vectors, A)
-        self.basis, self.rows = narrowed(basis, A), narrowed(basis.mH @ exact, A)
-        self.change = self.vectors.mH @ narrowed(gram - gram.detach(), A) @ self.vectors
+        self.gram = exact @ exact.mH if self.is_wide else exact.mH @ exact
+        powers, vectors = torch.linalg.eigh(self.gram)
+        self.powers, self.vectors = narrowed(powers.clamp(min=0), A), narrowed(vectors.detach(), A)
 
-    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
-        return self._stepwise(gamma, 1.0)(self.predict(x) - projected)
+    def predict(self, x: Tensor) -> Tensor:
+        return matvec(self.A, x)
 
     def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
-        if gamma.ndim > 1 or self.A.ndim > 2:  # a W for each signal would take too much memory
-            return self._stepwise(gamma, factor)
-        back = self._solved(gamma, factor)(self._back.conj()).conj()
-        return lambda residual: matvec(back, residual)
+        scale, gram = self._scale(gamma) * factor, self.gram
+        if scale.shape != self.atoms.shape:  # a W for each signal would take too much memory
+            return lambda residual: scale * self._solved(residual, gamma)
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        # With γ > 0 it has an inverse, and `inv` would stall a GPU to check that.
+        inverse = torch.linalg.inv_ex(gram + gamma.to(gram.device)[..., None] * identity).inverse
+        back = self.exact.mH @ inverse if self.is_wide else inverse @ self.exact.mH
+        return partial(matvec, scale[..., None] * narrowed(back, self.A))
 
-    @property
-    def _back(self) -> Tensor:
-        return self.rows.mH if self.is_wide else self.vectors
+    def gradient(self, x: Tensor, projected: Tensor, gamma: Tensor) -> Tensor:
+        return self._scale(gamma) * self._solved(self.predict(x) - projected, gamma)
 
-    def _stepwise(self, gamma: Tensor, factor: Tensor | float) -> Map:
-        solved, back = self._solved(gamma, factor), self._back
-        return lambda residual: matvec(back, solved(residual))
+    def _scale(self, gamma: Tensor) -> Tensor:
+        shares = self.powers / (self.powers + gamma)
+        return self.atoms / safe_divisor(shares.sum(-1, keepdim=True))
 
-    def _solved(self, gamma: Tensor, factor: Tensor | float) -> Map:
-        inverse = (self.powers.detach() + gamma).reciprocal()
-        scale = self.weights(gamma)[..., :1] * (self.powers[..., :1] + gamma) * factor
-        return lambda vectors: (
-            scale * refined(vectors, inverse.mul, lambda solved: matvec(self.change, solved))
-        )
+    def _solved(self, residual: Tensor, gamma: Tensor) -> Tensor:
+        """Aᴴ(AAᴴ + γI)⁻¹·residual, for any γ from the one factorisation."""
+        A, U, powers = self.A, self.vectors, self.powers.detach() + gamma
+        given = matvec(U.mH, residual if self.is_wide else matvec(A.mH, residual))
+        solved = matvec(U, refined(given, lambda v: v / powers, partial(matvec, self._change)))
+        return matvec(A.mH, solved) if self.is_wide else solved
+
+    @derived
+    def _change(self) -> Tensor:
+        return self.vectors.mH @ narrowed(self.gram - self.gram.detach(), self.A) @ self.vectors
 
 
 def refined(vectors: Tensor, divided: Map, change: Map) -> Tensor:

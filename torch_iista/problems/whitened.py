@@ -32,9 +32,14 @@ class Whitened:
 
     def standard_gradient(self, x: Tensor | None) -> Tensor:
         """The same, from and to standard units. None stands for x = 0 in both."""
-        if self._gradient is None:
-            self._gradient = self.standard.gradient_for(self.gamma, self.evenness)
-        return self._gradient(x)
+        if self._gradient is not None:
+            return self._gradient(x)
+        x = self.problem.zeros() if x is None else x
+        return self.standard.gradient(x, self.gamma, self.evenness)
+
+    def prepare(self) -> None:
+        """Does now what each gradient would repeat. For a single one, that would not pay."""
+        self._gradient = self.standard.gradient_for(self.gamma, self.evenness)
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for unit-norm atoms, in the units of each coefficient."""

@@ -1,5 +1,6 @@
 """What a form of `IISTALayer` is, and what its steps share."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,9 +31,6 @@ from torch_iista.prox import Prox
 from torch_iista.support.declarations import Declares
 
 Values = dict[str, GainValue]
-
-#: Every rule that has been defined, by its title. A file can name one, and never brings its code.
-_KNOWN: dict[str, type["Rule"]] = {}
 
 
 @dataclass(frozen=True)
@@ -75,6 +73,11 @@ class Descent:
             self.origin = self.problem.zeros()
         else:
             self.origin = x if self.units is None else x / self.units
+        return self
+
+    def for_a_pass(self) -> Self:
+        if isinstance(self.f, Whitened):
+            self.f.prepare()
         return self
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -145,9 +148,17 @@ class Rule(Declares, Watched, ABC):
         super().__init_subclass__()
         cls.declared = {k: v for each in cls.__mro__[::-1] for k, v in gains_in(each).items()}
         cls.title = vars(cls).get("title", cls.__name__)
-        if cls.title in _KNOWN and _KNOWN[cls.title].__module__.startswith("torch_iista."):
+        if "kernel" not in vars(cls):  # which would run the rule that it was written for
+            cls.kernel = Rule.kernel  # type: ignore[method-assign]
+        if any(
+            each.title == cls.title for each in _heirs(Rule) if each is not cls and _is_ours(each)
+        ):
             raise ValueError(f"a rule of torch_iista has the title {cls.title!r}: set another")
-        _KNOWN[cls.title] = cls
+        taken = inspect.signature(vars(cls).get("__init__", lambda self: None)).parameters
+        if lost := set([*taken][1:]).difference(cls.options):
+            raise TypeError(
+                f"{cls.__name__}.options must list {sorted(lost)}, or copies would lose them"
+            )
 
     def description(self) -> dict[str, Any]:
         """What `described_rule` makes an untrained copy from."""
@@ -225,12 +236,21 @@ def stack_kernel(plan: str) -> FusedKernel:
     """The kernel that this plan of `kernels.stack.iista` runs."""
     # The plain step is too cheap to beat in a few layers.
     limits = {"shortest_code": 64, "fewest_layers": 4, "largest_trained_bytes": 2**21}
-    return FusedKernel("iista", **limits, options=("constrained",), plan=plan)
+    return FusedKernel("iista", **limits, options=("constrained", "update_rule.title"), plan=plan)
 
 
 def described_rule(description: str | dict[str, Any]) -> Rule:
-    """A rule from its title, or from its `description`. Its class must have been defined."""
+    """A rule from its title or its `description`. No code is imported: its class must exist."""
     options = {"title": description} if isinstance(description, str) else dict(description)
-    if (title := options.pop("title", None)) not in _KNOWN:
+    known = {each.title: each for each in sorted(_heirs(Rule), key=_is_ours)}
+    if (title := options.pop("title", None)) not in known:
         raise ValueError(f"no rule has the title {title!r}: first import the file that defines it")
-    return _KNOWN[title](**options)
+    return known[title](**options)
+
+
+def _heirs(kind: Any) -> list[type[Rule]]:
+    return [each for heir in kind.__subclasses__() for each in (heir, *_heirs(heir))]
+
+
+def _is_ours(kind: type[Rule]) -> bool:
+    return kind.__module__.startswith(__package__)
