@@ -1,7 +1,9 @@
 """A user's form of `IISTALayer`, and the pass that is prepared once for a stack."""
 
 import copy
+import gc
 import pickle
+import weakref
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -240,3 +242,25 @@ def test_a_large_batch_gives_the_same_codes_in_blocks(make, all_layers, monkeypa
     expected = net(y, all_layers=all_layers)
     with torch.no_grad():
         assert_close(net(y, all_layers=all_layers), expected)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_what_is_remembered_is_not_copied_and_keeps_no_model_alive(backend):
+    net, y = UnrolledNet(randn(32, 64), IISTALayer(), 4, backend=backend), randn(32)
+    x = net(y)
+    assert_close(pickle.loads(pickle.dumps(net))(y), x)
+    net.steps[0].register_forward_hook(lambda *_, model=net: None)
+    alive = weakref.ref(net)
+    del net
+    gc.collect()
+    assert alive() is None
+
+
+@torch.no_grad()
+def test_gains_may_move_to_shared_memory_between_two_calls():
+    n = 2**23 + 8  # enough for the allocator to unmap a gain's old memory
+    layer = IISTALayer(lambda0=torch.ones(n), learn=False)
+    net, y = UnrolledNet(torch.randn(1, n), layer, 1), torch.ones(1)
+    x = net(y)
+    assert torch.equal(net.share_memory()(y), x)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from itertools import chain
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from torch_iista.support import torch_internals
 
 T = TypeVar("T")
 
-#: How many stacks are remembered for one matrix.
+#: How many stacks are remembered for one layer or one plan.
 REMEMBERED = 16
 _assignments = [0]
 
@@ -21,17 +22,17 @@ def remembered(A: Operator, key: Hashable, stack: list[Any], derive: Callable[[]
     """What `derive` gives, for calls without gradients. None where changes could go unseen."""
     if type(A) is not Matrix or torch_internals.missing or torch_internals.have_hooks([]):
         return None
-    kept: dict = A.derive(Stamp, dict)
-    stamp, value = kept.get(key := (key, id(stack[0]), len(stack)), (None, None))
-    if stamp is None or not stamp.holds(stack):
+    # A stamp reaches its model through any hook, so A, which a global holds, must not keep it.
+    stamps = vars(stack[0]).setdefault("_stamps", {})
+    if not ((stamp := stamps.get(len(stack))) and stamp.holds(stack)):
         tensors = torch_internals.own_tensors(stack)
         if not all(each is not None and each.is_cpu and each.is_contiguous() for each in tensors):
             return None
-        if len(kept) >= REMEMBERED:
-            kept.clear()
-        value = derive()
-        kept[key] = Stamp(stack), value
-    return value
+        if len(stamps) >= REMEMBERED:
+            stamps.clear()
+        stamp = stamps[len(stack)] = Stamp(stack)
+    kept = A.derive(Stamp, WeakKeyDictionary[Stamp, dict]).setdefault(stamp, {})
+    return kept[key] if key in kept else kept.setdefault(key, derive())
 
 
 class Watched(nn.Module):
@@ -52,14 +53,18 @@ class Stamp:
             self.tensors += [each.values() for each in holders if each]
             self.unused += [each for each in holders if not each] + hooks
         self.views = views_of([*{id(each): each for each in chain(*self.tensors)}.values()])
-        self.contents = self._contents()
+        self.layout, self.values = self._layout(), b"".join(self.views)
 
     def holds(self, stack: list[Any]) -> bool:
-        return stack == self.stack and self._contents() == self.contents
+        # The views come last, since `share_memory_` frees the memory under them.
+        is_in_place = stack == self.stack and self._layout() == self.layout
+        return is_in_place and b"".join(self.views) == self.values
 
-    def _contents(self) -> tuple:
-        addresses = [*map(Tensor.data_ptr, chain(*self.tensors))]
-        return _assignments[0], any(self.unused), addresses, b"".join(self.views)
+    def _layout(self) -> tuple:
+        return _assignments[0], any(self.unused), [*map(Tensor.data_ptr, chain(*self.tensors))]
+
+    def __reduce__(self) -> tuple:
+        return tuple, ()  # a copy of a layer has no stamp
 
 
 def views_of(tensors: list[Tensor]) -> list[memoryview]:
