@@ -264,3 +264,13 @@ def test_gains_may_move_to_shared_memory_between_two_calls():
     net, y = UnrolledNet(torch.randn(1, n), layer, 1), torch.ones(1)
     x = net(y)
     assert torch.equal(net.share_memory()(y), x)
+
+
+def test_a_tied_subclass_gets_new_gains_at_each_depth():
+    class Halved(IISTALayer):
+        def step(self, problem, state, gains):
+            gains["tau"] = gains["tau"] / 2
+            return super().step(problem, state, gains)
+
+    A, y = randn(8, 12), randn(3, 8)
+    assert_close(UnrolledNet(A, Halved(), 4, True)(y), UnrolledNet(A, Halved(), 4)(y))

@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-from torch import Tensor, nn, tensor
+from torch import Tensor, tensor
 
 from torch_iista.layers.gain_holder import GainHolder
 from torch_iista.layers.gains import Gains, GainValue, Names
@@ -157,10 +157,9 @@ class Layer(Declares, GainHolder, ABC):
 
     @property
     def _is_called_plainly(self) -> bool:
-        """Whether a call does no more than `step`."""
-        kind = type(self)
-        is_own = kind.forward is Layer.forward and kind.__call__ is nn.Module.__call__
-        return is_own and "forward" not in self.__dict__ and not have_hooks([self])
+        """Whether each call only steps, with the same gains. A user's class may do anything."""
+        is_own = type(self).__module__.startswith("torch_iista.layers.")
+        return is_own and "course" not in self.__dict__ and not have_hooks([self])
 
     def _gains_of_each(self, problem: Problem, stacked: Gains, depth: int) -> list[Gains]:
         """Parts what has been worked out from `_stacked_gains`."""
