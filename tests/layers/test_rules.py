@@ -274,3 +274,56 @@ def test_a_tied_subclass_gets_new_gains_at_each_depth():
 
     A, y = randn(8, 12), randn(3, 8)
     assert_close(UnrolledNet(A, Halved(), 4, True)(y), UnrolledNet(A, Halved(), 4)(y))
+
+
+class Stepped(TwoSided):
+    """It has a weight in `prepare`, and a gain that only sets the first state."""
+
+    v0 = Gain(Interval(-1.0, 1.0), initial=True)
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.tensor(0.5))
+
+    def defaults(self, given, has_groups):
+        return super().defaults(given, has_groups) | {"v0": 0.1}
+
+    def prepare(self, layer, problem, stored):
+        loss, gains = super().prepare(layer, problem, stored)
+        return loss, gains | {"tau": gains["tau"] * self.weight}
+
+    def start(self, loss, gains):
+        return replace(super().start(loss, gains), v=loss.origin + gains["v0"])
+
+
+class Level(SelfTuning):
+    """Its floor is a weight, which nothing may write over."""
+
+    pull = Gain(Interval(0.0, 1.0))
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(12) / 5)
+
+    def defaults(self, given, has_groups):
+        return super().defaults(given, has_groups) | {"pull": 0.01}
+
+    def floor(self, loss, x, g, length, gains):
+        return self.weight
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("rule", [Stepped, Level])
+def test_each_layer_of_a_form_uses_its_own_weights_and_leaves_them_alone(rule):
+    net, y, state = jolted(UnrolledNet(randn(8, 12), IISTALayer(rule=rule()), 4)), randn(8), None
+    weights = copy.deepcopy(net.state_dict())
+    for layer in net.steps:
+        state = layer(LeastSquares(net.A, y), state)
+    assert_close(net(y), state.x)
+    assert_close(net.state_dict(), weights)
+
+
+def test_a_gain_without_a_default_is_refused_before_a_file_is_written_that_cannot_load():
+    rule = type("Bare", (TwoSided,), {"k_d": Gain(Interval())})
+    with pytest.raises(TypeError, match="defaults must give a value for k_d"):
+        IISTALayer(rule=rule(), k_d=0.1)

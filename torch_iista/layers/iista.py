@@ -174,6 +174,9 @@ class IISTALayer(GradientStepLayer):
             raise ValueError("gamma damps the whitening, so it needs whiten=True, or gamma=None")
         _refuse_gains_of_other_forms(given.keys() - rule.declared.keys())
         has_groups = bool(prox and prox.has_groups)
+        for name, gain in rule.declared.items():  # `load` and reports make a layer without gains
+            if not gain.optional and gain.default is None and name not in rule.defaults({}, False):
+                raise TypeError(f"{type(rule).__name__}.defaults must give a value for {name}")
         gains = dict.fromkeys(rule.declared) | gains | rule.defaults(given, has_groups) | given
         super().__init__(learn, nonnegative, prox, **gains)
         self._version = rule.version(given, has_groups)
@@ -237,7 +240,7 @@ class IISTALayer(GradientStepLayer):
 
     def _prepared(self, problem: Problem, stack: list[Any]) -> tuple[Any, list[Gains]]:
         """The loss that these layers share, and the gains of each. No gains if they share none."""
-        if not self._is_like(stack):
+        if not (self._is_like(stack) and all(each.update_rule.prepares_stacks for each in stack)):
             return None, []
         self.prox.require_suitable(problem.operator.code_shape)
         stored = self._stacked_gains(stack, problem)
@@ -247,10 +250,9 @@ class IISTALayer(GradientStepLayer):
         return loss, self._gains_of_each(problem, stacked, len(stack))
 
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
-        gains = (
-            {} if self.update_rule.starts_from_lambda0 and not self.whiten else self.gains(problem)
-        )
-        return self.first_state(problem, x, {**gains, "lambda0": self.gain("lambda0", problem)})
+        first = {k: self.gain(k, problem) for k, gain in self.declared.items() if gain.initial}
+        is_enough = self.update_rule.starts_from_lambda0 and not self.whiten
+        return self.first_state(problem, x, first if is_enough else self.gains(problem) | first)
 
     def first_state(self, problem: Problem, x: Tensor, gains: Gains) -> IISTAState:
         rule = self.update_rule

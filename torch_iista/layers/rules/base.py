@@ -124,6 +124,9 @@ class Rule(Declares, Watched, ABC):
     open_gain: ClassVar[tuple[str, list[Any]]] = "tau", [Relative(k / 10) for k in range(7, 20)]
     #: Whether, without whitening, `start` needs no gain but λ(0). That saves `solve` time.
     starts_from_lambda0 = False
+    #: Whether the first layer's `prepare` can serve a stack: it reads no weights of the rule, and
+    #: takes gains that have depth before the dimensions of the codes.
+    prepares_stacks = False
     #: These say what the attributes of a `Layer` of the same names do.
     fixed_point = FixedPoint.SUPPORT_IF_EXACT
     follows_known_noise: ClassVar[bool] = False
@@ -132,15 +135,11 @@ class Rule(Declares, Watched, ABC):
 
     assumes: ClassVar[dict[str, tuple[str, ...]]] = {
         "fixed_point": ("step", "public_step"),
-        "starts_from_lambda0": ("descent", "start", "public_start"),
+        "starts_from_lambda0": ("descent", "start", "public_start", "first_threshold"),
+        "prepares_stacks": ("prepare", "descent"),
         "kernel": (
-            "prepare",
-            "descent",
-            "start",
-            "step",
-            "public_start",
-            "public_step",
-            "lingering",
+            *("prepare", "descent", "start", "step", "lingering"),
+            *("public_start", "public_step", "first_threshold"),
         ),
     }
 
@@ -190,10 +189,7 @@ class Rule(Declares, Watched, ABC):
 
     @abstractmethod
     def prepare(self, layer: Options, problem: Problem, stored: Gains) -> tuple[Any, Gains]:
-        """The `Descent` on this problem, and these gains with the relative ones as plain numbers.
-
-        The gains may be those of a whole stack, with depth before the dimensions of the codes.
-        """
+        """The `Descent` on this problem, and these gains with relative ones as plain numbers."""
 
     @abstractmethod
     def descent(self, layer: Options, problem: Problem, gains: Gains) -> Any:

@@ -25,7 +25,7 @@ class Paper(Falling):
     """x⁺ = S_{τ·max(λ, 0)}(x − τ·g) and λ⁺ = (1 − α)·λ + k_i·g."""
 
     title = "the paper's rule"
-    fixed_point, starts_from_lambda0 = FixedPoint.SUPPORT, True
+    fixed_point, starts_from_lambda0, prepares_stacks = FixedPoint.SUPPORT, True, True
     open_gain: ClassVar[tuple[str, list[Any]]] = "alpha", _LEAKS
 
     def start(self, loss: Descent, gains: Gains) -> IISTAState:

@@ -92,7 +92,7 @@ class SelfTuning(Rule):
     kappa = LateGain(NON_NEGATIVE, unit="·κ₀")
 
     title = "self-tuning"
-    whitens, bounds_step, follows_known_noise = True, False, True
+    whitens, bounds_step, follows_known_noise, prepares_stacks = True, False, True, True
     noise_margin, better_choice = "rho", None
     assumes = Rule.assumes | {"kernel": (*Rule.assumes["kernel"], "shortened", "guard", "floor")}
 
@@ -118,7 +118,9 @@ class SelfTuning(Rule):
         if x is not loss.origin:  # the first step has no move to judge, and takes λ as it is
             tau, curvature, length = self.shortened(loss, state, g, tau)
             floor = self.floor(loss, x, g, length, gains)
-            lam = torch.lerp(lam, floor, gains.get("pull", alpha), out=spare(floor))
+            is_own = type(self) is SelfTuning and "floor" not in self.__dict__  # so a temporary
+            into = spare(floor) if is_own else None
+            lam = torch.lerp(lam, floor, gains.get("α for λ", alpha), out=into)
         push = g + state.v
         new = loss.prox.shrink(plus_multiple(x, tau, push, -1, into=push), tau * lam)
         v = leaked(state.v, alpha, k_i, g)
@@ -160,7 +162,7 @@ class SelfTuning(Rule):
 
     def public_step(self, loss: StandardDescent, state: SelfTuningState, gains: Gains) -> Any:
         # Here a signal's first step is known by its `fading`.
-        gains = gains | {"pull": gains["alpha"] * (state.fading < 1)}
+        gains = gains | {"α for λ": gains["alpha"] * (state.fading < 1)}
         fading = state.fading * (state.fading > FADED) * _kept(loss.problem, gains)
         if isinstance(state, StandardState):
             return replace(self.step(loss, state, gains), fading=fading)

@@ -38,7 +38,7 @@ class TwoSided(Falling):
     mu = LateGain(Interval(-1.0, 1.0))
 
     title = "two-sided"
-    fixed_point, starts_from_lambda0 = FixedPoint.SUPPORT, True
+    fixed_point, starts_from_lambda0, prepares_stacks = FixedPoint.SUPPORT, True, True
 
     def start(self, loss: Descent, gains: Gains) -> TwoSidedState:
         x, zeros = loss.origin, torch.zeros_like(loss.origin)
