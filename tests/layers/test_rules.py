@@ -327,3 +327,11 @@ def test_a_gain_without_a_default_is_refused_before_a_file_is_written_that_canno
     rule = type("Bare", (TwoSided,), {"k_d": Gain(Interval())})
     with pytest.raises(TypeError, match="defaults must give a value for k_d"):
         IISTALayer(rule=rule(), k_d=0.1)
+
+
+def test_the_form_follows_an_assignment_to_its_flag():
+    A, y, gains = randn(8, 12), randn(3, 8), {"k_i": 0.1, "alpha": 0.3, "tau": Relative(1.0)}
+    layer = IISTALayer(**gains, learn=False)
+    layer.two_sided = True
+    expected = UnrolledNet(A, IISTALayer(**gains, two_sided=True), 4)(y)
+    assert_close(UnrolledNet(A, layer, 4)(y), expected)

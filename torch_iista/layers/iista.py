@@ -188,6 +188,12 @@ class IISTALayer(GradientStepLayer):
     def _flagged(self) -> type[Rule]:
         return SelfTuning if self.self_tuning else TwoSided if self.two_sided else Paper
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        flagged = self._flagged
+        super().__setattr__(name, value)
+        if self._flagged is not flagged and type(getattr(self, "update_rule", None)) is flagged:
+            self.update_rule = self._flagged()
+
     def _picked(self, rule: Rule | str | dict[str, Any] | None) -> Rule:
         if rule is None:
             return self._flagged()
