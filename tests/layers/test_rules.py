@@ -1,7 +1,9 @@
 """A user's form of `IISTALayer`, and the pass that is prepared once for a stack."""
 
 import copy
+import gc
 import pickle
+import weakref
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -240,3 +242,96 @@ def test_a_large_batch_gives_the_same_codes_in_blocks(make, all_layers, monkeypa
     expected = net(y, all_layers=all_layers)
     with torch.no_grad():
         assert_close(net(y, all_layers=all_layers), expected)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_what_is_remembered_is_not_copied_and_keeps_no_model_alive(backend):
+    net, y = UnrolledNet(randn(32, 64), IISTALayer(), 4, backend=backend), randn(32)
+    x = net(y)
+    assert_close(pickle.loads(pickle.dumps(net))(y), x)
+    net.steps[0].register_forward_hook(lambda *_, model=net: None)
+    alive = weakref.ref(net)
+    del net
+    gc.collect()
+    assert alive() is None
+
+
+@torch.no_grad()
+def test_gains_may_move_to_shared_memory_between_two_calls():
+    n = 2**23 + 8  # enough for the allocator to unmap a gain's old memory
+    layer = IISTALayer(lambda0=torch.ones(n), learn=False)
+    net, y = UnrolledNet(torch.randn(1, n), layer, 1), torch.ones(1)
+    x = net(y)
+    assert torch.equal(net.share_memory()(y), x)
+
+
+def test_a_tied_subclass_gets_new_gains_at_each_depth():
+    class Halved(IISTALayer):
+        def step(self, problem, state, gains):
+            gains["tau"] = gains["tau"] / 2
+            return super().step(problem, state, gains)
+
+    A, y = randn(8, 12), randn(3, 8)
+    assert_close(UnrolledNet(A, Halved(), 4, True)(y), UnrolledNet(A, Halved(), 4)(y))
+
+
+class Stepped(TwoSided):
+    """It has a weight in `prepare`, and a gain that only sets the first state."""
+
+    v0 = Gain(Interval(-1.0, 1.0), initial=True)
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.tensor(0.5))
+
+    def defaults(self, given, has_groups):
+        return super().defaults(given, has_groups) | {"v0": 0.1}
+
+    def prepare(self, layer, problem, stored):
+        loss, gains = super().prepare(layer, problem, stored)
+        return loss, gains | {"tau": gains["tau"] * self.weight}
+
+    def start(self, loss, gains):
+        return replace(super().start(loss, gains), v=loss.origin + gains["v0"])
+
+
+class Level(SelfTuning):
+    """Its floor is a weight, which nothing may write over."""
+
+    pull = Gain(Interval(0.0, 1.0))
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(12) / 5)
+
+    def defaults(self, given, has_groups):
+        return super().defaults(given, has_groups) | {"pull": 0.01}
+
+    def floor(self, loss, x, g, length, gains):
+        return self.weight
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("rule", [Stepped, Level])
+def test_each_layer_of_a_form_uses_its_own_weights_and_leaves_them_alone(rule):
+    net, y, state = jolted(UnrolledNet(randn(8, 12), IISTALayer(rule=rule()), 4)), randn(8), None
+    weights = copy.deepcopy(net.state_dict())
+    for layer in net.steps:
+        state = layer(LeastSquares(net.A, y), state)
+    assert_close(net(y), state.x)
+    assert_close(net.state_dict(), weights)
+
+
+def test_a_gain_without_a_default_is_refused_before_a_file_is_written_that_cannot_load():
+    rule = type("Bare", (TwoSided,), {"k_d": Gain(Interval())})
+    with pytest.raises(TypeError, match="defaults must give a value for k_d"):
+        IISTALayer(rule=rule(), k_d=0.1)
+
+
+def test_the_form_follows_an_assignment_to_its_flag():
+    A, y, gains = randn(8, 12), randn(3, 8), {"k_i": 0.1, "alpha": 0.3, "tau": Relative(1.0)}
+    layer = IISTALayer(**gains, learn=False)
+    layer.two_sided = True
+    expected = UnrolledNet(A, IISTALayer(**gains, two_sided=True), 4)(y)
+    assert_close(UnrolledNet(A, layer, 4)(y), expected)
