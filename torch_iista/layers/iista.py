@@ -132,7 +132,8 @@ class IISTALayer(GradientStepLayer):
     fixed_point = FixedPoint.SUPPORT
     fused_kernel: Any = _KernelOfRule()
     assumes = Layer.assumes | dict.fromkeys(
-        ("fused_kernel", "course"), (*Layer.assumes["fused_kernel"], "resolve", "first_state")
+        ("fused_kernel", "course"),
+        (*Layer.assumes["fused_kernel"], "resolve", "first_state", "opening"),
     )
 
     def __init__(
@@ -189,6 +190,7 @@ class IISTALayer(GradientStepLayer):
         return SelfTuning if self.self_tuning else TwoSided if self.two_sided else Paper
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Setting `self_tuning` or `two_sided` later picks the rule again."""
         flagged = self._flagged
         super().__setattr__(name, value)
         if self._flagged is not flagged and type(getattr(self, "update_rule", None)) is flagged:

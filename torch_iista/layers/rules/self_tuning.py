@@ -35,6 +35,7 @@ class SelfTuningState(TwoSidedState):
     #: For each signal, the largest curvature that its last steps met, as a share of β.
     curvature: Tensor
     #: For each signal, the share of the first λ that is left. It is 0 once under `FADED`.
+    #: Only `public_step` keeps it up, since a pass has no use for it.
     fading: Tensor
 
 
@@ -54,6 +55,8 @@ class StandardDescent(Descent):
 
     f: Whitened
     units: Tensor
+    #: Outside a pass, which has no `origin`, whether each signal is past its first step.
+    is_underway: Tensor | None = None
 
     def __init__(self, options: Options, problem: Problem, gamma: Tensor | None) -> None:
         prox, standard = options.prox, _standard(options, problem)
@@ -117,10 +120,8 @@ class SelfTuning(Rule):
         g = loss.gradient(x)
         if x is not loss.origin:  # the first step has no move to judge, and takes λ as it is
             tau, curvature, length = self.shortened(loss, state, g, tau)
-            floor = self.floor(loss, x, g, length, gains)
-            is_own = type(self) is SelfTuning and "floor" not in self.__dict__  # so a temporary
-            into = spare(floor) if is_own else None
-            lam = torch.lerp(lam, floor, gains.get("α for λ", alpha), out=into)
+            leak = alpha if loss.is_underway is None else alpha * loss.is_underway
+            lam = lam.lerp(self.floor(loss, x, g, length, gains), leak)
         push = g + state.v
         new = loss.prox.shrink(plus_multiple(x, tau, push, -1, into=push), tau * lam)
         v = leaked(state.v, alpha, k_i, g)
@@ -161,8 +162,7 @@ class SelfTuning(Rule):
         return replace(state, x=loss.given, previous=loss.given)  # to the last bit
 
     def public_step(self, loss: StandardDescent, state: SelfTuningState, gains: Gains) -> Any:
-        # Here a signal's first step is known by its `fading`.
-        gains = gains | {"α for λ": gains["alpha"] * (state.fading < 1)}
+        loss.is_underway = state.fading < 1
         fading = state.fading * (state.fading > FADED) * _kept(loss.problem, gains)
         if isinstance(state, StandardState):
             return replace(self.step(loss, state, gains), fading=fading)
