@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
@@ -95,6 +95,7 @@ POSITIVE = Interval(0.0)
 NON_NEGATIVE = Interval(0.0, closed=True)
 
 
+@dataclass(eq=False, repr=False)
 class Gain:
     """Declares a gain of a layer class. Reading it on a layer gives its value in force.
 
@@ -108,22 +109,14 @@ class Gain:
         shared: whether all layers of a stack have the same one.
     """
 
-    shared = False  # for gains that were pickled without it
-
-    def __init__(
-        self,
-        interval: Interval,
-        *,
-        unit: str = "",
-        default: float | None = None,
-        scalar: bool = False,
-        initial: bool = False,
-        optional: bool = False,
-        shared: bool = False,
-    ) -> None:
-        self.interval, self.unit, self.default = interval, unit, default
-        self.scalar, self.initial, self.optional = scalar, initial, optional
-        self.shared = shared
+    interval: Interval
+    _: KW_ONLY
+    unit: str = ""
+    default: float | None = None
+    scalar: bool = False
+    initial: bool = False
+    optional: bool = False
+    shared: bool = False
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

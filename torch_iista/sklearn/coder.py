@@ -1,6 +1,7 @@
 """Sparse coding in a given dictionary, as a scikit-learn transformer."""
 
 import re
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ _NAMES = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class SparseCoder(CodeTransformer):
     """Finds sparse codes with X ≈ codes @ dictionary. Like scikit-learn's own, it learns nothing.
 
@@ -51,30 +53,17 @@ class SparseCoder(CodeTransformer):
     array([[0., 3., 0.]])
     """
 
-    def __init__(
-        self,
-        dictionary: Any,
-        *,
-        positive_code: bool = False,
-        split_sign: bool = False,
-        transform_n_nonzero_coefs: Any = None,
-        noise: Any = None,
-        transform_alpha: Any = None,
-        mask: Any = None,
-        missing_values: float | None = None,
-        transform_max_iter: int = 5000,
-        thorough: bool = True,
-    ) -> None:
-        self.dictionary = dictionary
-        self.positive_code = positive_code
-        self.split_sign = split_sign
-        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
-        self.noise = noise
-        self.transform_alpha = transform_alpha
-        self.mask = mask
-        self.missing_values = missing_values
-        self.transform_max_iter = transform_max_iter
-        self.thorough = thorough
+    dictionary: Any
+    _: KW_ONLY
+    positive_code: bool = False
+    split_sign: bool = False
+    transform_n_nonzero_coefs: Any = None
+    noise: Any = None
+    transform_alpha: Any = None
+    mask: Any = None
+    missing_values: float | None = None
+    transform_max_iter: int = 5000
+    thorough: bool = True
 
     def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
         """Checks X against the dictionary."""

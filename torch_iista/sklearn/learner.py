@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
 from typing import Any, Self
 
@@ -31,6 +32,7 @@ _UNTRAINED_DEPTH = 16
 _FEWEST_STEPS = 50
 
 
+@dataclass(eq=False, repr=False)
 class DictionaryLearning(CodeTransformer):
     """Learns atoms with X ≈ codes @ components_, where each code has few non-zeros.
 
@@ -64,34 +66,19 @@ class DictionaryLearning(CodeTransformer):
     ((100, 12), (12, 6))
     """
 
-    _online: OnlineLearner | None = None
-
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        transform_n_nonzero_coefs: int | None = None,
-        transform_algorithm: str = "omp",
-        max_iter: int | None = None,
-        batch_size: int = 256,
-        dict_init: Any = None,
-        positive_code: bool = False,
-        positive_dict: bool = False,
-        split_sign: bool = False,
-        random_state: Any = None,
-        thorough: bool = True,
-    ) -> None:
-        self.n_components = n_components
-        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
-        self.transform_algorithm = transform_algorithm
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.dict_init = dict_init
-        self.positive_code = positive_code
-        self.positive_dict = positive_dict
-        self.split_sign = split_sign
-        self.random_state = random_state
-        self.thorough = thorough
+    n_components: int | None = None
+    _: KW_ONLY
+    transform_n_nonzero_coefs: int | None = None
+    transform_algorithm: str = "omp"
+    max_iter: int | None = None
+    batch_size: int = 256
+    dict_init: Any = None
+    positive_code: bool = False
+    positive_dict: bool = False
+    split_sign: bool = False
+    random_state: Any = None
+    thorough: bool = True
+    _online: OnlineLearner | None = field(default=None, init=False)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from the rows of X."""
