@@ -31,6 +31,8 @@ __all__ = ["IISTASAE", "IISTASAEConfig", "IISTATrainingSAE", "IISTATrainingSAECo
 
 #: The steps between restarts of dead atoms, in which the restarted ones can come into use.
 _REVIVAL_STEPS = 100
+#: What a config and a `SparseAutoencoder` call by the same name.
+_SHARED_OPTIONS = ("nonzeros", "depth", "nonnegative", "per_signal", "aim")
 
 
 @dataclass(kw_only=True)
@@ -69,8 +71,7 @@ class IISTASAEConfig(SAEConfig):
 
     def coder_options(self) -> dict[str, Any]:
         """The arguments of `SparseAutoencoder`, but for the first."""
-        own = ("nonzeros", "depth", "nonnegative", "per_signal", "aim")
-        options = {name: getattr(self, name) for name in own}
+        options = {name: getattr(self, name) for name in _SHARED_OPTIONS}
         return options | {"atoms": self.d_sae, "bias": self.apply_b_dec_to_input}
 
 
@@ -101,11 +102,7 @@ class IISTASAE(SAE):
         config = IISTASAEConfig(
             d_in=coder.features,
             d_sae=coder.atoms.shape[1],
-            nonzeros=coder.nonzeros,
-            depth=coder.depth,
-            nonnegative=coder.nonnegative,
-            per_signal=coder.per_signal,
-            aim=coder.aim,
+            **{name: getattr(coder, name) for name in _SHARED_OPTIONS},
             apply_b_dec_to_input=coder.bias is not None,
             metadata=SAEMetadata(**metadata),
         )

@@ -31,13 +31,14 @@ class Measured(Operator):
         operator: A, bound to the signals.
         y: signals, for their shape, dtype and device.
         mask: True where measured, (signals or 1, m). None if all is.
+        faint: `atoms` gives zeros for an atom of whose norm the mask leaves less than this share.
     """
 
-    def __init__(self, operator: Operator, y: Tensor, mask: Tensor | None) -> None:
-        self.operator, self.mask = operator, mask
+    def __init__(
+        self, operator: Operator, y: Tensor, mask: Tensor | None, faint: float = 0
+    ) -> None:
+        self.operator, self.mask, self.faint = operator, mask, faint
         self.norms: Tensor | None = None
-        #: `atoms` gives zeros for an atom of whose norm the mask leaves less than this share.
-        self.faint = 0.0
         self.signal_shape = y.shape[y.ndim - operator.signal_ndim :]
         self.m, self.n = math.prod(self.signal_shape), math.prod(operator.code_shape)
         self._narrow = y.new_empty(0)

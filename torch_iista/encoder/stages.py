@@ -114,8 +114,7 @@ class Stages:
         self.mask = request.mask
         self.faint = FAINT if request.lam is None else 0.0
         self._simplify()
-        self.measured = Measured(self.operator, self.y, self.mask)
-        self.measured.faint = self.faint
+        self.measured = Measured(self.operator, self.y, self.mask, self.faint)
         self.m, self.n = self.measured.m, self.measured.n
         self.matrix = self.operator.as_matrix()
         self.is_shared = self.measured.is_shared and (self.mask is None or len(self.mask) == 1)
@@ -265,9 +264,7 @@ class Stages:
         if matrix is None:
             return measured
         wide = matrix.derive("wide", lambda: Matrix(widened(matrix.A)))
-        precise = Measured(wide, widened(self.y[:0]), measured.mask)
-        precise.faint = self.faint
-        return precise
+        return Measured(wide, widened(self.y[:0]), measured.mask, self.faint)
 
     def _rough(
         self, measured: Measured, y: Tensor, rows: Tensor, goal: Goal, kind: Kind | None

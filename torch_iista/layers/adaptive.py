@@ -137,21 +137,9 @@ class AdaptiveIISTALayer(Layer):
     ) -> None:
         if k_i is None:
             k_i = 0.18 if prox and prox.has_groups else 0.28
-        super().__init__(
-            learn,
-            nonnegative,
-            prox,
-            k_i=k_i,
-            alpha=alpha,
-            tau=tau,
-            mu=mu,
-            rho=rho,
-            gamma=gamma,
-            nu=nu,
-            omega=omega,
-            ramp=ramp,
-            kappa=kappa,
-        )
+        elementwise = {"k_i": k_i, "alpha": alpha, "tau": tau, "mu": mu, "rho": rho}
+        scalars = {"gamma": gamma, "nu": nu, "omega": omega, "ramp": ramp, "kappa": kappa}
+        super().__init__(learn, nonnegative, prox, **elementwise, **scalars)
         # Version 1 treated a group as one entry. Its stored layers were trained so, and go on so.
         self._version = 2
 

@@ -60,16 +60,6 @@ class ALISTALayer(LISTAFamilyLayer):
         prox: Prox | None = None,
         may_damp: bool = True,
     ) -> None:
-        super().__init__(
-            learn,
-            nonnegative,
-            prox,
-            decay,
-            support_selection,
-            percent,
-            max_percent,
-            smoothing,
-            gamma=gamma,
-            theta=theta,
-        )
+        selection = support_selection, percent, max_percent, smoothing
+        super().__init__(learn, nonnegative, prox, decay, *selection, gamma=gamma, theta=theta)
         self.may_damp = may_damp

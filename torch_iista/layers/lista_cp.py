@@ -75,18 +75,8 @@ class LISTACPLayer(LISTAFamilyLayer):
         prox: Prox | None = None,
         may_damp: bool = True,
     ) -> None:
-        super().__init__(
-            learn,
-            nonnegative,
-            prox,
-            decay,
-            support_selection,
-            percent,
-            max_percent,
-            smoothing,
-            gamma=gamma,
-            theta=theta,
-        )
+        selection = support_selection, percent, max_percent, smoothing
+        super().__init__(learn, nonnegative, prox, decay, *selection, gamma=gamma, theta=theta)
         self.analytic, self.may_damp = analytic, may_damp
         self.register_parameter("raw_W", None)
 
