@@ -1,13 +1,13 @@
 """The linear estimates of a picture: where the layers start, and Φ's inverse if it has none."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_iista.encoder.linear import conjugate_gradients
 from torch_iista.operators.sensing import Sensing
-from torch_iista.support.tensors import is_on_host, safe_divisor
+from torch_iista.operators.spectrum import Product
+from torch_iista.support.tensors import safe_divisor
 
 #: The weight of smoothness in the first estimate, as a share of that of an average pixel's data.
 _SMOOTHING = 0.5
@@ -61,23 +61,8 @@ def _roughness(u: Tensor) -> Tensor:
     return -wide[..., 1:-1].diff(2, -2) - wide[..., 1:-1, :].diff(2, -1)
 
 
-def _solved(product: Callable[[Tensor], Tensor], right: Tensor, steps: int) -> Tensor:
+def _solved(product: Product, right: Tensor, steps: int) -> Tensor:
     """Conjugate gradients from 0, for each picture."""
-
-    def inner(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum((1, 2, 3), keepdim=True)
-
     size = safe_divisor(right.detach().abs().amax((1, 2, 3), keepdim=True))
-    u, residual = torch.zeros_like(right), right / size
-    direction, power = residual, inner(residual, residual)
-    least = 1e3 * torch.finfo(right.dtype).eps ** 2 * power.detach()
-    for _ in range(steps):
-        is_open = power > least
-        if is_on_host(is_open) and not is_open.any():
-            break
-        image = product(direction)
-        length = is_open * power / torch.where(is_open, safe_divisor(inner(direction, image)), 1.0)
-        u, residual = u + length * direction, residual - length * image
-        power, last = inner(residual, residual), torch.where(is_open, power, 1.0)
-        direction = residual + is_open * power / last * direction
-    return u * size
+    rtol = 1e3**0.5 * torch.finfo(right.dtype).eps
+    return size * conjugate_gradients(product, right / size, rtol, steps, may_stall=False)[0]

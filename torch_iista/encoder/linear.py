@@ -1,36 +1,41 @@
 """Linear systems that are given as products, one for each signal."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torch_iista.encoder.batch import Codes
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.operators.spectrum import Product
+from torch_iista.support.tensors import is_on_host, safe_divisor
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """The real inner product of each pair of rows, as a column."""
-    return (left.conj() * right).real.sum(1, keepdim=True)
+    """The real inner product of each pair of signals, which keeps their dimensions."""
+    return (left.conj() * right).real.sum(tuple(range(1, left.ndim)), keepdim=True)
 
 
 def conjugate_gradients(
-    product: Callable[[Tensor], Tensor], target: Tensor, rtol: float, steps: int
+    product: Product, target: Tensor, rtol: float, steps: int, may_stall: bool = True
 ) -> tuple[Tensor, Tensor]:
-    """Solves product(v) = target for a positive definite product. Says which rows met `rtol`."""
+    """Solves product(v) = target for a positive definite product. Says which rows met `rtol`.
+
+    Checking for the end stalls a GPU, so there every step is taken unless `may_stall`.
+    """
     v, residual, direction = torch.zeros_like(target), target, target
     left = inner(residual, residual)
     allowed = rtol**2 * left
     for _ in range(steps):
-        if not (is_running := left > allowed).any():
+        is_running = left > allowed
+        if (may_stall or is_on_host(is_running)) and not is_running.any():
             break
-        image = product(direction)
-        step = (left / safe_divisor(inner(direction, image))).where(is_running, 0)
+        # Masked before it is divided, or a finished row's tiny numbers would give NaN gradients.
+        image, former = product(direction), left.where(is_running, 0)
+        step = former / safe_divisor(inner(direction, image))
         v, residual = v + step * direction, residual - step * image
-        former, left = left, inner(residual, residual)
+        left = inner(residual, residual)
         direction = residual + left / safe_divisor(former) * direction * is_running
-    return v, (left <= allowed)[:, 0]
+    return v, (left <= allowed).flatten()
 
 
 class LinearMap(Protocol):
