@@ -4,6 +4,8 @@ Each signal first runs alone on the Gram form, so that its few rows of G stay in
 that grow dense, or all if there is no G, then run together on the residual form.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray
 
@@ -32,6 +34,13 @@ from torch_iista.kernels.vectors import lanes_of
 _rule_start, _rule_step, _rule_lingering = map(method, ("start", "step", "lingering"))
 
 
+class _Job(NamedTuple):
+    matrices: Matrices
+    rule: Rule
+    limits: Limits
+    batch: BatchArrays
+
+
 @kernel
 def run_signals(
     matrices: Matrices,
@@ -44,73 +53,49 @@ def run_signals(
     indices: ndarray,
 ) -> None:
     """Runs signals first … stop − 1. `work` and the two rows of `indices` are scratch space."""
+    job = _Job(matrices, rule, limits, batch)
     for start in range(first, stop, len(work)):
-        end = min(start + len(work), stop)
-        _run_block(matrices, rule, limits, batch, start, end, work, indices)
+        _run_block(job, start, min(start + len(work), stop), work, indices)
 
 
 @jit
-def _run_block(
-    matrices: Matrices,
-    rule: Rule,
-    limits: Limits,
-    batch: BatchArrays,
-    first: int,
-    stop: int,
-    work: ndarray,
-    indices: ndarray,
-) -> None:
-    slots, support = indices[0, : stop - first], indices[1]
+def _run_block(job: _Job, first: int, stop: int, work: ndarray, indices: ndarray) -> None:
+    matrices, slots, support = job.matrices, indices[0, : stop - first], indices[1]
     for slot in range(len(slots)):
         slots[slot] = slot
-        _load(matrices, rule, batch, first + slot, work[slot])
+        _load(job, first + slot, work[slot])
 
     if len(matrices.gram):
         dense_product(work, slots, Y, matrices.pullback, TARGET)
         unfinished = 0
         for slot in range(len(slots)):
-            if not _run_alone(matrices, rule, limits, batch, first + slot, work[slot], support):
+            if not _run_alone(job, first + slot, work[slot], support):
                 slots[unfinished] = slot
                 unfinished += 1
         slots = slots[:unfinished]
-    _run_together(matrices, rule, limits, batch, first, work, slots, support)
+    _run_together(job, first, work, slots, support)
 
     for slot in range(stop - first):
-        _unload(matrices, batch, first + slot, work[slot])
+        _unload(matrices, job.batch, first + slot, work[slot])
 
 
 @jit
-def _run_alone(
-    matrices: Matrices,
-    rule: Rule,
-    limits: Limits,
-    batch: BatchArrays,
-    signal: int,
-    vectors: ndarray,
-    support: ndarray,
-) -> bool:
+def _run_alone(job: _Job, signal: int, vectors: ndarray, support: ndarray) -> bool:
     """Whether the signal finished before it grew too dense for the Gram form to pay."""
+    matrices, _, _, batch = job
     x, g, target = vectors[X, : _width(matrices)], vectors[GRADIENT], vectors[TARGET]
     while True:
         active = support[: find_support(x, support)]
         if len(active) > matrices.rows.shape[1]:
             return False
         sparse_product(x, active, matrices.gram, g, target, batch.outcome[signal, STEPS] % 2 > 0)
-        if _step(matrices, rule, limits, batch, signal, vectors):
+        if _step(job, signal, vectors):
             return True
 
 
 @jit
-def _run_together(
-    matrices: Matrices,
-    rule: Rule,
-    limits: Limits,
-    batch: BatchArrays,
-    first: int,
-    work: ndarray,
-    slots: ndarray,
-    support: ndarray,
-) -> None:
+def _run_together(job: _Job, first: int, work: ndarray, slots: ndarray, support: ndarray) -> None:
+    matrices, rule, _, batch = job
     measured = TARGET if len(matrices.basis) else Y
     dense_product(work, slots, Y, matrices.basis, TARGET)
     while len(slots):
@@ -135,22 +120,16 @@ def _run_together(
 
         unfinished = 0
         for slot in slots:
-            if not _step(matrices, rule, limits, batch, first + slot, work[slot]):
+            if not _step(job, first + slot, work[slot]):
                 slots[unfinished] = slot
                 unfinished += 1
         slots = slots[:unfinished]
 
 
 @jit
-def _step(
-    matrices: Matrices,
-    rule: Rule,
-    limits: Limits,
-    batch: BatchArrays,
-    signal: int,
-    vectors: ndarray,
-) -> bool:
+def _step(job: _Job, signal: int, vectors: ndarray) -> bool:
     """Applies the rule to the gradient in `vectors`, and says whether the signal has finished."""
+    matrices, rule, limits, batch = job
     width, outcome = _width(matrices), batch.outcome[signal]
     step = int(outcome[STEPS])
     if step == 0 and not batch.state.shape[1]:
@@ -181,10 +160,9 @@ def _width(matrices: Matrices) -> int:
 
 
 @jit
-def _load(
-    matrices: Matrices, rule: Rule, batch: BatchArrays, signal: int, vectors: ndarray
-) -> None:
+def _load(job: _Job, signal: int, vectors: ndarray) -> None:
     """Copies a signal into `vectors`, in standard units."""
+    matrices, rule, _, batch = job
     y, outcome, inverse_norms = batch.y[signal], batch.outcome[signal], matrices.inverse_norms
     size = y.dtype.type(0)
     for j in range(len(y)):
