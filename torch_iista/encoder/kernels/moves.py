@@ -21,6 +21,7 @@ from torch_iista.encoder.kernels.basis import (
     square,
 )
 from torch_iista.kernels.compiler import jit, kernel
+from torch_iista.kernels.products import fill
 
 
 class Fit(NamedTuple):
@@ -196,12 +197,6 @@ def _copy(basis: Basis, fit: Fit, k: int, to_basis: Basis, to_fit: Fit) -> None:
 
 
 @jit
-def _unbar(fit: Fit, floor: float) -> None:
-    for j in range(len(fit.bar)):
-        fit.bar[j] = floor
-
-
-@jit
 def _grow(
     basis: Basis, fit: Fit, gram: ndarray, favour: ndarray, limit: int, penalty: float, rules: Rules
 ) -> int:
@@ -220,7 +215,7 @@ def _grow(
         bar[j] = np.inf
         if not any_sign:
             k, _ = _trim(basis, k, fit, gram, limit, rules.nonnegative)
-    _unbar(fit, rules.floor)
+    fill(fit.bar, rules.floor)
     return int(k)
 
 
@@ -269,7 +264,7 @@ def _descend(
         size, repair = _trim(basis, size, fit, gram, limit, rules.nonnegative)
         if rise + repair + penalty * (size - k) < 0:
             k, moves, cursor = size, moves + 1, leaver if is_swap else cursor
-            _unbar(fit, rules.floor)
+            fill(fit.bar, rules.floor)
         else:
             if may_fail:
                 _copy(spare[0], spare[1], k, basis, fit)
