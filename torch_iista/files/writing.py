@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from torch_iista.files.atomic import atomic_path
+from torch_iista.files.options import Shape
 
+Chunks = Iterable[np.ndarray]
 _MAT_BYTES = 2**31  # MATLAB loads no larger variable from a version 5 file
 
 
 def write_rows(
     path: str | os.PathLike[str],
-    chunks: Iterable[np.ndarray],
+    chunks: Chunks,
     shape: tuple[int, int],
     dtype: DTypeLike,
     *,
@@ -44,9 +46,7 @@ def write_rows(
         writers[suffix](file, _checked(chunks, shape, dtype), shape, dtype)
 
 
-def _checked(
-    chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> Iterator[np.ndarray]:
+def _checked(chunks: Chunks, shape: Shape, dtype: np.dtype) -> Iterator[np.ndarray]:
     rows = 0
     for chunk in chunks:
         if chunk.shape[1:] != shape[1:] or rows + len(chunk) > shape[0]:
@@ -57,25 +57,19 @@ def _checked(
         raise ValueError(f"The chunks ended after {rows} of {shape[0]} rows.")
 
 
-def _write_npy(
-    file: BinaryIO, chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> None:
+def _write_npy(file: BinaryIO, chunks: Chunks, shape: Shape, dtype: np.dtype) -> None:
     header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
     file.writelines(chunk.tobytes() for chunk in chunks)
 
 
-def _write_csv(
-    file: BinaryIO, chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> None:
+def _write_csv(file: BinaryIO, chunks: Chunks, shape: Shape, dtype: np.dtype) -> None:
     # repr is exact, and writes 0.0 rather than 0, which a reader could take for a label.
     for chunk in chunks:
         file.writelines(f"{','.join(map(repr, row.tolist()))}\n".encode() for row in chunk)
 
 
-def _write_mat(
-    file: BinaryIO, chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> None:
+def _write_mat(file: BinaryIO, chunks: Chunks, shape: Shape, dtype: np.dtype) -> None:
     from scipy.io import savemat
 
     array, start = np.empty(shape, dtype, order="F"), 0
@@ -85,9 +79,7 @@ def _write_mat(
     savemat(file, {"codes": array})
 
 
-def _write_npz(
-    file: BinaryIO, chunks: Iterable[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> None:
+def _write_npz(file: BinaryIO, chunks: Chunks, shape: Shape, dtype: np.dtype) -> None:
     from scipy import sparse
 
     parts = [sparse.csr_array(chunk) for chunk in chunks]
