@@ -45,13 +45,9 @@ def verdicts(results: Results) -> list[str]:
         return []
     if len(results.seeds) == 1:
         return [*sentences, "One seed cannot say how certain that is."]
-    return [
-        *sentences,
-        f"Each ± is a {CONFIDENCE:.0%} confidence interval for the mean of {len(results.seeds)} "
-        "seeds."
-        + " Where it includes 0, these seeds do not show that learning helps."
-        * is_unclear,
-    ]
+    mean = f"the mean of {len(results.seeds)} seeds"
+    doubt = " Where it includes 0, these seeds do not show that learning helps." * is_unclear
+    return [*sentences, f"Each ± is a {CONFIDENCE:.0%} confidence interval for {mean}.{doubt}"]
 
 
 def _seeds(results: Results, method: str, setting: Setting) -> Seeds:

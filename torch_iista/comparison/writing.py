@@ -119,16 +119,13 @@ def _body(results: Results, shown: dict[str, list[str]]) -> Iterator[str]:
     yield from (page.tag("p", each) for each in [*verdicts, *remarks(results)])
     if verdicts:
         trained = [name for members in worth.families(results).values() for name in members]
-        worths = [
-            [
-                f"{results.titles[name]}: {signals}",
-                *(str(worth.worth_of(results, name, at, part) or "") for at in results.settings),
-            ]
-            for name in trained
-            for part, signals in PARTS.items()
-        ]
+        worths = []
+        for name, (part, signals) in product(trained, PARTS.items()):
+            cells = [str(worth.worth_of(results, name, at, part) or "") for at in results.settings]
+            if any(cells):
+                worths.append([f"{results.titles[name]}: {signals}", *cells])
         header = ["network", *(in_words(at) or "worth" for at in results.settings)]
-        yield _upright(header, [row for row in worths if any(row[1:])])
+        yield _upright(header, worths)
     seeds = f"The median of {len(results.seeds)} seeds, and their range."
     seeds = seeds if len(results.seeds) > 1 else "One seed."
     for score in results.scores:

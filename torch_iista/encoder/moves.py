@@ -66,11 +66,8 @@ class _Fit:
         identity = torch.eye(width, dtype=factor.dtype, device=factor.device)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
         basis = inverse @ rows  # the correlations of all atoms with an orthonormal basis
-        self.d, self.h, self.P = (
-            1 - squares(basis).sum(1),
-            squares(inverse).sum(1),
-            inverse.mH @ basis,
-        )
+        self.d, self.h = 1 - squares(basis).sum(1), squares(inverse).sum(1)
+        self.P = inverse.mH @ basis
         self.is_apart = (failed == 0) & (self.h.amax(1) * batch.floor < 1)
 
         self.x, self.r = torch.zeros_like(batch.b), batch.b
@@ -158,10 +155,8 @@ def _propose(
     turn = ((fit.members - cursor[:, None] - 1) % n).masked_fill(~helps, n).argmin(1)
     swaps = ~drops & ~adds & helps.any(1)
     successor = _first_best(regained.take_along_dim(turn[:, None, None], 1)[:, 0])
-    leaver, joiner = (
-        fit.member(turn.where(swaps, weakest)),
-        successor.where(swaps, _first_best(gains)),
-    )
+    leaver = fit.member(turn.where(swaps, weakest))
+    joiner = successor.where(swaps, _first_best(gains))
     return drops | swaps, leaver, adds | swaps, joiner
 
 

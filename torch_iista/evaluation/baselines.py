@@ -337,11 +337,8 @@ def _solved(
 ) -> Estimate:
     found = solve(problem, layer, rtol=rtol, max_iter=_IISTA_MAX_ITER, start=start, warn=False)
     left = int(found.ended_as(Reason.OUT_OF_STEPS).sum())
-    remark = (
-        f"{left} of {found.iterations.numel()} signals stopped at the iteration limit"
-        if left
-        else ""
-    )
+    signals = found.iterations.numel()
+    remark = f"{left} of {signals} signals stopped at the iteration limit" if left else ""
     converged = 1 - _share(found, Reason.OUT_OF_STEPS, Reason.DIVERGED)
     return Estimate(found.x, found.iterations.double().mean().item(), remark, converged=converged)
 

@@ -94,17 +94,12 @@ class Report:
 
     def write_html(self, path: Path) -> None:
         parts = self.parts()
-        body = [
-            page.facts(self.facts),
-            *(page.tag("p", each) for each in self.verdicts),
-            *(self._html_part(*part) for part in parts.items()),
-            page.notes([*self.remarks, *self.notes, _L0_NOTE]),
-            *(
-                page.figure(caption, _image(figure))
-                for caption, figure in self.figures.items()
-                if caption not in parts
-            ),
-        ]
+        body = [page.facts(self.facts), *(page.tag("p", each) for each in self.verdicts)]
+        body += [self._html_part(*part) for part in parts.items()]
+        body.append(page.notes([*self.remarks, *self.notes, _L0_NOTE]))
+        for caption, figure in self.figures.items():
+            if caption not in parts:
+                body.append(page.figure(caption, _image(figure)))
         page.write(path, self.title, body)
 
     def _html_part(self, heading: str, names: list[str]) -> str:
@@ -124,13 +119,11 @@ class Report:
         )
         keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
         keys = [key for key in keys if key not in without]
-        return [["method", *(columns[key][0] for key in keys)]] + [
-            [
-                truthful_name(name, row.get("converged")),
-                *(_number(row.get(key), columns[key][1], key) for key in keys),
-            ]
-            for name, row in zip(names, rows, strict=True)
-        ]
+        cells = [["method", *(columns[key][0] for key in keys)]]
+        for name, row in zip(names, rows, strict=True):
+            numbers = (_number(row.get(key), columns[key][1], key) for key in keys)
+            cells.append([truthful_name(name, row.get("converged")), *numbers])
+        return cells
 
 
 def described(method: Method, estimate: Estimate) -> dict[str, Any]:

@@ -59,9 +59,8 @@ def layer_records(rows: Mapping[str, Record], labels: Record) -> Iterator[Record
     for method, row in rows.items():
         curves = {name: curve for name in scores_of(row) if (curve := row.get(f"{name}_by_layer"))}
         for layer, scores in enumerate(zip(*curves.values(), strict=True), 1):
-            yield {"method": method, **labels, "layer": layer} | dict(
-                zip(curves, scores, strict=True)
-            )
+            by_name = dict(zip(curves, scores, strict=True))
+            yield {"method": method, **labels, "layer": layer, **by_name}
 
 
 def status_of(row: Record) -> str:

@@ -90,10 +90,8 @@ def _imported(path: str, option: str) -> Any:
         sys.path.remove(str(folder))
         sys.path.extend({""}.difference(sys.path))  # for imports inside its functions
         for name in sys.modules.keys() - known:
-            stem, file = (
-                folder.joinpath(*name.split(".")),
-                getattr(sys.modules[name], "__file__", ""),
-            )
+            stem = folder.joinpath(*name.split("."))
+            file = getattr(sys.modules[name], "__file__", "")
             if file in (f"{stem}.py", str(stem / "__init__.py")):
                 _IMPORTED[name] = folder, Path(file), _source(Path(file))
 

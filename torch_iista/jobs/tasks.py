@@ -119,9 +119,8 @@ class NetworkTask(Task):
             ]
             rows = report.methods
             for name in nets.keys() & rows.keys():
-                rows[name] |= self._training_of(name, test, rows[name]) | {
-                    "parameters": sizes[name]
-                }
+                rows[name] |= self._training_of(name, test, rows[name])
+                rows[name]["parameters"] = sizes[name]
             for name in rows.keys() & simulated.keys():
                 more = {SIMULATED + key: simulated[name][key] for key in scores_of(simulated[name])}
                 rows[name] |= more | {"scores": [*scores_of(rows[name]), *more]}

@@ -248,11 +248,9 @@ class BudgetIISTALayer(Layer):
 
     def most_kept(self, entries: int) -> int:
         """The most non-zeros that `cap` leaves a code of this many entries."""
-        return (
-            entries
-            if self.cap is None
-            else min(math.ceil(self.cap**self.progress * self.goal), entries)
-        )
+        if self.cap is None:
+            return entries
+        return min(math.ceil(self.cap**self.progress * self.goal), entries)
 
     def observe(self, problem: Problem, state: BudgetState) -> Tensor | None:
         """Totals over the batch: of signals, non-zeros, the shared θ and largest coefficients."""

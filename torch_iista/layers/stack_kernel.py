@@ -62,10 +62,8 @@ class FusedKernel(Kernel[Layer]):
 
     def pays(self, problem: Problem, steps: list[Layer]) -> bool:
         (n,) = problem.operator.code_shape
-        if (
-            n < self.shortest_code
-            and math.prod(problem.batch_shape) > _LARGEST_BATCH_OF_SHORT_CODES
-        ):
+        signals = math.prod(problem.batch_shape)
+        if n < self.shortest_code and signals > _LARGEST_BATCH_OF_SHORT_CODES:
             return False
         size = problem.signal_numel * n * problem.y.itemsize
         if size > self.largest_trained_bytes and _is_differentiated(problem, steps):

@@ -179,12 +179,9 @@ class MatrixFree(Operator):
             vars(self).update(state)
         else:  # an older pickle, which held the measurements itself
             like, pair = state["_probes"], (state["_forward"], state["_adjoint"])
-            options = {
-                "dtype": like.dtype,
-                "device": like.device,
-                "squared_norm": state["_known_norm"],
-            }
-            MatrixFree.__init__(self, *pair, like.shape[1:], **options)
+            options = {"dtype": like.dtype, "device": like.device}
+            norm = state["_known_norm"]
+            MatrixFree.__init__(self, *pair, like.shape[1:], squared_norm=norm, **options)
 
     def __repr__(self) -> str:
         return f"MatrixFree({self.code_shape} -> {self._probe.signal_shape}, {self.dtype})"

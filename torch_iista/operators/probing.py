@@ -65,9 +65,8 @@ class Probe:
         fresh = Probe(shape[1:], like.dtype, like.device, self.known_norm, shape[0])
         for name in ("squared_norm", "typical_norm"):
             old = getattr(self, name)
-            setattr(
-                fresh, name, like.real.new_ones(old.shape) if old.is_meta else narrowed(old, like)
-            )
+            kept = like.real.new_ones(old.shape) if old.is_meta else narrowed(old, like)
+            setattr(fresh, name, kept)
         return copy_with(self, **vars(fresh))
 
     def _measure(self, forward: Product, adjoint: Product, response: Tensor) -> None:

@@ -40,7 +40,6 @@ def screened_reasons(problem: Problem, layer: Layer, stopping: Stopping, run: Ru
     if 2 * marked > len(marks) or not can_part(problem, layer):
         return Judge(problem, layer, stopping).reasons(x, run.reason)
     rows, reason = torch.from_numpy(marks.nonzero()[0]), run.reason.flatten()
-    judged = Judge(problem.select(rows), layer, stopping).reasons(
-        x.reshape(-1, n)[rows], reason[rows]
-    )
+    judge = Judge(problem.select(rows), layer, stopping)
+    judged = judge.reasons(x.reshape(-1, n)[rows], reason[rows])
     return reason.index_put((rows,), judged).view(run.reason.shape)

@@ -87,9 +87,8 @@ def _to_the_noise(tiles: Tiles, goal: Goal, rows: Tensor, penalty: Tensor) -> No
     for _ in range(_MOST_RUNGS):
         penalty[rows] = (penalty.minimum(tiles.gains.amax(1)) / step).clamp(min=goal.rounding)[rows]
         codes = _rung(tiles, rows, penalty)
-        step[rows] = torch.where(best.offer(rows, codes.select(rows)), _WIDEST, math.sqrt(2)).to(
-            step
-        )
+        has_improved = best.offer(rows, codes.select(rows))
+        step[rows] = torch.where(has_improved, _WIDEST, math.sqrt(2)).to(step)
         is_over = (2 * codes.size > 3 * best.codes.size + 10) | (codes.size >= goal.limit)
         is_over |= goal.is_exact(codes) | (penalty <= goal.rounding)
         if not len(rows := rows[~is_over[rows]]):

@@ -72,9 +72,8 @@ class Tiles:
 
     def codes(self) -> Codes:
         """A copy of the codes, without their padding."""
-        return Codes.of(
-            self.tiling.code(self.x).clone().flatten(1), self.residual, ~self.is_unfinished
-        )
+        x = self.tiling.code(self.x).clone().flatten(1)
+        return Codes.of(x, self.residual, ~self.is_unfinished)
 
     def fit(self, rows: Tensor, x: Tensor) -> None:
         """Gives these signals the least-squares codes on the supports of the padded codes x."""
@@ -124,9 +123,8 @@ class Tiles:
         self.gains[signals, numbers] = most = gains.amax(1).double()
         self.left[: 1 + is_thorough, signals, numbers] = energy[due]
         is_outdated = is_stale[due] & self.x.take(atoms).any(1) & is_full
-        return _Some(signals, numbers, atoms, samples, gains).select(
-            where(is_outdated | (most > penalty))
-        )
+        is_promising = is_outdated | (most > penalty)
+        return _Some(signals, numbers, atoms, samples, gains).select(where(is_promising))
 
     def _visit(self, some: _Some, penalty: Tensor, is_thorough: bool) -> Tensor:
         """Searches in the tiles, and returns the signals of those whose supports changed."""
@@ -159,11 +157,9 @@ class Tiles:
 
         y, size = residual + code(c), c.count_nonzero(1)
         scale = safe_divisor(torch.linalg.vector_norm(y, dim=1, keepdim=True))
-        batch, price = (
-            self.make(atoms, y / scale, self.shared),
-            penalty[some.signals] / scale[:, 0] ** 2,
-        )
-        limit, price = (2 * size + 8).clamp(max=_MOST), price.clamp(min=batch.rounding)
+        batch = self.make(atoms, y / scale, self.shared)
+        price = (penalty[some.signals] / scale[:, 0] ** 2).clamp(min=batch.rounding)
+        limit = (2 * size + 8).clamp(max=_MOST)
         goal = Goal.priced(seen.sum(1), tile.n, price, batch.rounding, limit)
         codes = search(batch, goal.limit, price, (x != 0))
         if restarts:

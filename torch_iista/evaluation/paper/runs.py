@@ -84,11 +84,9 @@ def _watched(problem: Problem, layer: Layer, gauge: Callable[[Tensor], dict[str,
 def _joined(runs: list[Run]) -> Run:
     """One run of all the problems. Those that stop early keep their last values."""
     steps = max((each.steps for each in runs), key=len)
-    rows = torch.arange(len(steps))
+    rows = [torch.arange(len(steps)).clamp(max=len(each.steps) - 1) for each in runs]
     curves = {
-        name: torch.cat(
-            [each.curves[name][rows.clamp(max=len(each.steps) - 1)] for each in runs], 1
-        )
+        name: torch.cat([each.curves[name][at] for each, at in zip(runs, rows, strict=True)], 1)
         for name in runs[0].curves
     }
     iterations = torch.cat([each.iterations for each in runs])

@@ -107,11 +107,8 @@ def settle(tape: Tape, layer: int, prediction: ndarray, first: int, last: int) -
     """Shrinks, rescales and refits the codes on their slots, and writes the new Ax."""
     shrink, k_i = tape.gains[layer, SHRINK], tape.gains[layer, K_I]
     for i in range(first, last):
-        slots, vectors, scalars = (
-            tape.slots[i, layer],
-            tape.vectors[i, layer],
-            tape.scalars[i, layer],
-        )
+        slots, vectors = tape.slots[i, layer], tape.vectors[i, layer]
+        scalars = tape.scalars[i, layer]
         atoms, theta, y = tape.atoms[i, : tape.counts[i, layer]], scalars[THETA], tape.y[i]
         for slot in range(len(atoms)):
             evidence = abs(taped(tape, i, layer - 1, X, slot)) / (theta if theta > 0 else 1)

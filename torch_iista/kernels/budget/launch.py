@@ -198,9 +198,9 @@ def _ranks_each_signal(layer: BudgetIISTALayer) -> bool:
 def _batch_threshold(sizes: ndarray, most: int, kept: int) -> float:
     """The largest size after the `kept` largest, counting only the `most` largest of each row."""
     eligible = np.partition(sizes, -most, axis=1)[:, -most:].ravel()
-    return (
-        max(float(np.partition(eligible, -kept - 1)[-kept - 1]), 0) if kept < len(eligible) else 0
-    )
+    if kept >= len(eligible):
+        return 0
+    return max(float(np.partition(eligible, -kept - 1)[-kept - 1]), 0)
 
 
 def _with_room(tape: Tape, room: int) -> Tape:

@@ -136,10 +136,8 @@ class PatchSampler:
         self.rows, self.columns = np.stack(turns, 1).reshape(2, 8, -1)
 
     def __call__(self, random: Generator, count: int) -> Tensor:
-        picture, turn = (
-            random.integers(len(self.shapes), size=count),
-            random.integers(8, size=count),
-        )
+        picture = random.integers(len(self.shapes), size=count)
+        turn = random.integers(8, size=count)
         top, left = random.integers(self.shapes[picture] - self.side + 1).T
         width = self.shapes[picture, 1]
         corner = self.offsets[picture] + top * width + left

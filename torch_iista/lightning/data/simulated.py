@@ -104,10 +104,8 @@ class Simulated(Recovery):
             for stream, size in ((Stream.VALIDATION, validation_size), (Stream.TEST, test_size))
         )
         if test is not None:
-            self.simulated_test, self.test = (
-                self.test,
-                _measured(test, like, test_read, test_targets_read),
-            )
+            self.simulated_test = self.test
+            self.test = _measured(test, like, test_read, test_targets_read)
         self._examine(nonnegative, group_size, shared_support)
 
     def draw(self, random: Generator) -> Batch:

@@ -36,9 +36,8 @@ class SignalData(SteppedData[Tensor]):
     def sample(self, count: int) -> Tensor:
         """Up to `count` training signals as rows. Each count has its own draw, on every rank."""
         steps = range(math.ceil(count / self.batch_size))
-        return torch.cat([self.draw(self.random(Stream.SETUP, step, count)) for step in steps])[
-            :count
-        ]
+        batches = [self.draw(self.random(Stream.SETUP, step, count)) for step in steps]
+        return torch.cat(batches)[:count]
 
 
 def signal_data(
@@ -137,14 +136,11 @@ class ArrayData(SignalData):
     def batch(self, step: int, rank: int = 0) -> Tensor:
         # Strides of a random length visit every row once, and need no table of all the rows.
         epoch, place = divmod(step, math.ceil(self.count / self.batch_size))
-        start, stride = map(
-            int, self.random(Stream.TRAIN, epoch, rank).integers(self.count, size=2)
-        )
+        start, stride = self.random(Stream.TRAIN, epoch, rank).integers(self.count, size=2).tolist()
         stride = next(each for each in itertools.count(stride) if math.gcd(each, self.count) == 1)
         start = (start + place * self.batch_size * stride) % self.count
-        return self._read(
-            (start + stride * np.arange(min(self.batch_size, self.count))) % self.count
-        )
+        turns = np.arange(min(self.batch_size, self.count))
+        return self._read((start + stride * turns) % self.count)
 
     def _choose(self, random: np.random.Generator, count: int) -> Tensor:
         return self._read(random.choice(self.count, min(count, self.count), replace=False))
