@@ -31,8 +31,6 @@ __all__ = ["IISTASAE", "IISTASAEConfig", "IISTATrainingSAE", "IISTATrainingSAECo
 
 #: The steps between restarts of dead atoms, in which the restarted ones can come into use.
 _REVIVAL_STEPS = 100
-#: What a config and a `SparseAutoencoder` call by the same name.
-_SHARED_OPTIONS = ("nonzeros", "depth", "nonnegative", "per_signal", "aim")
 
 
 @dataclass(kw_only=True)
@@ -71,7 +69,8 @@ class IISTASAEConfig(SAEConfig):
 
     def coder_options(self) -> dict[str, Any]:
         """The arguments of `SparseAutoencoder`, but for the first."""
-        options = {name: getattr(self, name) for name in _SHARED_OPTIONS}
+        own = ("nonzeros", "depth", "nonnegative", "per_signal", "aim")
+        options = {name: getattr(self, name) for name in own}
         return options | {"atoms": self.d_sae, "bias": self.apply_b_dec_to_input}
 
 
@@ -102,7 +101,11 @@ class IISTASAE(SAE):
         config = IISTASAEConfig(
             d_in=coder.features,
             d_sae=coder.atoms.shape[1],
-            **{name: getattr(coder, name) for name in _SHARED_OPTIONS},
+            nonzeros=coder.nonzeros,
+            depth=coder.depth,
+            nonnegative=coder.nonnegative,
+            per_signal=coder.per_signal,
+            aim=coder.aim,
             apply_b_dec_to_input=coder.bias is not None,
             metadata=SAEMetadata(**metadata),
         )
