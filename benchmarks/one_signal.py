@@ -7,18 +7,16 @@ import torch
 from benchmarks.eager import EagerSelfTuning
 from benchmarks.timing import interleaved, print_table, threads
 from benchmarks.workloads import benchmark, self_tuning
-from torch_iista.kernels.stack.iista import SelfTuningPlan
+from torch_iista.layers.stamp import Stamp
 
 
 def main() -> None:
     net, y = self_tuning(), benchmark().test.y[:1]
     with torch.inference_mode(), threads(1):
-        matrix, steps = net.dictionary.operator(), net.steps
-        plan = matrix.derive(SelfTuningPlan, lambda: SelfTuningPlan(matrix))
         parts = {
             "the kernel with its launch, which is all of a frozen call": partial(net.frozen(), y),
             "checking that A is unchanged": net.dictionary.operator,
-            "checking that the gains are unchanged": partial(plan.remembered_rule, matrix, steps),
+            "checking that the gains are unchanged": partial(Stamp(net.steps).holds, net.steps),
         }
         whole = {"whole": partial(net, y), "eager": partial(EagerSelfTuning(net.A, net), y)}
         times = interleaved(parts | whole, rounds=15)

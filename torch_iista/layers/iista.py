@@ -131,10 +131,8 @@ class IISTALayer(GradientStepLayer):
 
     fixed_point = FixedPoint.SUPPORT
     fused_kernel: Any = _KernelOfRule()
-    assumes = Layer.assumes | dict.fromkeys(
-        ("fused_kernel", "course"),
-        (*Layer.assumes["fused_kernel"], "resolve", "first_state", "opening"),
-    )
+    _own_steps = (*Layer.assumes["fused_kernel"], "resolve", "first_state")
+    assumes = Layer.assumes | {"fused_kernel": _own_steps, "course": (*_own_steps, "opening")}
 
     def __init__(
         self,

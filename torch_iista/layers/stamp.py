@@ -31,7 +31,8 @@ def remembered(A: Operator, key: Hashable, stack: list[Any], derive: Callable[[]
         if len(stamps) >= REMEMBERED:
             stamps.clear()
         stamp = stamps[len(stack)] = Stamp(stack)
-    kept = A.derive(Stamp, WeakKeyDictionary[Stamp, dict]).setdefault(stamp, {})
+    by_stamp: WeakKeyDictionary = A.derive(Stamp, WeakKeyDictionary)
+    kept = by_stamp.get(stamp) or by_stamp.setdefault(stamp, {})
     return kept[key] if key in kept else kept.setdefault(key, derive())
 
 

@@ -87,10 +87,12 @@ class Dictionary(nn.Module):
         if atoms is not None:
             held = [as_tensor(atoms, "dictionary"), *absorbed]
             return snapshot(self._build, *held, owner=self, key=("given", len(held)))
-        held, real = [self.weight, *absorbed], self._real[: 1 + len(absorbed)]
+        held = [self.weight, *absorbed]
         # The stand-ins are of other tensors if `functional_call` has lent the module those.
-        if is_exported() and untraced(lambda: all(map(stands_for, held, real))):
-            return untraced(lambda: self._own(*[tensor.detach() for tensor in real]))
+        if is_exported() and untraced(lambda: all(map(stands_for, held, self._real))):
+            return untraced(
+                lambda: self._own(*[tensor.detach() for tensor in self._real[: len(held)]])
+            )
         return snapshot(self._own, *held, owner=self, key=(self.learn, len(held)), is_private=True)
 
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:

@@ -78,7 +78,7 @@ class _InBlocks(Kernel[Layer]):
 
     @staticmethod
     def _count(problem: Problem) -> int:
-        size = max(256, 2**17 // problem.operator.code_shape[0])
+        size = max(256, 2**16 // problem.operator.code_shape[0])
         return math.prod(problem.batch_shape) // (size * torch.get_num_threads())
 
 

@@ -165,11 +165,12 @@ class UnrolledNet(nn.Module):
             start: codes (..., n) to go on from, such as the last frame's. None is x = 0.
                 If gradients are needed, such a call runs in PyTorch, whatever the backend.
         """
-        steps, source = self.steps if depth is None else self._steps_to(depth), self.dictionary
+        steps = self.steps if depth is None else self._steps_to(depth)
         if dictionary is sensing is start is None and not all_layers:
             x = self._of_one_signal(y, steps)
             if x is not None:
                 return in_dtype_of(x, y) if self.keep_dtype else x  # type: ignore[arg-type]
+        source = self.dictionary
         with full_precision(source.weight.device):
             operator = source.operator(dictionary, sensing).for_steps()
             problem = steps[0].posed(self.problem(operator, y))

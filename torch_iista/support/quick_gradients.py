@@ -37,7 +37,8 @@ def energy(values: Tensor, dims: tuple[int, ...]) -> Tensor:
     if len(dims) == 1 and is_inference():
         length = torch.linalg.vector_norm(values, 2, dims, True)
         return length.mul_(length)
-    return (_Energy.apply if _pays(values) else _summed)(values, dims)
+    is_large = _pays(values) and values.numel() >= 16 * _FEWEST_ENTRIES  # since it saves little
+    return (_Energy.apply if is_large else _summed)(values, dims)
 
 
 def plus_multiple(
@@ -66,7 +67,7 @@ def _shrunk(z: Tensor, threshold: Tensor) -> Tensor:
 
 
 def _summed(values: Tensor, dims: tuple[int, ...]) -> Tensor:
-    return squares(values).sum(dims, keepdim=True)
+    return (squares(values) if values.is_complex() else values.square()).sum(dims, keepdim=True)
 
 
 def _pays(codes: Tensor, *others: Tensor) -> bool:
