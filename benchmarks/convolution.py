@@ -1,9 +1,10 @@
 """A convolutional network against the same rule in eager PyTorch, and on large pictures."""
 
-import resource
+import re
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -104,14 +105,19 @@ def against_eager(rule: str, shape: tuple[int, int, int]) -> list[object]:
     return [rule, "{} of {}², stride {}".format(*shape), 1e3 * ours, 1e3 * eager, eager / ours]
 
 
+def peak_kib() -> int:
+    """This process's own peak. `getrusage` would give its parent's, if that was higher."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 @torch.no_grad()
 def on_one_picture(side: int) -> None:
     """Prints nanoseconds and peak bytes for a pixel. Run it in a new process, for the peak."""
     net, y = network("self-tuning", *SHAPES[0]), torch.randn(1, 1, side, side)
     net(y[..., :64, :64])
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_kib()
     time = min(seconds(partial(net, y)) for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    peak = peak_kib() - before
     print(1e9 * time / side**2, 1024 * peak / side**2)
 
 

@@ -188,7 +188,8 @@ class UnrolledNet(nn.Module):
         """Its codes as a frozen network finds them, if it can. The checks take longer than that."""
         if not (is_inference() and type(y) is Tensor and y.is_cpu and y.numel() in y.shape[-1:]):
             return None
-        if self.backend == "torch" or self.problem is not LeastSquares or not steps[0].fused_kernel:
+        may_fuse = self.backend != "torch" and type(steps[0]).fused_kernel is not None
+        if not may_fuse or self.problem is not LeastSquares:
             return None
         A = self.dictionary.operator()
         encode = remembered(A, self.backend, steps, lambda: shortcut_of(self, steps))
