@@ -158,7 +158,8 @@ class Layer(Declares, GainHolder, ABC):
     @property
     def _is_called_plainly(self) -> bool:
         """Whether each call only steps, with the same gains. A user's class may do anything."""
-        is_own = type(self).__module__.startswith("torch_iista.layers.")
+        kind = type(self)
+        is_own = kind.__module__.startswith("torch_iista.layers.") and kind.forward is Layer.forward
         return is_own and "course" not in self.__dict__ and not have_hooks([self])
 
     def _gains_of_each(self, problem: Problem, stacked: Gains, depth: int) -> list[Gains]:
