@@ -16,6 +16,7 @@ from torch_iista.comparison import compare
 from torch_iista.evaluation.baselines import Baselines
 from torch_iista.lightning import Synthetic, UnrolledModule
 
+pytestmark = pytest.mark.slow
 COMPARE = "compare -c tiny.yaml --out out --jobs 1 --model.networks [integral] --seeds 2"
 SHORT = f"{COMPARE} --trainer.max_steps 2 --data.baselines [oracle]"
 DATA = {"m": 16, "n": 24, "density": 0.08, "test_size": 12}
@@ -46,7 +47,6 @@ def steps(monkeypatch):
     return Steps
 
 
-@pytest.mark.slow
 def test_each_cell_is_an_ordinary_run_and_the_summary_is_of_its_seeds(cli, plain_report):
     status, out, err = cli(f"{COMPARE} --seeds 3 --seed 4 --sweep data.snr_db=[20,null]")
     assert status == 0
@@ -74,7 +74,6 @@ def test_each_cell_is_an_ordinary_run_and_the_summary_is_of_its_seeds(cli, plain
     assert worth.replace("-", "−") in " ".join(out.split())
 
 
-@pytest.mark.slow
 def test_two_sweeps_give_a_map_and_figures_for_one_column(cli, monkeypatch):
     monkeypatch.setattr("torch_iista.evaluation.report._image", lambda figure: "")
     monkeypatch.setattr("torch_iista.comparison.writing._MOST_DRAWN", 1)
@@ -128,7 +127,6 @@ def test_a_network_that_diverges_is_reported_and_no_baseline_is_repeated(
     assert "& diverged &" in Path("out/table.tex").read_text()
 
 
-@pytest.mark.slow
 def test_interrupted_and_shared_comparisons_end_as_an_unbroken_one(cli, plain_report, steps):
     def errors(out):
         return sheet(out=out).drop(columns="microseconds").to_csv()
@@ -205,7 +203,6 @@ def test_a_bad_plan_is_refused_before_anything_is_written(cli, flags, cause):
     assert cause in err
 
 
-@pytest.mark.slow
 def test_own_networks_run_in_other_processes_and_their_names_stay_text(cli, plain_report):
     class Mine(FISTALayer):
         """No model file can hold it."""

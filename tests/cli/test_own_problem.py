@@ -18,6 +18,8 @@ from torch_iista.comparison import compare
 from torch_iista.jobs.inputs import _compiled
 from torch_iista.lightning import Simulated
 
+pytestmark = pytest.mark.slow
+
 MINE = """
 import numpy as np
 import torch
@@ -119,7 +121,6 @@ def test_train_reports_the_users_scores_as_they_can_be_worked_out_by_hand(cli, m
     assert "Left out: nnls, because the codes may be negative" in told
 
 
-@pytest.mark.slow
 def test_compare_carries_a_metric_to_every_output_from_other_processes(cli, monkeypatch):
     monkeypatch.setattr("torch_iista.comparison.figures.gains_by_layer", lambda *_: None)
     status, out, _ = cli(f"{COMPARE} --jobs 2 --seeds 2 --model.nets null")
@@ -207,7 +208,6 @@ def test_a_crash_keeps_the_best_weights_and_mending_it_is_no_change(cli, plain_r
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-@pytest.mark.slow
 def test_a_crash_on_one_rank_stops_both_and_keeps_the_weights():
     edit(
         "    x = random",
@@ -232,7 +232,6 @@ def spikes(count, random):
 
 
 @pytest.mark.parametrize("kind", ["pictures", "functions", "snapshots", "powers", "classes"])
-@pytest.mark.slow
 def test_objects_from_python_are_compared_with_the_baselines_that_apply(cli, plain_report, kind):
     A = torch.randn(6, 8).abs()
     options, nets = {"model.networks": ["self_tuning"], "data.baselines": "all"}, {}

@@ -16,6 +16,8 @@ from safetensors.torch import load_file
 from torch_iista.cli.train import resume_command
 from torch_iista.lightning import UnrolledModule
 
+pytestmark = pytest.mark.slow
+
 TRAIN = "train --config tiny.yaml --model.progressive 0.7"
 pytestmark = pytest.mark.usefixtures("plain_report")
 
@@ -77,7 +79,6 @@ def interrupted(cli, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume_to_the_unbroken_result(cli, interrupted):
     assert cli(f"{TRAIN} --out unbroken")[0] == 0
     command = [sys.executable, "-c", KILLED, *TRAIN.split(), "--out", "killed"]
@@ -146,7 +147,6 @@ def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-@pytest.mark.slow
 def test_two_processes(cli):
     Path("witness.py").write_text(WITNESS)
     flags = (

@@ -15,6 +15,7 @@ from torch_iista import load
 from torch_iista.lightning import Synthetic, UnrolledModule
 from torch_iista.lightning.recipes import RECIPES
 
+pytestmark = pytest.mark.slow
 TRAIN = "train --config tiny.yaml --out run"
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.yaml"))
 
@@ -27,7 +28,6 @@ def decibels(estimate, truth):
     return 10 * np.log10(((estimate - truth) ** 2).sum() / (truth**2).sum())
 
 
-@pytest.mark.slow
 def test_every_network_that_has_a_name_gets_into_the_report(cli):
     networks = f"--model.networks [{','.join(RECIPES)}] --model.nonzeros.budget 2.5"
     assert cli(f"{TRAIN} {networks} --model.depth 2 --trainer.max_steps 2")[0] == 0
@@ -200,7 +200,6 @@ def test_a_printed_config_reads_back_the_same(cli, path):
     assert cli("train --print_config --config printed.yaml")[1] == printed
 
 
-@pytest.mark.slow
 def test_complex_blocks_are_reported_against_group_fista_and_the_oracle(cli):
     command = f"{TRAIN} --data.signal paper --data.complex true --data.group_size 4"
     assert cli(command)[0] == 0

@@ -10,6 +10,7 @@ from sklearn.decomposition import PCA
 from torch_iista import load
 from torch_iista.lightning import Collection, DictionaryModule
 
+pytestmark = pytest.mark.slow
 TRAIN = "train --experiment dictionary --model.atoms 12 --model.nonzeros 2 --model.depth 2"
 TRAIN += " --data.batch_size 64 --data.steps_per_epoch 10 --trainer.max_steps 20"
 FILE = f"{TRAIN} --data.signals y.npy"

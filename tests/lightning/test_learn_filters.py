@@ -8,6 +8,8 @@ from torch_iista import ConvergenceWarning, Convolution, load, save
 from torch_iista.lightning import learn_filters
 from torch_iista.lightning.data.recordings import Recordings
 
+pytestmark = pytest.mark.slow
+
 
 def planted(shape, size, events, filters=2, signed=False, noise=0.01):
     """Smooth random filters at random places, which may overlap."""

@@ -13,6 +13,7 @@ from torch_iista.lightning import learn_dictionary, signal_data
 from torch_iista.lightning.data import unlabelled
 from torch_iista.sklearn import DictionaryLearning
 
+pytestmark = pytest.mark.slow
 _random = torch.Generator().manual_seed(1)
 ATOMS = normalize(torch.randn(24, 16, generator=_random))
 Y = (torch.rand(1200, 24, generator=_random) < 2 / 24).float() @ ATOMS
