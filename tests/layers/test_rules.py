@@ -335,3 +335,10 @@ def test_the_form_follows_an_assignment_to_its_flag():
     layer.two_sided = True
     expected = UnrolledNet(A, IISTALayer(**gains, two_sided=True), 4)(y)
     assert_close(UnrolledNet(A, layer, 4)(y), expected)
+
+
+@pytest.mark.slow
+def test_a_model_that_holds_one_network_twice_exports():
+    net, y = UnrolledNet(torch.randn(6, 6), IISTALayer(self_tuning=True), 2), torch.randn(3, 6)
+    model = nn.Sequential(net, net)
+    assert_close(torch.export.export(model, (y,)).module()(y), model(y))

@@ -189,9 +189,13 @@ class IISTALayer(GradientStepLayer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Setting `self_tuning` or `two_sided` later picks the rule again."""
-        flagged = self._flagged
+        before = self._flagged if name in ("self_tuning", "two_sided") else None
         super().__setattr__(name, value)
-        if self._flagged is not flagged and type(getattr(self, "update_rule", None)) is flagged:
+        if (
+            before
+            and before is not self._flagged
+            and type(getattr(self, "update_rule", 0)) is before
+        ):
             self.update_rule = self._flagged()
 
     def _picked(self, rule: Rule | str | dict[str, Any] | None) -> Rule:
