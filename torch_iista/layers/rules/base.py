@@ -245,7 +245,9 @@ def described_rule(description: str | dict[str, Any]) -> Rule:
 
 
 def _heirs(kind: Any) -> list[type[Rule]]:
-    return [each for heir in kind.__subclasses__() for each in (heir, *_heirs(heir))]
+    """Its subclasses, but for the stand-ins that `torch.export` makes under their parent's name."""
+    heirs = (each for each in kind.__subclasses__() if repr(each) != repr(kind))
+    return [each for heir in heirs for each in (heir, *_heirs(heir))]
 
 
 def _is_ours(kind: type[Rule]) -> bool:
