@@ -2,7 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from torch_iista.layers import AdaptiveIISTALayer, BudgetIISTALayer, IISTALayer, Relative
+from torch_iista.layers import (
+    AdaptiveIISTALayer,
+    BudgetIISTALayer,
+    Controller,
+    IISTALayer,
+    Relative,
+)
 from torch_iista.network import UnrolledNet
 from torch_iista.operators import Composed, Convolution, MatrixFree
 from torch_iista.operators.snapshots import clear_caches
@@ -36,6 +42,7 @@ __all__ = [
     "AtMost",
     "BudgetIISTALayer",
     "Composed",
+    "Controller",
     "ConvergenceWarning",
     "Convolution",
     "Encoding",

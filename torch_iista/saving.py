@@ -125,6 +125,9 @@ def describe(net: Model) -> dict[str, Any]:
 
 def _describe_layer(layer: Layer) -> dict[str, Any]:
     optional = [name for name in layer.optional if name in layer.declared]
+    for name, value in layer.chosen_options().items():
+        if isinstance(value, torch.nn.Module):
+            raise TypeError(_HOLDS_NO_CODE.format(f"Its {name}, a {type(value).__name__}, is code"))
     return {
         "class": _name_in(layers, type(layer)),
         "learn": layer.learned,

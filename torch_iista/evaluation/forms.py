@@ -40,9 +40,11 @@ class Form:
         """None for a rule that has no analytic gains, such as LISTA or a user's own."""
         if type(layer) not in (IISTALayer, AdaptiveIISTALayer):
             return None
-        # `constrained` limits only what can be learned.
+        # These change only what can be learned.
         options = {
-            name: each for name, each in layer.chosen_options().items() if name != "constrained"
+            k: v
+            for k, v in layer.chosen_options().items()
+            if k not in ("constrained", "controller")
         }
         return cls(
             type(layer), options, layer.prox, type(layer.update_rule) if "rule" in options else None

@@ -343,8 +343,11 @@ def _gains_in_words(net: UnrolledNet) -> tuple[str, str]:
     """How a network learns its gains, in full and for a legend."""
     layer, is_tied = net.steps[0], net.tied is True
     gains = "one set of gains for all layers" if is_tied else "gains for each layer"
+    briefly = "tied" if is_tied else "per layer"
+    if controlled := "controller" in layer.chosen_options():
+        gains, briefly = f"a learned controller, and {gains}", "tied, " * is_tied + "controller"
     if "k_i" in layer.learned:
-        return gains, "tied" if is_tied else "per layer"
+        return gains, briefly
     k_i = layer.format_gain("k_i")
-    briefly = "tied, " * is_tied + ("no integral" if k_i == "0" else "fixed integral gain")
-    return f"{gains}, with k_i = {k_i}", briefly
+    integral = "no integral" if k_i == "0" else "fixed integral gain"
+    return f"{gains}, with k_i = {k_i}", f"{briefly}, " * (is_tied or controlled) + integral

@@ -24,6 +24,7 @@ _COLOURS = {
     "self_tuning": "#d7191c",
     "self_tuning_tied": "#5e3c99",
     "self_tuning_no_ki": "#018571",
+    "controlled": "#2040c0",
     "self_tuning, untrained": "#e69500",
     "iista": "#0072b2",
     "iista, untrained": "#6b8fb3",

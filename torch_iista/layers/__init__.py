@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from torch_iista.layers.adaptive import AdaptiveIISTALayer
 from torch_iista.layers.base import FixedPoint, Layer, State
 from torch_iista.layers.budget import BudgetIISTALayer
+from torch_iista.layers.controller import Controller
 from torch_iista.layers.gains import Gain, Interval, Relative
 from torch_iista.layers.iista import IISTALayer
 from torch_iista.layers.kernel import Kernel
@@ -28,6 +29,7 @@ __all__ = [
     "ALISTALayer",
     "AdaptiveIISTALayer",
     "BudgetIISTALayer",
+    "Controller",
     "FISTALayer",
     "FixedPoint",
     "Gain",

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_iista.layers.analytic import LARGEST_ALPHA  # noqa: F401
 from torch_iista.layers.base import Layer
 from torch_iista.layers.gains import Gains, GainValue, Interval, Names
 from torch_iista.layers.rules import Paper, Rule, SelfTuning, TwoSided
 from torch_iista.layers.rules.base import IISTAState, described_rule
+from torch_iista.layers.rules.controlled import Controlled
 from torch_iista.layers.rules.falling import HELD_BACK_SHARE  # noqa: F401
 from torch_iista.layers.rules.paper import PAPER_GAINS  # noqa: F401
 from torch_iista.layers.rules.two_sided import ANALYTIC_GAINS, TwoSidedState  # noqa: F401
@@ -29,11 +30,14 @@ LIGHT_DAMPING = Whitening.light_damping
 _CHOSEN_BY = {TwoSided: "two_sided=True, without self_tuning", SelfTuning: "self_tuning=True"}
 
 
-class _KernelOfRule:
-    """Reads as the kernel of a layer's rule. Unlike a property, it yields to an assignment."""
+class _FromRule:
+    """An attribute that a layer reads from its rule. Unlike a property, it can be assigned."""
+
+    def __init__(self, read: Callable[[Any], Any]) -> None:
+        self.read = read
 
     def __get__(self, layer: Any, owner: type | None = None) -> Any:
-        return self if layer is None else layer.update_rule.kernel(layer.whiten)
+        return self if layer is None else self.read(layer)
 
 
 class IISTALayer(GradientStepLayer):
@@ -106,6 +110,8 @@ class IISTALayer(GradientStepLayer):
         rise: how much that floor rises as the code explains more of the signal.
         kappa: how fast the floor falls as a coefficient grows. A 0 that is not learned leaves the
             ℓ₁ penalty, and its bias.
+        controller: for the self-tuning form, a `Controller`, or a dict of its arguments. It learns
+            to correct τ, ρ, κ and k_i for each coefficient, and all layers of a network share it.
         rule: a form of your own in place of the three: a `Rule`, or the title of one. Its own gains
             are further arguments.
 
@@ -130,7 +136,8 @@ class IISTALayer(GradientStepLayer):
     update_rule: Rule
 
     fixed_point = FixedPoint.SUPPORT
-    fused_kernel: Any = _KernelOfRule()
+    fused_kernel: Any = _FromRule(lambda layer: layer.update_rule.kernel(layer.whiten))
+    controller: Any = _FromRule(lambda layer: layer.update_rule.controller)
     _own_steps = (*Layer.assumes["fused_kernel"], "resolve", "first_state")
     assumes = Layer.assumes | {"fused_kernel": _own_steps, "course": (*_own_steps, "opening")}
 
@@ -154,6 +161,7 @@ class IISTALayer(GradientStepLayer):
         rho: GainValue | None = None,
         rise: GainValue | None = None,
         kappa: GainValue | None = None,
+        controller: nn.Module | dict[str, Any] | None = None,
         rule: Rule | str | dict[str, Any] | None = None,
         **own_gains: GainValue | None,
     ) -> None:
@@ -161,8 +169,11 @@ class IISTALayer(GradientStepLayer):
         self.two_sided = bool(self_tuning if two_sided is None else two_sided)
         if self_tuning and not self.two_sided:
             raise ValueError("the self-tuning form is two-sided: leave out two_sided=False")
+        if controller is not None and not self_tuning:
+            raise ValueError("a controller corrects the self-tuning form: pass self_tuning=True")
+        rule = self._picked(rule) if controller is None or rule else Controlled(controller)
         # Until `_hold` takes it from there, since a module cannot be registered yet.
-        rule = vars(self)["update_rule"] = self._picked(rule)
+        vars(self)["update_rule"] = rule
         self.whiten = bool(rule.whitens if whiten is None else whiten)
         if unknown := sorted(own_gains.keys() - rule.declared.keys()):
             raise TypeError(f"{type(self).__name__} got an unexpected argument {unknown[0]!r}")
@@ -228,7 +239,7 @@ class IISTALayer(GradientStepLayer):
     def chosen_options(self) -> dict[str, Any]:
         rule = self.update_rule
         is_flagged = type(rule) is self._flagged
-        return super().chosen_options() | ({} if is_flagged else {"rule": rule.description()})
+        return super().chosen_options() | ({} if is_flagged else rule.layer_arguments())
 
     def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
         rule, loss, each = self.update_rule, None, None
@@ -318,6 +329,8 @@ class IISTALayer(GradientStepLayer):
     def share(self, other: Layer, names: tuple[str, ...]) -> None:
         self.update_rule.check_tied(self, names)
         super().share(other, names)
+        if isinstance(other, IISTALayer):
+            self.update_rule.share(other.update_rule)
 
 
 def _leaves_gains_to_matrix(problem: Problem) -> bool:

@@ -47,9 +47,9 @@ class UnrolledModule(SteppedModule):
     A budget network is also calibrated. Another fit goes on from there.
 
     Args:
-        networks: Which to train: self_tuning, self_tuning_tied, self_tuning_no_ki, integral,
-            integral_tied, integral_no_ki, iista, adaptive, budget, vamp, alista, lista, lista_cp,
-            lista_cpss.
+        networks: Which to train: self_tuning, self_tuning_tied, self_tuning_no_ki, controlled,
+            integral, integral_tied, integral_no_ki, iista, adaptive, budget, vamp, alista, lista,
+            lista_cp, lista_cpss.
         depth: The number of layers.
         tied: The gains that all layers share: true, false or names. By default, only gamma,
             but all of them in the networks whose names end in _tied.
@@ -76,8 +76,9 @@ class UnrolledModule(SteppedModule):
         monitor: The score that chooses the best weights, tunes every rival and decides the verdict:
             a metric's name, loss or nmse_db. Lower must be better. By default it is nmse_db, or the
             loss if that is your own.
-        weight_learning_rate: The rate for weights that are neither gains nor atoms. By default it
-            is 0.003, or learning_rate for those inside a subclass of `UnrolledNet`.
+        weight_learning_rate: The rate for weights that are neither gains nor atoms, such as a
+            controller's. By default it is 0.003, or learning_rate for those that a subclass of
+            `UnrolledNet` adds.
         ablate_gains: Whether a report says what each gain earned, by testing the trained network
             again with that gain at its analytic value.
     """
@@ -143,7 +144,8 @@ class UnrolledModule(SteppedModule):
             self.experiment = data.scored_by(self.scoring)
         for name in self.hparams["networks"]:
             if name not in self.nets or is_new:
-                net = self._network(name, self.experiment)
+                with seeded(data.seed):  # a controller starts from random weights
+                    net = self._network(name, self.experiment)
                 if name in self.nets:
                     _warn_of_another_matrix(name, self.nets[name], net)
                 else:

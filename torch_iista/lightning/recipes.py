@@ -86,6 +86,7 @@ RECIPES = {
     "self_tuning": Recipe(IISTALayer, _SELF_TUNING),
     "self_tuning_tied": Recipe(IISTALayer, _SELF_TUNING, tied=True),
     "self_tuning_no_ki": Recipe(IISTALayer, _SELF_TUNING | {"k_i": 0.0}, held=("k_i",)),
+    "controlled": Recipe(IISTALayer, _SELF_TUNING | {"controller": {}}),
     "iista": Recipe(IISTALayer),
     "integral": Recipe(IISTALayer, _INTEGRAL),
     "integral_tied": Recipe(IISTALayer, _INTEGRAL, tied=True),

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from torch_iista.layers import Layer
+from torch_iista.layers.rules import Rule
 from torch_iista.network import UnrolledNet
 from torch_iista.network.holders import Dictionary
 
@@ -31,6 +32,7 @@ def kinds_of_weights(net: nn.Module, whole_networks: bool) -> list[list[nn.Param
     """A module's gains, its atoms and its other weights, which each have a rate of their own.
 
     With `whole_networks`, all that a subclass of `UnrolledNet` has added counts among the gains.
+    A rule's own weights, such as a controller's, never do: they train badly at that rate.
     """
 
     def inside(*kinds: type) -> set[int]:
@@ -38,7 +40,7 @@ def kinds_of_weights(net: nn.Module, whole_networks: bool) -> list[list[nn.Param
         return {id(weight) for each in parts for weight in each.parameters()}
 
     atoms = inside(Dictionary)
-    gains = inside(Layer, *[UnrolledNet] * whole_networks) - atoms
+    gains = inside(Layer, *[UnrolledNet] * whole_networks) - atoms - inside(Rule)
     others = inside(nn.Module) - atoms - gains
     return [
         [each for each in net.parameters() if id(each) in ids] for ids in (gains, atoms, others)

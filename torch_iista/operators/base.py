@@ -100,6 +100,11 @@ class Operator(Declares, ABC):
         """Whether it is no matrix, and yet its `normalized` has a `whitening`."""
         return self.is_convolution
 
+    @property
+    def position_ndim(self) -> int:
+        """How many last dimensions of a code are positions, which filters are not."""
+        return self.code_ndim - self.is_convolution
+
     def for_steps(self) -> "Operator":
         """The same map, with codes in whichever order in memory makes its products quickest."""
         return self

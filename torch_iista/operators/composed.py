@@ -77,6 +77,10 @@ class Composed(Operator):
     def broadcast(self, y: Tensor) -> Tensor:
         return y.expand(self.sensing.y_shape)
 
+    @property
+    def position_ndim(self) -> int:
+        return self.dictionary.position_ndim
+
     def for_steps(self) -> "Composed":
         D = self.dictionary.for_steps()
         return self if D is self.dictionary else copy_with(self, dictionary=D)

@@ -159,9 +159,14 @@ class Rule(Declares, Watched, ABC):
                 f"{cls.__name__}.options must list {sorted(lost)}, or copies would lose them"
             )
 
-    def description(self) -> dict[str, Any]:
-        """What `described_rule` makes an untrained copy from."""
-        return {"title": self.title} | {name: getattr(self, name) for name in self.options}
+    def layer_arguments(self) -> dict[str, Any]:
+        """What gives an `IISTALayer` an untrained copy of it, by way of `described_rule`."""
+        return {
+            "rule": {"title": self.title} | {name: getattr(self, name) for name in self.options}
+        }
+
+    def share(self, other: "Rule") -> None:
+        """Takes, from the first layer's rule, the weights that all layers of a network share."""
 
     def kernel(self, whiten: bool) -> FusedKernel | None:
         """Its compiled copy, if it has one."""
@@ -236,7 +241,7 @@ def stack_kernel(plan: str) -> FusedKernel:
 
 
 def described_rule(description: str | dict[str, Any]) -> Rule:
-    """A rule from its title or its `description`. No code is imported: its class must exist."""
+    """A rule from its title or with its options too. No code is imported: its class must exist."""
     options = {"title": description} if isinstance(description, str) else dict(description)
     known = {each.title: each for each in sorted(_heirs(Rule), key=_is_ours)}
     if (title := options.pop("title", None)) not in known:

@@ -97,7 +97,9 @@ class SelfTuning(Rule):
     title = "self-tuning"
     whitens, bounds_step, follows_known_noise, prepares_stacks = True, False, True, True
     noise_margin, better_choice = "rho", None
-    assumes = Rule.assumes | {"kernel": (*Rule.assumes["kernel"], "shortened", "guard", "floor")}
+    assumes = Rule.assumes | {
+        "kernel": (*Rule.assumes["kernel"], "advance", "shortened", "guard", "floor")
+    }
 
     def start(self, loss: StandardDescent, gains: Gains) -> SelfTuningState:
         x, prox = loss.origin, loss.prox
@@ -115,9 +117,14 @@ class SelfTuning(Rule):
         return SelfTuningState(x, lam, zeros, zeros, x, unset, unset + 1)
 
     def step(self, loss: StandardDescent, state: SelfTuningState, gains: Gains) -> SelfTuningState:
+        return self.advance(loss, state, loss.gradient(state.x), gains)
+
+    def advance(
+        self, loss: StandardDescent, state: SelfTuningState, g: Tensor, gains: Gains
+    ) -> SelfTuningState:
+        """The step, given the gradient at x."""
         tau, alpha, k_i = gains["tau"], gains["alpha"], gains["k_i"]
         x, lam, curvature = state.x, state.lam, state.curvature
-        g = loss.gradient(x)
         if x is not loss.origin:  # the first step has no move to judge, and takes λ as it is
             tau, curvature, length = self.shortened(loss, state, g, tau)
             leak = alpha if loss.is_underway is None else alpha * loss.is_underway

@@ -1,0 +1,203 @@
+"""The learned controller: what it leaves as it was, what it may see, and that it learns."""
+
+import copy
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from torch_iista import (
+    Controller,
+    Convolution,
+    GroupSparsity,
+    IISTALayer,
+    LeastSquares,
+    Relative,
+    UnrolledNet,
+    load,
+    save,
+    solve,
+)
+from torch_iista.comparison import compare
+from torch_iista.evaluation.metrics import nmse_db
+from torch_iista.lightning import Simulated, UnrolledModule, fit
+
+randn = partial(torch.randn, dtype=torch.float64)
+crandn = partial(torch.randn, dtype=torch.complex128)
+MASK = torch.arange(8) != 2
+HOLES = SimpleNamespace(A=MASK.mul, A_adjoint=MASK.mul)
+#: A, y, the layer's arguments and the network's.
+KINDS = {
+    "real": lambda: (randn(8, 12), randn(4, 8), {}, {}),
+    "complex": lambda: (crandn(8, 12), crandn(4, 8), {}, {}),
+    "non-negative": lambda: (randn(8, 12), randn(4, 8), {"nonnegative": True}, {}),
+    "groups": lambda: (randn(8, 12), randn(4, 8), {"prox": GroupSparsity(2)}, {}),
+    "recording": lambda: (Convolution(randn(3, 1, 4)), randn(4, 1, 9), {}, {}),
+    "picture": lambda: (Convolution(randn(5, 1, 4, 4), 2), randn(4, 1, 8, 6), {}, {}),
+    "learned": lambda: (randn(8, 12), randn(4, 8), {}, {"learn_dictionary": True}),
+    "sensing": lambda: (randn(8, 12), randn(4, 8) * MASK, {}, {"sensing": HOLES}),
+}
+each_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+
+
+def controlled(controller=None, **options):
+    return IISTALayer(self_tuning=True, controller=controller or Controller(), **options)
+
+
+def awake(net):
+    """With a controller that changes the gains, as after training."""
+    nn.init.normal_(net.steps[0].controller.correct.weight, std=0.3)
+    for layer in net.steps:
+        nn.init.normal_(layer.update_rule.bias, std=0.3)
+    return net
+
+
+@each_kind
+def test_untrained_it_gives_the_analytic_rules_codes(kind):
+    A, y, sparsity, options = kind()
+    layers = controlled(**sparsity), IISTALayer(self_tuning=True, **sparsity)
+    assert_close(*(UnrolledNet(A, layer, 5, **options)(y) for layer in layers))
+
+
+@each_kind
+def test_codes_have_zeros_scale_with_y_and_ignore_the_rest_of_the_batch(kind):
+    A, y, sparsity, options = kind()
+    net = UnrolledNet(A, controlled(**sparsity), 5, **options)
+    before, x = net(y), awake(net)(y)
+    assert not torch.allclose(x, before)
+    assert (x == 0).any()
+    factor = 1e-9j if y.is_complex() else 1e-9
+    assert_close(net(factor * y) / factor, x)
+    assert_close(net(y[1:2]), x[1:2])
+    with torch.no_grad():
+        assert_close(net(y), x)
+    y = torch.cat([y, 0 * y[:1]]).requires_grad_()
+    gradients = torch.autograd.grad(net(y).abs().sum(), [y, *net.parameters()])
+    assert all(each.isfinite().all() for each in gradients)
+
+
+@each_kind
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_pass_with_checkpoints_is_its_layers_one_by_one(kind, is_warm):
+    A, y, sparsity, options = kind()
+    net = awake(UnrolledNet(A, controlled(**sparsity), 5, checkpoint=True, **options))
+    start = net(y, depth=2).detach() if is_warm else None
+    problem = net.example_problem(y)
+    state = net.steps[0].start(problem, start) if is_warm else None
+    for layer in net.steps:
+        state = layer(problem, state)
+    found, expected = (
+        (
+            x,
+            *torch.autograd.grad(
+                x.abs().square().sum(), [*net.parameters()], materialize_grads=True
+            ),
+        )
+        for x in (net(y, start=start), state.x)
+    )
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "order", "follows"),
+    [
+        ({"reach": 0}, torch.randperm(12, generator=torch.Generator().manual_seed(0)), True),
+        ({"circular": True}, torch.arange(12).roll(5), True),
+        ({"circular": True, "reach": 13}, torch.arange(12).roll(5), True),
+        ({}, torch.arange(12).roll(5), False),
+    ],
+)
+def test_which_orders_of_the_atoms_it_cannot_tell_apart(options, order, follows):
+    A, y = randn(8, 12), randn(4, 8)
+    net = awake(UnrolledNet(A, controlled(Controller(**options)), 5))
+    assert torch.allclose(net(y, dictionary=A[:, order]), net(y)[:, order]) == follows
+
+
+def test_all_layers_share_it_however_the_network_is_copied(tmp_path):
+    A, y = torch.randn(8, 12), torch.randn(2, 3, 8)
+    net = awake(UnrolledNet(A, controlled(Controller(4, 1, True)), 3))
+    save(net, tmp_path / "net")
+    for other in (net, copy.deepcopy(net), load(tmp_path / "net")):
+        assert len({layer.controller for layer in other.steps}) == 1
+        assert_close(other(y), net(y))
+    assert net(y, dictionary=torch.randn(8, 30)).shape == (2, 3, 30)
+    assert net(y[:0]).shape == (0, 3, 12)
+    assert_close(net(y.double()).float(), net(y), atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
+def test_it_compiles_in_one_graph_and_exports():
+    net, y = awake(UnrolledNet(torch.randn(8, 12), controlled(), 2)), torch.randn(4, 8)
+    assert_close(torch.compile(net, fullgraph=True, backend="eager")(y), net(y))
+    assert_close(torch.export.export(net, (y,)).module()(y), net(y))
+
+
+class Halving(nn.Module):
+    width = 1
+
+    def forward(self, seen, memory):
+        return seen.new_tensor([0, -0.5, 0, 0]).expand(*seen.shape[:-1], 4), memory
+
+
+def test_a_users_controller_multiplies_the_gains_and_is_not_put_in_a_file(tmp_path):
+    A, y = randn(8, 12), randn(4, 8)
+    net = UnrolledNet(A, controlled(Halving()), 5)
+    assert_close(net(y), UnrolledNet(A, IISTALayer(self_tuning=True, rho=Relative(0.5)), 5)(y))
+    with pytest.raises(TypeError, match="controller, a Halving, is code"):
+        save(net, tmp_path / "net")
+    net.steps[0].controller.forward = lambda seen, memory: seen
+    with pytest.raises(ValueError, match=r"Halving, must return .* \(4, 12, 4\) and \(4, 12, 1\)"):
+        net(y)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="pass self_tuning=True"):
+        IISTALayer(controller=Controller())
+    with pytest.raises(TypeError, match="whose `width`"):
+        controlled(nn.Linear(2, 2))
+    with pytest.raises(ValueError, match="reach"):
+        Controller(reach=-1)
+    with pytest.raises(ValueError, match="solve cannot take a layer with a controller"):
+        solve(LeastSquares(randn(8, 12), randn(8)), controlled())
+
+
+@pytest.mark.slow
+def test_with_the_defaults_of_fit_it_learns_that_codes_come_in_runs_and_then_runs_deeper():
+    A = nn.functional.normalize(torch.randn(20, 48), dim=0)
+
+    def simulate(count, random):
+        x = ((np.arange(48) - random.integers(48, size=(count, 1))) % 48 < 10) * 1.0
+        x *= random.normal(size=x.shape)
+        return x @ A.numpy().T + 0.01 * random.normal(size=(count, 20)), x
+
+    data = Simulated(A, simulate, batch_size=32)
+    module = UnrolledModule(["self_tuning", "controlled"], 8, tied=True)
+    nets = fit(module, data, steps=150)
+    y, x = data.test
+    error = nmse_db(nets["controlled"](y), x)
+    assert error < nmse_db(nets["self_tuning"](y), x) - 5
+    with torch.no_grad():
+        assert nmse_db(nets["controlled"](y[:200], depth=200), x[:200]) < error + 3
+
+
+@pytest.mark.slow
+def test_the_recipe_is_seeded_and_is_reported_beside_the_untrained_rule(tmp_path):
+    options = {
+        "data": {"m": 8, "n": 12, "validation_size": 8, "test_size": 8, "baselines": []},
+        "model": {"networks": ["controlled"], "depth": 2, "ablate_gains": True},
+        "model.layer_args": {"controlled": {"controller": {"width": 3, "circular": True}}},
+        "trainer.max_steps": 3,
+    }
+    first, second = (
+        {row["method"]: row for row in compare(tmp_path / each, options=options, seeds=1).records()}
+        for each in "ab"
+    )
+    assert first["controlled"]["nmse_db"] == second["controlled"]["nmse_db"]
+    assert "a learned controller" in first["controlled"]["setting"]
+    assert "controller" not in first["self_tuning, untrained"]["setting"]
+    held = load(next(tmp_path.glob("a/**/controlled.safetensors"))).steps[1].controller
+    assert (held.width, held.circular, bool(held.correct.weight.any())) == (3, True, True)

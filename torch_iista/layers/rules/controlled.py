@@ -1,0 +1,98 @@
+"""The self-tuning form, with a learned controller that corrects the gains of each coefficient."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_iista.layers.controller import CORRECTED, Controller
+from torch_iista.layers.gains import Gains
+from torch_iista.layers.rules.base import Options, Rule
+from torch_iista.layers.rules.self_tuning import SelfTuning, SelfTuningState, StandardDescent
+from torch_iista.problems import Problem
+
+
+@dataclass(frozen=True)
+class ControlledState(SelfTuningState):
+    #: The controller's memory, with a last dimension of channels after those of x.
+    memory: Tensor
+
+
+class Controlled(SelfTuning):
+    """All layers share the controller. Each adds a `bias` of its own to the memory first."""
+
+    title, options = "controlled", ("controller",)
+
+    def __init__(self, controller: Any) -> None:
+        super().__init__()
+        self.controller = Controller(**controller) if isinstance(controller, dict) else controller
+        width = getattr(self.controller, "width", None)
+        if not (isinstance(self.controller, nn.Module) and isinstance(width, int) and width > 0):
+            raise TypeError(
+                "controller must be a Controller(), or another nn.Module whose `width` gives the "
+                f"channels of its memory, not {controller!r}"
+            )
+        self.bias = nn.Parameter(torch.zeros(width))
+
+    def start(self, loss: StandardDescent, gains: Gains) -> ControlledState:
+        state = super().start(loss, gains)
+        memory = state.lam.new_zeros((*state.x.shape, len(self.bias)), dtype=self.bias.dtype)
+        return ControlledState(*state.tensors(), memory)  # type: ignore[call-arg]
+
+    def step(self, loss: StandardDescent, state: Any, gains: Gains) -> SelfTuningState:
+        g = loss.gradient(state.x)
+        seen = self.seen(loss, state, g, gains["tau"])
+        corrections, memory = self.consulted(
+            seen, state.memory, loss.problem.operator.position_ndim
+        )
+        factors = (1 + corrections.movedim(-1, 0).contiguous().to(seen.dtype)).relu().unbind()
+        gains = gains | {name: gains[name] * factors[i] for i, name in enumerate(CORRECTED)}
+        return self.advance(loss, replace(state, memory=memory), g, gains)
+
+    def seen(self, loss: StandardDescent, state: Any, g: Tensor, tau: Tensor) -> Tensor:
+        """The controller's inputs: ratios to rms(g), so that the signal's scale does not show."""
+        x, v = state.x, state.v
+        noise = (loss.energy(g) / loss.atoms).clamp(min=loss.least_power)
+        u = x - tau * (g + v)
+        parts = [x, g, v, u]
+        if u.is_complex():  # a phase that all share means nothing
+            turn = u.sgn().conj()
+            parts = [(each * turn).real for each in (x, g, v)] + [x.abs()]
+        ratios = torch.stack([*parts, loss.prox.magnitude(u)]) * noise.rsqrt()
+        snr = (loss.energy(x) / loss.atoms / noise).log1p() / 4
+        logarithms = ratios.abs().log1p() * ratios.sign()
+        return torch.cat([logarithms, snr.expand(1, *x.shape)]).movedim(0, -1)
+
+    def consulted(self, seen: Tensor, memory: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+        """The controller's corrections and new memory. It gets one dimension before `ndim` more."""
+        given = (seen.to(memory.dtype), memory + self.bias)
+        flat = [each.reshape(-1, *each.shape[-ndim - 1 :]) for each in given]
+        found = self.controller(*flat)
+        wanted = [(*flat[1].shape[:-1], len(CORRECTED)), tuple(flat[1].shape)]
+        if not isinstance(found, tuple | list) or [each.shape for each in found] != wanted:
+            raise ValueError(
+                f"the controller, a {type(self.controller).__name__}, must return its corrections "
+                f"and its memory, in the shapes {wanted[0]} and {wanted[1]}"
+            )
+        return found[0].reshape(*memory.shape[:-1], len(CORRECTED)), found[1].reshape(memory.shape)
+
+    def lingering(
+        self, layer: Options, problem: Problem, old: Any, new: Any, gains: Gains
+    ) -> Tensor:
+        raise ValueError(
+            "solve cannot take a layer with a controller, which is trained for some steps and need "
+            "not come to rest: use UnrolledNet(..., tied=True), and call it with a larger depth"
+        )
+
+    def share(self, other: Rule) -> None:
+        if isinstance(other, Controlled):
+            self.controller = other.controller
+
+    def layer_arguments(self) -> dict[str, Any]:
+        if type(self) is not Controlled:
+            return super().layer_arguments()
+        held = self.controller
+        if type(held) is Controller:
+            return {"controller": {name: getattr(held, name) for name in held.options}}
+        return {"controller": held}
