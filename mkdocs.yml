@@ -40,6 +40,7 @@ nav:
       - layer.md
       - dictionary.md
       - training.md
+      - controller.md
       - gains.md
       - solving.md
       - encoding.md

@@ -7,6 +7,7 @@ NAMES = (
     "machine_limit",
     "one_signal",
     "plain_path",
+    "controller",
     "auto_backend",
     "start_up",
     "scale",

@@ -173,12 +173,25 @@ def zero_in_pairs(x):
 
 SQUARES = partial(ti.SmoothLoss, loss=lambda p, y: (p - y) ** 2, curvature=2.0)
 SELF_TUNING = partial(ti.IISTALayer, self_tuning=True)
+
+
+def controlled(**options):
+    layer = SELF_TUNING(controller=ti.Controller(4), **options)
+    torch.nn.init.normal_(layer.controller.correct.weight, std=0.05)
+    return layer
+
+
 ROWS = {
     "I-ISTA, adaptive, the classical solvers": layers(
         "IISTA", "AdaptiveIISTA", "ISTA", "FISTA", "ADISTA", "ADFISTA", "GradientDescent"
     ),
     "I-ISTA with `two_sided`": [
         lambda case, path: case.run(partial(ti.IISTALayer, two_sided=True))
+    ],
+    "I-ISTA with a `controller`": [
+        lambda case, path: case.run(controlled),
+        lambda case, path: case.run(controlled, problem=ti.Logistic),
+        lambda case, path: case.run(partial(controlled, prox=ti.AtMost(1, dim=-1))),
     ],
     "I-ISTA with `self_tuning`": [
         lambda case, path: case.run(SELF_TUNING, checkpoint=True),

@@ -33,14 +33,17 @@ def measured(A: np.ndarray, x: np.ndarray, snr_db: float, random: Generator) -> 
     return clean + level * random.normal(size=clean.shape), x
 
 
-def runs(count: int, random: Generator) -> Pair:
+def runs(
+    count: int,
+    random: Generator,
+    number: int = 3,
+    lengths: tuple[int, int] = (4, 11),
+    snr_db: float = 30,
+) -> Pair:
     """Three runs of 4 to 11 neighbours, which may overlap and wrap round."""
-    starts, lengths = (
-        random.integers(128, size=(count, 3, 1)),
-        random.integers(4, 12, (count, 3, 1)),
-    )
-    used = ((CELLS - starts) % 128 < lengths).any(1)
-    return measured(GAUSSIAN, used * random.normal(size=used.shape), 30, random)
+    starts = random.integers(128, size=(count, number, 1))
+    used = ((CELLS - starts) % 128 < random.integers(*lengths, starts.shape, endpoint=True)).any(1)
+    return measured(GAUSSIAN, used * random.normal(size=used.shape), snr_db, random)
 
 
 def emitters(count: int, random: Generator) -> Pair:

@@ -331,3 +331,17 @@ def test_leading_zeros_are_decimal_wherever_they_stand(cli):
     assert (
         "over 100,000 cells" in cli(f"compare --out out --seeds {10**20} --sweep data.m=[4,5]")[2]
     )
+
+
+@pytest.mark.usefixtures("cli", "plain_report")
+@pytest.mark.parametrize("name", ["controlled", "NNLS", "baseline"])
+def test_a_network_keeps_a_name_that_a_later_release_gave_to_a_method(name):
+    def run(*networks):
+        options = {"model.networks": [*networks], "data.baselines": [], "trainer.max_steps": 1}
+        nets = {name: lambda data, depth: UnrolledNet(data.A, IISTALayer(), depth)}
+        return compare(f"with {networks}", ["tiny.yaml"], options, nets=nets, seeds=1)
+
+    assert name in [row["method"] for row in run().records()]
+    if name == "controlled":
+        with pytest.raises(ValueError, match="empty or taken"):
+            run(name)

@@ -51,8 +51,6 @@ def controlled(controller=None, **options):
 def awake(net):
     """With a controller that changes the gains, as after training."""
     nn.init.normal_(net.steps[0].controller.correct.weight, std=0.3)
-    for layer in net.steps:
-        nn.init.normal_(layer.update_rule.bias, std=0.3)
     return net
 
 
@@ -137,10 +135,10 @@ def test_it_compiles_in_one_graph_and_exports():
 
 
 class Halving(nn.Module):
-    width = 1
+    width, corrections = 1, (0, -0.5, 0, 0, 0)
 
     def forward(self, seen, memory):
-        return seen.new_tensor([0, -0.5, 0, 0]).expand(*seen.shape[:-1], 4), memory
+        return seen.new_tensor(self.corrections).expand(*seen.shape[:-1], 5), memory
 
 
 def test_a_users_controller_multiplies_the_gains_and_is_not_put_in_a_file(tmp_path):
@@ -150,8 +148,62 @@ def test_a_users_controller_multiplies_the_gains_and_is_not_put_in_a_file(tmp_pa
     with pytest.raises(TypeError, match="controller, a Halving, is code"):
         save(net, tmp_path / "net")
     net.steps[0].controller.forward = lambda seen, memory: seen
-    with pytest.raises(ValueError, match=r"Halving, must return .* \(4, 12, 4\) and \(4, 12, 1\)"):
+    with pytest.raises(ValueError, match=r"Halving, must return .* \(4, 12, 5\) and \(4, 12, 1\)"):
         net(y)
+
+
+@pytest.mark.parametrize(("correction", "share"), [(-2.0, 0.0), (-0.75, 0.25), (3.0, 1.0)])
+def test_the_fifth_correction_can_shrink_the_code_but_not_enlarge_it(correction, share):
+    A, y, controller = randn(8, 12), randn(4, 8), Halving()
+    controller.corrections = [0, 0, 0, 0, correction]
+    layers = controlled(controller), IISTALayer(self_tuning=True)
+    found, analytic = (UnrolledNet(A, layer, 1)(y) for layer in layers)
+    assert_close(found, share * analytic)
+
+
+def test_the_entries_of_a_group_are_zero_together():
+    net = awake(UnrolledNet(randn(8, 12), controlled(prox=GroupSparsity(3)), 5))
+    nn.init.normal_(net.steps[0].controller.correct.weight, std=3.0)
+    used = net(randn(50, 8)).view(50, 4, 3) != 0
+    assert used.any()
+    assert used.all(2).equal(used.any(2))
+
+
+@pytest.mark.parametrize("circular", [False, True])
+def test_the_controller_follows_its_equations(circular):
+    controller = Controller(3, 1, circular).double()
+    nn.init.normal_(controller.correct.weight)
+    seen, memory = 5 * randn(2, 7, 6), randn(2, 7, 3)
+    known = memory + controller.sense(seen)
+    z = controller.overall(memory.mean(1, keepdim=True)).repeat(1, 7, 1)
+    for at, tap in np.ndindex(7, 3):
+        if circular or 0 <= at + tap - 1 < 7:
+            z[:, at] += known[:, (at + tap - 1) % 7] @ controller.nearby.weight[..., tap].T
+    new = (0.7 * memory + controller.update(z.relu())).clamp(-2, 2)
+    assert_close(controller(seen, memory), (controller.correct(new), new))
+
+
+def test_a_large_batch_runs_in_blocks_unless_a_hook_watches(monkeypatch):
+    monkeypatch.setattr("torch_iista.layers.rules.controlled._BLOCK_OF_MEMORY", 1)
+    net, y, sizes = awake(UnrolledNet(randn(8, 12), controlled(), 2)), randn(200, 8), []
+    expected = net(y)
+    with torch.no_grad():
+        assert_close(net(y), expected)
+        net.steps[0].controller.register_forward_pre_hook(lambda _, x: sizes.append(len(x[0])))
+        net(y)
+    assert sizes == [200, 200]
+
+
+def test_layer_args_take_an_untrained_controller_and_refuse_what_a_checkpoint_would_lose():
+    def module(controller):
+        return UnrolledModule(["controlled"], layer_args={"controlled": {"controller": controller}})
+
+    stored = module(ours := Controller(4, 0)).hparams["layer_args"]["controlled"]
+    assert stored == {"controller": {"width": 4, "reach": 0, "circular": False}}
+    nn.init.ones_(ours.correct.weight)
+    for other in (ours, Halving()):
+        with pytest.raises(ValueError, match="pass that in nets"):
+            module(other)
 
 
 def test_mistakes_are_named():
@@ -175,11 +227,13 @@ def test_with_the_defaults_of_fit_it_learns_that_codes_come_in_runs_and_then_run
         return x @ A.numpy().T + 0.01 * random.normal(size=(count, 20)), x
 
     data = Simulated(A, simulate, batch_size=32)
-    module = UnrolledModule(["self_tuning", "controlled"], 8, tied=True)
+    wrapped = nn.Sequential(UnrolledNet(A, controlled(gamma=Relative(0.1)), 8), nn.Identity())
+    module = UnrolledModule(["self_tuning", "controlled"], 8, tied=True, nets={"wrapped": wrapped})
     nets = fit(module, data, steps=150)
     y, x = data.test
     error = nmse_db(nets["controlled"](y), x)
     assert error < nmse_db(nets["self_tuning"](y), x) - 5
+    assert nmse_db(nets["wrapped"](y), x) < nmse_db(nets["self_tuning"](y), x) - 5
     with torch.no_grad():
         assert nmse_db(nets["controlled"](y[:200], depth=200), x[:200]) < error + 3
 

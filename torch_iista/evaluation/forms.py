@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import torch
+
 from torch_iista.layers import AdaptiveIISTALayer, IISTALayer, Layer, Relative
 from torch_iista.network import UnrolledNet
 from torch_iista.problems import LeastSquares
@@ -58,6 +60,7 @@ class Form:
             )
         return self.kind(learn=False, prox=self.prox, **options, **gains)
 
+    @torch.no_grad()
     def put_back(self, net: UnrolledNet, gain: str, value: Any = None) -> None:
         """Sets one gain of a network of this form to a value, or to the analytic one for None."""
         for index, step in enumerate(net.steps[: len(net.layers)]):

@@ -52,10 +52,7 @@ _KNOWN = tuple(_NEEDS)
 _ALL = _KNOWN[:-1]
 _QUICK = ("vamp", "fista", "fista_converged", "nnls", "oracle")
 #: The rows that no network may be named after.
-BASELINE_NAMES = (
-    *("VAMP", "ISTA", "FISTA", "NNLS", "sparse_encode"),
-    *("oracle", "linear", "analytic gains"),
-)
+BASELINE_NAMES = ("VAMP", "ISTA", "FISTA", "sparse_encode", "oracle", "linear", "analytic gains")
 _GAINS = "I-ISTA with fixed and with learned gains"
 _RIVALS = {
     "alista": "ALISTA",

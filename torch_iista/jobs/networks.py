@@ -4,13 +4,12 @@ import copy
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
 from torch_iista.evaluation.lineup import BASELINE_NAMES
-from torch_iista.lightning.recipes import RECIPES
 from torch_iista.support.user_code import blaming, seeded
 
 #: By name, functions that make a network from an experiment and a depth.
@@ -27,10 +26,11 @@ def key_of(name: str) -> str:
     return f"{key[:32]}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
 
 
-def require_free_names(names: list[str]) -> None:
+def require_free_names(names: list[str], in_use: Sequence[str] = ()) -> None:
+    """Only the built-in methods `in_use` take a name, or each new recipe would break a program."""
     keys = [key_of(name).lower() for name in names]  # some file systems ignore case
     for name, key in zip(names, map(key_of, names), strict=True):
-        is_taken = key in (*RECIPES, *BASELINE_NAMES, "baseline") or hasattr(nn.ModuleDict(), key)
+        is_taken = key in (*in_use, *BASELINE_NAMES) or hasattr(nn.ModuleDict(), key)
         if not key or is_taken or name in BASELINE_NAMES or keys.count(key.lower()) > 1:
             raise ValueError(f"the name {name!r} is empty or taken: give that method another")
 

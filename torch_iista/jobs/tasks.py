@@ -8,6 +8,8 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, ClassVar
 
+from matplotlib.figure import Figure
+
 from torch_iista.evaluation.dictionary import dictionary_curves, examine_dictionary
 from torch_iista.evaluation.forms import Form
 from torch_iista.evaluation.gains import gains_of
@@ -16,6 +18,7 @@ from torch_iista.evaluation.plots import gains_by_layer, spread_of_signals, trai
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.scoring import NMSE, SIMULATED, Row, in_figures, scores_of
 from torch_iista.evaluation.sheets import NO_BETTER, status_of
+from torch_iista.evaluation.thresholds import code_and_thresholds, problem_inside
 from torch_iista.evaluation.verdict import PARTS, verdict
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
 from torch_iista.lightning.data.base import Batch
@@ -23,6 +26,7 @@ from torch_iista.lightning.data.stepped import SteppedData
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
 from torch_iista.lightning.recipes import RECIPES
+from torch_iista.network import UnrolledNet
 
 Models = Mapping[str, Any]
 #: Every name under which a run may save a model.
@@ -137,10 +141,25 @@ class NetworkTask(Task):
             for unrolled in unrolled_in(net)[:1]:
                 figure = gains_by_layer(name, unrolled, untrained.get("gains"))
                 first.figures[f"Learned and analytic gains: {name}"] = figure
+                first.figures |= self._what_was_learned(name, unrolled, tests[0])
         first.figures["Training"] = training_curves(keeper.steps, keeper.scores, monitor)
         history = "validation_db" if monitor == NMSE else f"validation_{monitor}"
         first.training = {"steps": keeper.steps, history: keeper.scores, "kept_step": kept}
         return reports
+
+    def _what_was_learned(self, name: str, unrolled: UnrolledNet, test: Batch) -> dict[str, Figure]:
+        """If it has a controller, the figure of the first test signal that is not 0."""
+        layer, data = unrolled.steps[0], self.model.experiment
+        if not hasattr(layer, "controller") or not (form := Form.of_layer(layer)):
+            return {}
+        first = test.y.flatten(1).any(1).byte().argmax(keepdim=True, dim=0)
+        with suppress(FloatingPointError):
+            if problem := problem_inside(self.model.nets[name], unrolled, test.y[first]):
+                analytic = form.layer(gamma=data.damping(layer, unrolled.depth))
+                truth = test.target[first] if data.are_codes else None
+                figure = code_and_thresholds(name, problem, unrolled.steps, analytic, truth)
+                return {f"The first test signal's code and threshold: {name}": figure}
+        return {}
 
     def _training_of(self, name: str, test: Batch, reported: Row) -> Row:
         """A network's scores before training, its gains, and why it failed if it did."""
@@ -189,7 +208,9 @@ class NetworkTask(Task):
 
     def progress(self, scores: Mapping[str, float]) -> str:
         monitor = self.model.scoring.monitor
-        names = (name for name in [*self.model.nets, "baseline"] if f"{name}_{monitor}" in scores)
+        names = [
+            n for n in dict.fromkeys([*self.model.nets, "baseline"]) if f"{n}_{monitor}" in scores
+        ]
         each = ", ".join(f"{n} {in_figures(scores[f'{n}_{monitor}'], monitor)}" for n in names)
         return (f"NMSE {each} dB" if monitor == NMSE else f"{monitor}: {each}").replace("−", "-")
 

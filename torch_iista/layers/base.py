@@ -147,6 +147,12 @@ class Layer(Declares, GainHolder, ABC):
     def prepare(self, operator: Operator, position: int) -> None:
         """`UnrolledNet` calls this on its copy at each depth (from 0), to size any weights."""
 
+    def signals_per_block(self, length: int) -> int | None:
+        """How many codes of this length a CPU should infer at once. None keeps a batch whole."""
+        # A layer that has a kernel, and keeps no statistics of the batch, treats each signal alone.
+        is_alone = self.fused_kernel and type(self).adapt is Layer.adapt
+        return max(256, 2**16 // length) if is_alone else None
+
     def course(self, problem: Problem, stack: list[Any], x: Tensor | None) -> Course:
         """Prepares a pass from codes x, or from 0, through a stack that begins with this layer."""
         state = self.opening(problem, stack) if x is None else self.start(problem, x)

@@ -1,25 +1,31 @@
 """A small recurrent network that corrects the gains of each coefficient."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_iista.support.counts import require_counts
+from torch_iista.support.quick_gradients import is_inference, spare
 
 #: How many numbers a controller sees of each coefficient.
 FEATURES = 6
-#: The gains that it corrects, in the order of its outputs.
-CORRECTED = ("tau", "rho", "kappa", "k_i")
+#: What it corrects, in the order of its outputs: four gains, and the new x.
+CORRECTED = ("tau", "rho", "kappa", "k_i", "x")
+#: The share of its memory that a step keeps, and the bound on each channel of it.
+KEPT, LARGEST = 0.7, 2.0
 
 
 class Controller(nn.Module):
     """Learns the structure of codes, for `IISTALayer(self_tuning=True, controller=Controller())`.
 
-    Each coefficient has a memory h, which is a learned leaky integral of what it and its neighbours
+    Each coefficient has a memory h, which is a leaky integral of what it and its neighbours
     have seen. One small network serves all coefficients and all layers:
 
-        z  = conv([seen, h]) + linear(the mean of h over the code)
-        h⁺ = h + leak·(clip(linear(relu(z)), −1, 1) − h)
+        z  = conv(h + linear(seen)) + linear(the mean of h over the code)
+        h⁺ = clip(0.7·h + linear(relu(z)), −2, 2)
 
     It returns linear(h⁺), which starts at 0, so an untrained controller changes nothing.
 
@@ -35,30 +41,32 @@ class Controller(nn.Module):
     torch.Size([5, 40])
     """
 
-    options = ("width", "reach", "circular")
-
     def __init__(self, width: int = 16, reach: int = 2, circular: bool = False) -> None:
         super().__init__()
         require_counts(width=width)
         if isinstance(reach, bool) or reach != 0:
             require_counts(reach=reach)
         self.width, self.reach, self.circular = int(width), int(reach), bool(circular)
-        self.nearby = nn.Conv1d(FEATURES + self.width, self.width, 2 * self.reach + 1)
-        self.overall = nn.Linear(self.width, self.width, bias=False)
-        self.update = nn.Linear(self.width, self.width)
-        self.leak = nn.Parameter(torch.linspace(-1.0, 2.0, self.width))
+        self.sense = nn.Linear(FEATURES, self.width, bias=False)
+        self.nearby = nn.Conv1d(self.width, self.width, 2 * self.reach + 1, bias=False)
+        self.overall = nn.Linear(self.width, self.width)
+        self.update = nn.Linear(self.width, self.width, bias=False)
         self.correct = nn.Linear(self.width, len(CORRECTED), bias=False)
         nn.init.zeros_(self.correct.weight)
 
     def forward(self, seen: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """The corrections and the new memory. Each tensor is (codes, *positions, channels)."""
-        dims = tuple(range(1, seen.ndim - 1))
-        known = torch.cat([seen, memory], -1)
-        z = self.overall(memory.mean(dims, keepdim=True))
+        dims, rows = tuple(range(1, seen.ndim - 1)), memory.flatten(0, -2)
+        # In these layouts, no product or gradient needs a transposed copy of a large tensor.
+        known = rows.addmm(seen.flatten(0, -2), self.sense.weight.T.contiguous()).view(memory.shape)
+        z = self.overall(memory.sum(dims, keepdim=True) / math.prod(memory.shape[1:-1]))
         for dim in dims:
-            z = self._along(known, dim).add_(z)
-        memory = memory.lerp(functional.hardtanh(self.update(z.relu_())), self.leak.sigmoid())
-        return self.correct(memory), memory
+            nearby = self._along(known, dim)
+            z = torch.add(nearby, z, out=spare(nearby))
+        rows = rows.addmm(z.relu_().flatten(0, -2), self.update.weight.T, beta=KEPT)
+        rows = functional.hardtanh(rows, -LARGEST, LARGEST, inplace=is_inference())
+        corrections = (self.correct.weight @ rows.T).T
+        return corrections.unflatten(0, memory.shape[:-1]), rows.view(memory.shape)
 
     def _along(self, known: Tensor, dim: int) -> Tensor:
         """The convolution along one dimension. With channels last, nothing is transposed."""
@@ -67,9 +75,12 @@ class Controller(nn.Module):
         if self.circular and padding:
             ring = lines.repeat(1, 1, padding, 1) if padding > length else lines
             lines, padding = torch.cat([ring[:, :, -padding:], lines, ring[:, :, :padding]], 2), 0
-        weight, bias = self.nearby.weight[:, :, None], self.nearby.bias
-        found = functional.conv2d(lines.movedim(-1, 1), weight, bias, padding=(0, padding))
+        weight = self.nearby.weight[:, :, None]
+        found = functional.conv2d(lines.movedim(-1, 1), weight, padding=(0, padding))
         return found.movedim(1, -1).reshape(*rows.shape[:-1], self.width).movedim(-2, dim)
 
+    def arguments(self) -> dict[str, Any]:
+        return {"width": self.width, "reach": self.reach, "circular": self.circular}
+
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={getattr(self, name)}" for name in self.options)
+        return ", ".join(f"{name}={value}" for name, value in self.arguments().items())

@@ -111,7 +111,7 @@ class IISTALayer(GradientStepLayer):
         kappa: how fast the floor falls as a coefficient grows. A 0 that is not learned leaves the
             ℓ₁ penalty, and its bias.
         controller: for the self-tuning form, a `Controller`, or a dict of its arguments. It learns
-            to correct τ, ρ, κ and k_i for each coefficient, and all layers of a network share it.
+            to correct each coefficient's τ, ρ, κ, k_i and size. All layers of a network share it.
         rule: a form of your own in place of the three: a `Rule`, or the title of one. Its own gains
             are further arguments.
 
@@ -139,7 +139,8 @@ class IISTALayer(GradientStepLayer):
     fused_kernel: Any = _FromRule(lambda layer: layer.update_rule.kernel(layer.whiten))
     controller: Any = _FromRule(lambda layer: layer.update_rule.controller)
     _own_steps = (*Layer.assumes["fused_kernel"], "resolve", "first_state")
-    assumes = Layer.assumes | {"fused_kernel": _own_steps, "course": (*_own_steps, "opening")}
+    assumes = Layer.assumes | dict.fromkeys(("fused_kernel", "signals_per_block"), _own_steps)
+    assumes["course"] = (*_own_steps, "opening")
 
     def __init__(
         self,
@@ -269,6 +270,9 @@ class IISTALayer(GradientStepLayer):
             return None, []
         loss, stacked = self.update_rule.prepare(self, problem, stored)
         return loss, self._gains_of_each(problem, stacked, len(stack))
+
+    def signals_per_block(self, length: int) -> int | None:
+        return super().signals_per_block(length) or self.update_rule.signals_per_block(length)
 
     def start(self, problem: Problem, x: Tensor) -> IISTAState:
         first = {k: self.gain(k, problem) for k, gain in self.declared.items() if gain.initial}

@@ -19,7 +19,7 @@ from torch_iista.autoencoder.calibration import budget_layers, calibrate
 from torch_iista.evaluation.methods import takes
 from torch_iista.evaluation.scoring import NMSE, Measure, Scoring, one_number
 from torch_iista.files.limits import check_depth
-from torch_iista.layers import Layer, Relative
+from torch_iista.layers import Controller, Layer, Relative
 from torch_iista.layers.gains import Names
 from torch_iista.lightning import rebuilding
 from torch_iista.lightning.base_module import SteppedModule
@@ -250,7 +250,7 @@ class UnrolledModule(SteppedModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         scores = self._record() if self.trainer.state.fn == "fit" else self._scores()
-        scores |= self._baseline_score
+        scores = self._baseline_score | scores
         # Every rank scores the whole validation set, so all take the same decisions.
         named = {f"val/{name}_{self.scoring.monitor}": score for name, score in scores.items()}
         for name, net in self.nets.items():
@@ -387,6 +387,13 @@ def _plain(value: Any) -> Any:
     """An option in the types that a checkpoint can be loaded with, without running code."""
     if isinstance(value, Relative):
         return {"relative": _plain(value.factor)}
+    if type(value) is Controller and not value.correct.weight.any():  # it has learned nothing
+        return value.arguments()
+    if isinstance(value, nn.Module):
+        raise ValueError(
+            f"a checkpoint's options cannot hold the code or weights of a {type(value).__name__}: "
+            "build an UnrolledNet with it, and pass that in nets"
+        )
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

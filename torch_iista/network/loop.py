@@ -61,25 +61,24 @@ class _InBlocks(Kernel[Layer]):
         A = problem.operator
         if not (is_inference() and problem.y.is_cpu and type(A) is Matrix and A.A.ndim == 2):
             return "inference with one matrix on the CPU"
-        if self._count(problem) < 2 or not problem.can_select or have_hooks(steps):
+        if self._count(problem, steps[0]) < 2 or not problem.can_select or have_hooks(steps):
             return "a large batch that can be parted unseen"
-        # A layer that has a kernel, and keeps no statistics of the batch, treats each signal alone.
-        are_alone = (each.fused_kernel and type(each).adapt is Layer.adapt for each in steps)
-        is_coupled = any(each.prox.couples_signals(1) for each in steps)
-        return "signals that are independent" if is_coupled or not all(are_alone) else None
+        length = A.code_shape[0]
+        are_alone = (s.signals_per_block(length) and not s.prox.couples_signals(1) for s in steps)
+        return None if all(are_alone) else "signals that are independent"
 
     def unroll(self, problem: Problem, steps: list[Layer], all_layers: bool) -> Tensor:
         signals, codes = torch.arange(math.prod(problem.batch_shape), device="cpu"), []
-        for part in map(problem.select, signals.tensor_split(self._count(problem))):
+        for part in map(problem.select, signals.tensor_split(self._count(problem, steps[0]))):
             course = steps[0].course(part, steps, None)
             done = run(part, steps, course.first_state, all_layers, course.steps)
             codes.append(done.dense_codes(part, course.units))
         return torch.cat(codes, -2).unflatten(-2, problem.batch_shape)
 
     @staticmethod
-    def _count(problem: Problem) -> int:
-        size = max(256, 2**16 // problem.operator.code_shape[0])
-        return math.prod(problem.batch_shape) // (size * torch.get_num_threads())
+    def _count(problem: Problem, layer: Layer) -> int:
+        size = layer.signals_per_block(problem.operator.code_shape[0])
+        return math.prod(problem.batch_shape) // (size * torch.get_num_threads()) if size else 0
 
 
 _IN_BLOCKS = _InBlocks()

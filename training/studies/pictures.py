@@ -1,4 +1,4 @@
-"""The README's plot, and the table and the figure of docs/gains.md."""
+"""The plot of docs/results.md, and the table and the figure of docs/gains.md."""
 
 import runpy
 
@@ -11,7 +11,7 @@ from torch_iista.comparison import figures, worth
 from torch_iista.comparison.figures import SETTINGS, Pens
 
 
-def readme() -> None:
+def benchmark() -> None:
     results = self_tuning()
     if figure := figures.error_by_layer(results, Pens(results), results.settings[0]):
         figure.axes[0].set_title("250 × 500, no noise")
@@ -33,5 +33,5 @@ def guide() -> None:
 
 if __name__ == "__main__":
     with matplotlib.rc_context(SETTINGS):
-        readme()
+        benchmark()
         guide()

@@ -172,6 +172,10 @@ class Rule(Declares, Watched, ABC):
         """Its compiled copy, if it has one."""
         return None
 
+    def signals_per_block(self, length: int) -> int | None:
+        """As for a `Layer`, if it has no kernel but is known to treat each signal alone."""
+        return None
+
     @abstractmethod
     def defaults(self, given: Values, has_groups: bool) -> Values:
         """What stands for each gain that is not given."""

@@ -11,6 +11,10 @@ from torch_iista.layers.gains import Gains
 from torch_iista.layers.rules.base import Options, Rule
 from torch_iista.layers.rules.self_tuning import SelfTuning, SelfTuningState, StandardDescent
 from torch_iista.problems import Problem
+from torch_iista.support.torch_internals import have_hooks
+
+#: The entries of a controller's memory that a CPU works on at once. More would leave its cache.
+_BLOCK_OF_MEMORY = 2**19
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class ControlledState(SelfTuningState):
 
 
 class Controlled(SelfTuning):
-    """All layers share the controller. Each adds a `bias` of its own to the memory first."""
+    """All layers share the controller, and each has gains of its own for it to correct."""
 
     title, options = "controlled", ("controller",)
 
@@ -33,11 +37,11 @@ class Controlled(SelfTuning):
                 "controller must be a Controller(), or another nn.Module whose `width` gives the "
                 f"channels of its memory, not {controller!r}"
             )
-        self.bias = nn.Parameter(torch.zeros(width))
 
     def start(self, loss: StandardDescent, gains: Gains) -> ControlledState:
         state = super().start(loss, gains)
-        memory = state.lam.new_zeros((*state.x.shape, len(self.bias)), dtype=self.bias.dtype)
+        weight = next(self.controller.parameters(), state.lam)
+        memory = weight.new_zeros((*state.x.shape, self.controller.width))
         return ControlledState(*state.tensors(), memory)  # type: ignore[call-arg]
 
     def step(self, loss: StandardDescent, state: Any, gains: Gains) -> SelfTuningState:
@@ -46,9 +50,11 @@ class Controlled(SelfTuning):
         corrections, memory = self.consulted(
             seen, state.memory, loss.problem.operator.position_ndim
         )
-        factors = (1 + corrections.movedim(-1, 0).contiguous().to(seen.dtype)).relu().unbind()
-        gains = gains | {name: gains[name] * factors[i] for i, name in enumerate(CORRECTED)}
-        return self.advance(loss, replace(state, memory=memory), g, gains)
+        *factors, share = (1 + corrections.movedim(-1, 0).contiguous()).relu_().unbind()
+        corrected = {name: gains[name] * factors[i] for i, name in enumerate(CORRECTED[:-1])}
+        new: Any = self.advance(loss, state, g, gains | corrected)
+        # A share above 1 could feed on itself, where A does not see the code.
+        return replace(new, x=new.x * loss.prox.pool(share.clamp(max=1)), memory=memory)
 
     def seen(self, loss: StandardDescent, state: Any, g: Tensor, tau: Tensor) -> Tensor:
         """The controller's inputs: ratios to rms(g), so that the signal's scale does not show."""
@@ -66,7 +72,7 @@ class Controlled(SelfTuning):
 
     def consulted(self, seen: Tensor, memory: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         """The controller's corrections and new memory. It gets one dimension before `ndim` more."""
-        given = (seen.to(memory.dtype), memory + self.bias)
+        given = (seen.to(memory.dtype), memory)
         flat = [each.reshape(-1, *each.shape[-ndim - 1 :]) for each in given]
         found = self.controller(*flat)
         wanted = [(*flat[1].shape[:-1], len(CORRECTED)), tuple(flat[1].shape)]
@@ -75,7 +81,13 @@ class Controlled(SelfTuning):
                 f"the controller, a {type(self.controller).__name__}, must return its corrections "
                 f"and its memory, in the shapes {wanted[0]} and {wanted[1]}"
             )
-        return found[0].reshape(*memory.shape[:-1], len(CORRECTED)), found[1].reshape(memory.shape)
+        corrections = found[0].reshape(*memory.shape[:-1], len(CORRECTED))
+        return corrections.to(seen.dtype), found[1].reshape(memory.shape)
+
+    def signals_per_block(self, length: int) -> int | None:
+        held = self.controller
+        is_ours = type(self) is Controlled and type(held) is Controller and not have_hooks([held])
+        return max(16, _BLOCK_OF_MEMORY // (length * held.width)) if is_ours else None
 
     def lingering(
         self, layer: Options, problem: Problem, old: Any, new: Any, gains: Gains
@@ -93,6 +105,4 @@ class Controlled(SelfTuning):
         if type(self) is not Controlled:
             return super().layer_arguments()
         held = self.controller
-        if type(held) is Controller:
-            return {"controller": {name: getattr(held, name) for name in held.options}}
-        return {"controller": held}
+        return {"controller": held.arguments() if type(held) is Controller else held}

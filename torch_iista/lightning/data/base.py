@@ -80,6 +80,8 @@ class Experiment(SteppedData[Batch]):
 
     test: Batch
     nonnegative = False
+    #: Whether the targets are the codes of the measurements.
+    are_codes = False
     #: The groups in which the codes are sparse, if they are.
     groups: GroupSparsity | None = None
     #: The share of a true code's entries that are not zero, or its range, if that is known.

@@ -1,0 +1,65 @@
+"""What a controller has learned, on one signal: its code, and the threshold along that code."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from torch_iista.evaluation.style import Canvas
+from torch_iista.layers import Layer
+from torch_iista.network import UnrolledNet
+from torch_iista.network.loop import run
+from torch_iista.problems import Problem
+
+#: More of a code would be too dense to read.
+_MOST_ENTRIES = 256
+_ANALYTIC = "analytic gains"
+_TRUE: dict[str, Any] = {"color": "0.75", "linewidth": 3.5}
+_BEFORE: dict[str, Any] = {"color": "#e69500", "marker": "x"}
+_AFTER: dict[str, Any] = {"color": "#2040c0", "marker": "o"}
+
+
+@torch.no_grad()
+def problem_inside(net: nn.Module, unrolled: UnrolledNet, y: Tensor) -> Problem | None:
+    """What `unrolled` is asked when `net`, which may wrap it, is given y."""
+    calls = []
+    with unrolled.steps[0].register_forward_pre_hook(lambda _, given: calls.append(given[0])):
+        net(y)
+    return calls[-1] if calls else None
+
+
+@torch.no_grad()
+def code_and_thresholds(
+    name: str, problem: Problem, steps: Sequence[Layer], analytic: Layer, truth: Tensor | None
+) -> Figure:
+    """The last x and λ of a network, and of as many analytic steps, for a batch of one signal."""
+    each = {_ANALYTIC: [analytic.to(problem.y.real.dtype)] * len(steps), name: steps}
+    states: dict[str, Any] = {label: run(problem, each[label]).state for label in each}
+    x = states[name].x
+    if truth is not None and truth.shape != x.shape:  # as for a wrapper that reshapes the codes
+        truth = None
+    # Of a code with several dimensions, it shows the row that holds the most.
+    row = (x if truth is None else truth)[..., :_MOST_ENTRIES].abs().sum(-1).argmax()
+
+    def along(values: Tensor) -> np.ndarray:
+        values = values.flatten(0, -2)[row, :_MOST_ENTRIES]
+        return (values.abs() if values.is_complex() else values).numpy(force=True)
+
+    pens = ({} if truth is None else {"true code": _TRUE}) | {_ANALYTIC: _BEFORE, name: _AFTER}
+    figure, (codes, thresholds) = Canvas(pens).figure(list(pens), 2.4, rows=2)
+    atoms = np.arange(len(along(x)))
+    if truth is not None:
+        codes.vlines(atoms, 0, along(truth), **_TRUE)
+        full_height = thresholds.get_xaxis_transform()
+        thresholds.bar(atoms, along(truth) != 0, 1, color="0.92", transform=full_height)
+    for label, state in states.items():
+        used, pen = along(state.x) != 0, pens[label]
+        codes.plot(atoms[used], along(state.x)[used], linestyle="", markersize=5, **pen)
+        thresholds.plot(atoms, along(state.lam), color=pen["color"], drawstyle="steps-mid")
+    codes.sharex(thresholds)
+    codes.set(ylabel="size of an entry" if x.is_complex() else "non-zero entries")
+    thresholds.set(xlabel="atom", ylabel="last threshold λ")
+    return figure
