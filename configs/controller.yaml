@@ -3,6 +3,8 @@
 experiment: simulated
 model:
   networks: [self_tuning, controlled]
+  depth: 20
+  all_layers: {controlled: 0.3}
   layer_args: {controlled: {controller: {reach: 1, circular: true}}}
   learning_rate: 0.03
   weight_learning_rate: 0.008
@@ -11,4 +13,4 @@ data:
   simulate: training.simulators.runs
   baselines: quick
 trainer:
-  max_steps: 800
+  max_steps: 600

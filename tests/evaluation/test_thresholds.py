@@ -31,6 +31,16 @@ def test_it_draws_the_codes_and_last_thresholds_of_both_rules_inside_a_wrapper()
         assert_close(torch.as_tensor(thresholds.lines[index].get_ydata()), state.lam[0])
 
 
+@torch.no_grad()
+def test_it_draws_the_signal_on_which_the_analytic_rule_has_its_median_error():
+    A, y, analytic = torch.randn(8, 12), torch.randn(4, 8), IISTALayer(self_tuning=True)
+    truth = UnrolledNet(A, analytic, 3)(y) * torch.tensor([[0], [9], [2], [1]])
+    net = network(A)
+    figure = code_and_thresholds("ours", net.example_problem(y), net.steps, analytic, truth)
+    x = net(y)[2]
+    assert_close(torch.as_tensor(figure.axes[0].lines[1].get_ydata()), x[x != 0])
+
+
 def test_of_a_picture_it_draws_the_row_where_the_true_code_is():
     net, y = network(Convolution(torch.randn(2, 1, 3, 3))), torch.randn(1, 1, 6, 7)
     truth = torch.zeros_like(x := net(y).detach())

@@ -35,17 +35,23 @@ def problem_inside(net: nn.Module, unrolled: UnrolledNet, y: Tensor) -> Problem 
 def code_and_thresholds(
     name: str, problem: Problem, steps: Sequence[Layer], analytic: Layer, truth: Tensor | None
 ) -> Figure:
-    """The last x and λ of a network, and of as many analytic steps, for a batch of one signal."""
+    """The last x and λ of a network, and of as many analytic steps, for one signal of a batch.
+
+    That signal is typical: the analytic rule's error on it is the median.
+    """
     each = {_ANALYTIC: [analytic.to(problem.y.real.dtype)] * len(steps), name: steps}
     states: dict[str, Any] = {label: run(problem, each[label]).state for label in each}
     x = states[name].x
     if truth is not None and truth.shape != x.shape:  # as for a wrapper that reshapes the codes
         truth = None
+    best = x if truth is None else truth
+    errors, sizes = (e.reshape(len(x), -1).norm(dim=1) for e in (states[_ANALYTIC].x - best, best))
+    signal = (errors / sizes.where(sizes > 0, torch.nan)).nanmedian(0).indices
     # Of a code with several dimensions, it shows the row that holds the most.
-    row = (x if truth is None else truth)[..., :_MOST_ENTRIES].abs().sum(-1).argmax()
+    row = best[signal, ..., :_MOST_ENTRIES].abs().sum(-1).argmax()
 
     def along(values: Tensor) -> np.ndarray:
-        values = values.flatten(0, -2)[row, :_MOST_ENTRIES]
+        values = values[signal].reshape(-1, x.shape[-1])[row, :_MOST_ENTRIES]
         return (values.abs() if values.is_complex() else values).numpy(force=True)
 
     pens = ({} if truth is None else {"true code": _TRUE}) | {_ANALYTIC: _BEFORE, name: _AFTER}

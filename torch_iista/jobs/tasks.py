@@ -33,6 +33,8 @@ Models = Mapping[str, Any]
 MODEL_NAMES = (*RECIPES, "coder")
 #: The report counts firing on this many training signals, or on fewer if they are long.
 _SAMPLE_SIGNALS, _SAMPLE_NUMBERS = 2**15, 2**25
+#: The test signals of which a controller's figure shows one.
+_DRAWN_FROM = 64
 _AIMS = {
     "fit": "fit: the least error, which does not show that the atoms are the signals' causes",
     "features": "features: codes keep only what stands out from the residual, at a cost in fit",
@@ -148,17 +150,17 @@ class NetworkTask(Task):
         return reports
 
     def _what_was_learned(self, name: str, unrolled: UnrolledNet, test: Batch) -> dict[str, Figure]:
-        """If it has a controller, the figure of the first test signal that is not 0."""
+        """If it has a controller, the figure of a typical test signal."""
         layer, data = unrolled.steps[0], self.model.experiment
         if not hasattr(layer, "controller") or not (form := Form.of_layer(layer)):
             return {}
-        first = test.y.flatten(1).any(1).byte().argmax(keepdim=True, dim=0)
+        y, target = (part[:_DRAWN_FROM] for part in test)
         with suppress(FloatingPointError):
-            if problem := problem_inside(self.model.nets[name], unrolled, test.y[first]):
+            if problem := problem_inside(self.model.nets[name], unrolled, y):
                 analytic = form.layer(gamma=data.damping(layer, unrolled.depth))
-                truth = test.target[first] if data.are_codes else None
+                truth = target if data.are_codes else None
                 figure = code_and_thresholds(name, problem, unrolled.steps, analytic, truth)
-                return {f"The first test signal's code and threshold: {name}": figure}
+                return {f"A typical test signal's code and threshold: {name}": figure}
         return {}
 
     def _training_of(self, name: str, test: Batch, reported: Row) -> Row:

@@ -124,7 +124,7 @@ def headline(errors: dict[str, list[str]]) -> None:
     header = ["error in dB", "independent codes", "runs of neighbours", "blurred points", "echoes"]
     publish("../README.md", "learning", header, _rows(rows))
     net, untrained = (_trained("runs", method, 0)[0] for method in ("controller", "untrained"))
-    y, x = (part[:1] for part in _data("runs", 0).test)
+    y, x = (part[:64] for part in _data("runs", 0).test)
     figure = code_and_thresholds(
         "controller", net.example_problem(y), net.steps, untrained.steps[0], x
     )
