@@ -206,6 +206,14 @@ def test_layer_args_take_an_untrained_controller_and_refuse_what_a_checkpoint_wo
             module(other)
 
 
+def test_it_gets_its_own_weights_back_after_a_call_with_others():
+    A, y = randn(8, 12), randn(4, 8)
+    net, other = (nn.Sequential(awake(UnrolledNet(A, controlled(), 3))) for _ in range(2))
+    before = net(y)
+    assert_close(torch.func.functional_call(net, dict(other.named_parameters()), y), other(y))
+    assert_close(net(y), before)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

@@ -101,6 +101,12 @@ class Controlled(SelfTuning):
         if isinstance(other, Controlled):
             self.controller = other.controller
 
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Any:
+        """Under several names, a module would not get its weights back after `functional_call`."""
+        return super().named_modules(memo, prefix, remove_duplicate=True)
+
     def layer_arguments(self) -> dict[str, Any]:
         if type(self) is not Controlled:
             return super().layer_arguments()
