@@ -214,6 +214,29 @@ def test_it_gets_its_own_weights_back_after_a_call_with_others():
     assert_close(net(y), before)
 
 
+class Restless(nn.Module):
+    """It writes over its memory, and updates buffers that its output depends on."""
+
+    width = 5
+
+    def __init__(self):
+        super().__init__()
+        self.norm, self.sense = nn.BatchNorm1d(6), nn.utils.spectral_norm(nn.Linear(6, 5))
+
+    def forward(self, seen, memory):
+        memory += self.sense(self.norm(seen.mT).mT)
+        return memory.tanh() / 4, memory
+
+
+def test_checkpoints_change_nothing_for_a_controller_that_works_in_place():
+    A, y, layer, results = randn(8, 12), randn(4, 8), controlled(Restless()), []
+    for checkpoint in (False, True):
+        net = UnrolledNet(A, layer, 5, checkpoint=checkpoint)
+        gradients = torch.autograd.grad(net(y).square().sum(), [*net.parameters()])
+        results.append((gradients, net.state_dict()))
+    assert_close(*results)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

@@ -151,11 +151,16 @@ class _AsItIsNow:
         self.parts.forward = step.__call__
         if isinstance(problem.operator, nn.Module):
             self.parts["operator"] = problem.operator
-        self.weights = dict(self.parts.named_parameters()) | dict(self.parts.named_buffers())
-        self.weights |= {name: each.clone() for name, each in layer.named_buffers("layer")}
+        self.weights: dict[str, Tensor] | None = None
 
     def __call__(self, problem: Problem, state: State) -> State:
-        return torch.func.functional_call(self.parts, self.weights, (problem, state))
+        if self.weights is not None:
+            return torch.func.functional_call(self.parts, self.weights, (problem, state))
+        # The pass itself runs on the real buffers, which a step may update, as a batch norm does.
+        parts = self.parts
+        self.weights = dict(parts.named_parameters()) | dict(parts.named_buffers())
+        self.weights |= {name: each.clone() for name, each in parts["layer"].named_buffers("layer")}
+        return parts(problem, state)
 
 
 def _contiguous(x: Tensor) -> Tensor:

@@ -72,7 +72,11 @@ class Controlled(SelfTuning):
 
     def consulted(self, seen: Tensor, memory: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         """The controller's corrections and new memory. It gets one dimension before `ndim` more."""
-        given = (seen.to(memory.dtype), memory)
+        # A user's may write over the memory, which a checkpoint or a caller may need again.
+        given = (
+            seen.to(memory.dtype),
+            memory if type(self.controller) is Controller else memory.clone(),
+        )
         flat = [each.reshape(-1, *each.shape[-ndim - 1 :]) for each in given]
         found = self.controller(*flat)
         wanted = [(*flat[1].shape[:-1], len(CORRECTED)), tuple(flat[1].shape)]
