@@ -237,6 +237,29 @@ def test_checkpoints_change_nothing_for_a_controller_that_works_in_place():
     assert_close(*results)
 
 
+def test_a_users_controller_may_be_lazy_or_hold_only_buffers_in_another_dtype():
+    class Linear(nn.Module):
+        width = np.int64(1)
+
+        def __init__(self):
+            super().__init__()
+            self.map = nn.LazyLinear(5, bias=False)
+
+        def forward(self, seen, memory):
+            return self.map(seen), memory
+
+    net, y = UnrolledNet(torch.randn(8, 12), controlled(Linear()), 2), randn(4, 8)
+    expected, linear = net(y), net.steps[0].controller.map
+    linear.weight = nn.Buffer(linear._parameters.pop("weight").detach())
+    assert_close(net(y), expected)
+
+
+def test_in_half_precision_it_takes_the_mean_of_a_long_code():
+    controller, given = Controller(2), (torch.randn(1, 40_000, 6), torch.full((1, 40_000, 2), 2.0))
+    expected, found = controller(*given), controller.half()(*(each.half() for each in given))
+    assert_close(found, expected, atol=0.02, rtol=0, check_dtype=False)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

@@ -59,7 +59,9 @@ class Controller(nn.Module):
         dims, rows = tuple(range(1, seen.ndim - 1)), memory.flatten(0, -2)
         # In these layouts, no product or gradient needs a transposed copy of a large tensor.
         known = rows.addmm(seen.flatten(0, -2), self.sense.weight.T.contiguous()).view(memory.shape)
-        z = self.overall(memory.sum(dims, keepdim=True) / math.prod(memory.shape[1:-1]))
+        wide = torch.promote_types(memory.dtype, torch.float32)  # a long sum overflows in float16
+        mean = memory.sum(dims, keepdim=True, dtype=wide) / math.prod(memory.shape[1:-1])
+        z = self.overall(mean.to(memory.dtype))
         for dim in dims:
             nearby = self._along(known, dim)
             z = torch.add(nearby, z, out=spare(nearby))

@@ -1,6 +1,7 @@
 """The self-tuning form, with a learned controller that corrects the gains of each coefficient."""
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -32,7 +33,11 @@ class Controlled(SelfTuning):
         super().__init__()
         self.controller = Controller(**controller) if isinstance(controller, dict) else controller
         width = getattr(self.controller, "width", None)
-        if not (isinstance(self.controller, nn.Module) and isinstance(width, int) and width > 0):
+        if not (
+            isinstance(self.controller, nn.Module)
+            and isinstance(width, Integral)
+            and int(width) > 0
+        ):
             raise TypeError(
                 "controller must be a Controller(), or another nn.Module whose `width` gives the "
                 f"channels of its memory, not {controller!r}"
@@ -40,8 +45,9 @@ class Controlled(SelfTuning):
 
     def start(self, loss: StandardDescent, gains: Gains) -> ControlledState:
         state = super().start(loss, gains)
-        weight = next(self.controller.parameters(), state.lam)
-        memory = weight.new_zeros((*state.x.shape, self.controller.width))
+        held = (*self.controller.parameters(), *self.controller.buffers(), state.lam)
+        dtype = next(each.dtype for each in held if each.dtype.is_floating_point)
+        memory = state.x.new_zeros((*state.x.shape, self.controller.width), dtype=dtype)
         return ControlledState(*state.tensors(), memory)  # type: ignore[call-arg]
 
     def step(self, loss: StandardDescent, state: Any, gains: Gains) -> SelfTuningState:
