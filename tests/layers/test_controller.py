@@ -265,10 +265,18 @@ def test_mistakes_are_named():
         IISTALayer(controller=Controller())
     with pytest.raises(TypeError, match="whose `width`"):
         controlled(nn.Linear(2, 2))
-    with pytest.raises(ValueError, match="reach"):
+    with pytest.raises(ValueError, match="reach must be a whole number of at least 0"):
         Controller(reach=-1)
+    with pytest.raises(AttributeError, match="keeps the controller that it was made with"):
+        controlled().controller = Controller()
+    problem, forgetful = LeastSquares(randn(8, 12), randn(8)), Halving()
+    with pytest.raises(TypeError, match="cannot go on from a SelfTuningState"):
+        controlled()(problem, IISTALayer(self_tuning=True)(problem))
+    forgetful.forward = lambda seen, memory: (seen[..., :5], None)
+    with pytest.raises(ValueError, match="must return its corrections and its memory"):
+        controlled(forgetful)(problem)
     with pytest.raises(ValueError, match="solve cannot take a layer with a controller"):
-        solve(LeastSquares(randn(8, 12), randn(8)), controlled())
+        solve(problem, controlled())
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ class Layer(Declares, GainHolder, ABC):
                     raise ValueError(f"state.x must have shape {shape}, not {tuple(state.x.shape)}")
                 return self.step(problem, state, gains)
             except AttributeError as error:  # any state will do that has what the step reads
-                if error.obj is not state:
+                if type(error.obj) is not type(state):  # a step may read a converted copy
                     raise
                 raise self.wrong_state(state) from None
 

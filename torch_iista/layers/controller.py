@@ -1,6 +1,7 @@
 """A small recurrent network that corrects the gains of each coefficient."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -44,8 +45,8 @@ class Controller(nn.Module):
     def __init__(self, width: int = 16, reach: int = 2, circular: bool = False) -> None:
         super().__init__()
         require_counts(width=width)
-        if isinstance(reach, bool) or reach != 0:
-            require_counts(reach=reach)
+        if not isinstance(reach, Integral) or reach < 0:
+            raise ValueError(f"reach must be a whole number of at least 0, not {reach!r}")
         self.width, self.reach, self.circular = int(width), int(reach), bool(circular)
         self.sense = nn.Linear(FEATURES, self.width, bias=False)
         self.nearby = nn.Conv1d(self.width, self.width, 2 * self.reach + 1, bias=False)

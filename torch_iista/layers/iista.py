@@ -111,7 +111,8 @@ class IISTALayer(GradientStepLayer):
         kappa: how fast the floor falls as a coefficient grows. A 0 that is not learned leaves the
             ℓ₁ penalty, and its bias.
         controller: for the self-tuning form, a `Controller`, or a dict of its arguments. It learns
-            to correct each coefficient's τ, ρ, κ, k_i and size. All layers of a network share it.
+            to correct each coefficient's τ, ρ, κ, k_i and size. A network makes one copy, which all
+            its layers share: `net.steps[0].controller`.
         rule: a form of your own in place of the three: a `Rule`, or the title of one. Its own gains
             are further arguments.
 
@@ -201,6 +202,11 @@ class IISTALayer(GradientStepLayer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Setting `self_tuning` or `two_sided` later picks the rule again."""
+        if name == "controller" and isinstance(getattr(self, "update_rule", None), Controlled):
+            raise AttributeError(
+                "a layer keeps the controller that it was made with: make another layer, or use "
+                "layer.controller.load_state_dict"
+            )
         before = self._flagged if name in ("self_tuning", "two_sided") else None
         super().__setattr__(name, value)
         if (

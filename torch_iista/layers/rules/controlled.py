@@ -86,7 +86,8 @@ class Controlled(SelfTuning):
         flat = [each.reshape(-1, *each.shape[-ndim - 1 :]) for each in given]
         found = self.controller(*flat)
         wanted = [(*flat[1].shape[:-1], len(CORRECTED)), tuple(flat[1].shape)]
-        if not isinstance(found, tuple | list) or [each.shape for each in found] != wanted:
+        parts = found if isinstance(found, tuple | list) else ()
+        if [getattr(each, "shape", None) for each in parts] != wanted:
             raise ValueError(
                 f"the controller, a {type(self.controller).__name__}, must return its corrections "
                 f"and its memory, in the shapes {wanted[0]} and {wanted[1]}"
