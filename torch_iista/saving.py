@@ -17,7 +17,7 @@ from torch_iista.autoencoder import SparseAutoencoder
 from torch_iista.deepinv import SparseReconstructor
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
-from torch_iista.layers import Layer, Relative
+from torch_iista.layers import Controller, Layer, Relative
 from torch_iista.network import UnrolledNet
 from torch_iista.network.holders import FilterDictionary, FunctionDictionary
 from torch_iista.operators import Convolution
@@ -246,7 +246,10 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
     """
     kind = _class_in(layers, description["class"], Layer)
     shrinkage = _class_in(prox, description["prox"].pop("class"), prox.Prox)(**description["prox"])
-    make = partial(kind, **description["options"], prox=shrinkage)
+    options = description["options"]
+    if "controller" in options:
+        options["controller"] = _rebuild_controller(options["controller"], tensors)
+    make = partial(kind, **options, prox=shrinkage)
     usual = make()
     declared = usual.declared | {
         name: usual.optional[name] for name in description.get("optional", ())
@@ -262,6 +265,17 @@ def _rebuild_layer(description: dict[str, Any], tensors: dict[str, Tensor]) -> L
     layer = build({name: tensors[f"layers.0.{key}"].shape for name, key in build({}).keys.items()})
     layer._version = int(description.get("version", 1))  # which says what its gains mean
     return layer
+
+
+def _rebuild_controller(arguments: dict[str, Any], tensors: dict[str, Tensor]) -> Controller:
+    """Without memory or random numbers of its own, whatever size the header asks for."""
+    with torch.device("meta"):
+        controller = Controller(**arguments)
+    names = controller.state_dict()
+    weights = {name: tensors[f"layers.0.update_rule.controller.{name}"] for name in names}
+    _check_outline(controller, weights)
+    controller.load_state_dict(weights, assign=True)
+    return controller
 
 
 def _check_outline(outline: torch.nn.Module, tensors: dict[str, Tensor]) -> None:

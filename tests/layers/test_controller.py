@@ -260,6 +260,18 @@ def test_in_half_precision_it_takes_the_mean_of_a_long_code():
     assert_close(found, expected, atol=0.02, rtol=0, check_dtype=False)
 
 
+def test_loading_draws_no_weights_and_takes_a_layer_that_was_made_by_its_rule(tmp_path):
+    layer, y = IISTALayer(rule={"title": "controlled", "controller": {}}), randn(4, 8)
+    save(net := awake(UnrolledNet(randn(8, 12), layer, 2)), tmp_path / "net")
+    before = torch.get_rng_state()
+    assert_close(load(tmp_path / "net")(y), net(y))
+    assert torch.get_rng_state().equal(before)
+    net.steps[0].controller.reach = 10**12
+    save(net, tmp_path / "net")
+    with pytest.raises(ValueError, match=r"nearby\.weight' the header asks for"):
+        load(tmp_path / "net")
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

@@ -122,4 +122,5 @@ class Controlled(SelfTuning):
         if type(self) is not Controlled:
             return super().layer_arguments()
         held = self.controller
-        return {"controller": held.arguments() if type(held) is Controller else held}
+        controller = held.arguments() if type(held) is Controller else held
+        return {"self_tuning": True, "two_sided": True, "controller": controller}
