@@ -272,6 +272,14 @@ def test_loading_draws_no_weights_and_takes_a_layer_that_was_made_by_its_rule(tm
         load(tmp_path / "net")
 
 
+def test_a_subclass_of_the_module_may_take_modules_as_its_own_arguments():
+    class WithHead(UnrolledModule):
+        def __init__(self, head, **options):
+            super().__init__(**options)
+
+    assert WithHead(nn.Linear(2, 3)).hparams["head"].out_features == 3
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

@@ -383,19 +383,21 @@ class _KeepBestOnError(Callback):
             module._keep_best()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, is_for_layers: bool = False) -> Any:
     """An option in the types that a checkpoint can be loaded with, without running code."""
     if isinstance(value, Relative):
         return {"relative": _plain(value.factor)}
-    if type(value) is Controller and not value.correct.weight.any():  # it has learned nothing
-        return value.arguments()
-    if isinstance(value, nn.Module):
+    if is_for_layers and isinstance(value, nn.Module):  # a subclass's own options may be modules
+        if type(value) is Controller and not value.correct.weight.any():  # it has learned nothing
+            return value.arguments()
         raise ValueError(
             f"a checkpoint's options cannot hold the code or weights of a {type(value).__name__}: "
             "build an UnrolledNet with it, and pass that in nets"
         )
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {
+            key: _plain(each, is_for_layers or key == "layer_args") for key, each in value.items()
+        }
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     if isinstance(value, np.ndarray):
