@@ -337,11 +337,13 @@ def test_leading_zeros_are_decimal_wherever_they_stand(cli):
 @pytest.mark.parametrize("name", ["controlled", "NNLS", "baseline"])
 def test_a_network_keeps_a_name_that_a_later_release_gave_to_a_method(name):
     def run(*networks):
-        options = {"model.networks": [*networks], "data.baselines": [], "trainer.max_steps": 1}
+        options = {"model.networks": [*networks], "trainer.max_steps": 1}
+        options |= {"data.signal": "nonnegative", "data.baselines": ["nnls"]}
         nets = {name: lambda data, depth: UnrolledNet(data.A, IISTALayer(), depth)}
         return compare(f"with {networks}", ["tiny.yaml"], options, nets=nets, seeds=1)
 
-    assert name in [row["method"] for row in run().records()]
+    (row,) = (row for row in run().records() if row["method"] == name)
+    assert "learned numbers" in row["setting"]
     if name == "controlled":
         with pytest.raises(ValueError, match="empty or taken"):
             run(name)

@@ -120,6 +120,8 @@ class Lineup:
         self.baselines, self.tuner, self.are_codes = baselines, tuner or baselines, are_codes
         self._no_codes = _why_no_codes(baselines, learned)
         self._lacks = {name: lack for name in names if (lack := self._lack(name))}
+        if "nnls" in names and any(each.name == "NNLS" for each in (*learned, *rivals)):
+            self._lacks.setdefault("nnls", "a method of your own has its name")
         self.names = [name for name in names if name not in self._lacks]
         self.left_out = list(self._lacks)
         if leading is None:

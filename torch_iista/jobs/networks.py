@@ -27,7 +27,7 @@ def key_of(name: str) -> str:
 
 
 def require_free_names(names: list[str], in_use: Sequence[str] = ()) -> None:
-    """Only the built-in methods `in_use` take a name, or each new recipe would break a program."""
+    """Only the recipes `in_use` take a name, or each new one would break a program."""
     keys = [key_of(name).lower() for name in names]  # some file systems ignore case
     for name, key in zip(names, map(key_of, names), strict=True):
         is_taken = key in (*in_use, *BASELINE_NAMES) or hasattr(nn.ModuleDict(), key)

@@ -122,8 +122,7 @@ class Options:
         if unfit := [name for name in makers if key_of(name) != name]:
             raise ValueError(f"a name in model.nets must be one short word, unlike {unfit[0]!r}")
         rivals = [each.name for each in data.rivals]
-        in_use = [*options.get("networks", ()), *["NNLS"] * bool(getattr(data, "nonnegative", 0))]
-        require_free_names([*makers, *(nets or {}), *rivals], in_use)
+        require_free_names([*makers, *(nets or {}), *rivals], options.get("networks", ()))
         own = {name: made(name, make, data, options["depth"]) for name, make in makers.items()}
         options |= {"nets": own | dict(nets or {})} if own or nets else {}
         with self._naming_empty_options("model"):
