@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_iista import Controller, Convolution, IISTALayer, UnrolledNet
-from torch_iista.evaluation.thresholds import code_and_thresholds, problem_inside
+from torch_iista.evaluation.thresholds import code_and_thresholds, pass_inside
 from torch_iista.jobs.tasks import NetworkTask
 from torch_iista.lightning import Synthetic, fit
 
@@ -21,8 +21,8 @@ def network(A, depth=3):
 def test_it_draws_the_codes_and_last_thresholds_of_both_rules_inside_a_wrapper():
     A, y, analytic = torch.randn(8, 12), torch.randn(1, 8), IISTALayer(self_tuning=True)
     wrapper = nn.Sequential(nn.Tanh(), net := network(A))
-    problem = problem_inside(wrapper, net, y)
-    codes, thresholds = code_and_thresholds("ours", problem, net.steps, analytic, None).axes
+    problem, steps, _ = pass_inside(wrapper, net, y)
+    codes, thresholds = code_and_thresholds("ours", problem, steps, analytic, None).axes
     for index, each in enumerate((UnrolledNet(A, analytic, 3), net)):
         x, state = each(y.tanh())[0], None
         for layer in each.steps:
@@ -39,6 +39,20 @@ def test_it_draws_the_signal_on_which_the_analytic_rule_has_its_median_error():
     figure = code_and_thresholds("ours", net.example_problem(y), net.steps, analytic, truth)
     x = net(y)[2]
     assert_close(torch.as_tensor(figure.axes[0].lines[1].get_ydata()), x[x != 0])
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("shape", [(1, 8), (8,)])
+def test_it_draws_the_pass_that_a_wrapper_makes_with_its_depth_and_its_start(shape):
+    net, y, analytic = network(torch.randn(8, 12)), torch.randn(shape), IISTALayer(self_tuning=True)
+
+    def wrapper(y):
+        return net(y, depth=2, start=net(y))
+
+    problem, steps, start = pass_inside(wrapper, net, y)
+    codes = code_and_thresholds("ours", problem, steps, analytic, None, start).axes[0]
+    x = wrapper(y)
+    assert_close(torch.as_tensor(codes.lines[1].get_ydata()), x[x != 0])
 
 
 def test_of_a_picture_it_draws_the_row_where_the_true_code_is():

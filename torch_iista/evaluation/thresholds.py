@@ -1,6 +1,7 @@
 """What a controller has learned, on one signal: its code, and the threshold along that code."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torch_iista.evaluation.style import Canvas
-from torch_iista.layers import Layer
+from torch_iista.layers import Layer, State
 from torch_iista.network import UnrolledNet
 from torch_iista.network.loop import run
 from torch_iista.problems import Problem
@@ -23,24 +24,47 @@ _AFTER: dict[str, Any] = {"color": "#2040c0", "marker": "o"}
 
 
 @torch.no_grad()
-def problem_inside(net: nn.Module, unrolled: UnrolledNet, y: Tensor) -> Problem | None:
-    """What `unrolled` is asked when `net`, which may wrap it, is given y."""
-    calls = []
-    with unrolled.steps[0].register_forward_pre_hook(lambda _, given: calls.append(given[0])):
+def pass_inside(
+    net: nn.Module, unrolled: UnrolledNet, y: Tensor
+) -> tuple[Problem, list[Layer], Tensor | None] | None:
+    """The problem, layers and start of the last pass of `unrolled`, when `net` is given y."""
+    passes: list[Any] = []
+
+    def note(layer: nn.Module, given: tuple[Any, ...]) -> None:
+        problem, state = (*given, None)[:2]
+        if not passes or problem is not passes[-1][0]:
+            passes.append((problem, [], state and state.x))
+        passes[-1][1].append(layer)
+
+    with ExitStack() as hooks:
+        for layer in unrolled.layers:
+            hooks.enter_context(layer.register_forward_pre_hook(note))
         net(y)
-    return calls[-1] if calls else None
+    return passes[-1] if passes else None
 
 
 @torch.no_grad()
 def code_and_thresholds(
-    name: str, problem: Problem, steps: Sequence[Layer], analytic: Layer, truth: Tensor | None
+    name: str,
+    problem: Problem,
+    steps: Sequence[Layer],
+    analytic: Layer,
+    truth: Tensor | None,
+    start: Tensor | None = None,
 ) -> Figure:
     """The last x and λ of a network, and of as many analytic steps, for one signal of a batch.
 
     That signal is typical: the analytic rule's error on it is the median.
     """
+
+    def last_state(layers: Sequence[Layer]) -> State:
+        state = run(
+            problem, layers, None if start is None else layers[0].start(problem, start)
+        ).state
+        return state if problem.batch_shape else State(state.x[None], state.lam[None])
+
     each = {_ANALYTIC: [analytic.to(problem.y.real.dtype)] * len(steps), name: steps}
-    states: dict[str, Any] = {label: run(problem, each[label]).state for label in each}
+    states = {label: last_state(each[label]) for label in each}
     x = states[name].x
     if truth is not None and truth.shape != x.shape:  # as for a wrapper that reshapes the codes
         truth = None

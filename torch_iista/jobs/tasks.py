@@ -18,7 +18,7 @@ from torch_iista.evaluation.plots import gains_by_layer, spread_of_signals, trai
 from torch_iista.evaluation.report import Report
 from torch_iista.evaluation.scoring import NMSE, SIMULATED, Row, in_figures, scores_of
 from torch_iista.evaluation.sheets import NO_BETTER, status_of
-from torch_iista.evaluation.thresholds import code_and_thresholds, problem_inside
+from torch_iista.evaluation.thresholds import code_and_thresholds, pass_inside
 from torch_iista.evaluation.verdict import PARTS, verdict
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
 from torch_iista.lightning.data.base import Batch
@@ -156,10 +156,11 @@ class NetworkTask(Task):
             return {}
         y, target = (part[:_DRAWN_FROM] for part in test)
         with suppress(FloatingPointError):
-            if problem := problem_inside(self.model.nets[name], unrolled, y):
+            if seen := pass_inside(self.model.nets[name], unrolled, y):
+                problem, steps, start = seen
                 analytic = form.layer(gamma=data.damping(layer, unrolled.depth))
                 truth = target if data.are_codes else None
-                figure = code_and_thresholds(name, problem, unrolled.steps, analytic, truth)
+                figure = code_and_thresholds(name, problem, steps, analytic, truth, start)
                 return {f"A typical test signal's code and threshold: {name}": figure}
         return {}
 
