@@ -64,6 +64,12 @@ def test_of_a_picture_it_draws_the_row_where_the_true_code_is():
     assert_close(torch.as_tensor(drawn), x[0, 1, 4][x[0, 1, 4] != 0])
 
 
+def test_atoms_are_counted_in_whole_numbers():
+    net = network(torch.randn(8, 20))
+    given = net.example_problem(torch.randn(1, 8)), net.steps, IISTALayer(self_tuning=True), None
+    assert not any(code_and_thresholds("ours", *given).axes[0].get_xticks() % 1)
+
+
 @pytest.mark.slow
 def test_a_report_has_it_for_each_network_with_a_controller():
     data = Synthetic(m=8, n=12, validation_size=8, test_size=8, baselines=[])

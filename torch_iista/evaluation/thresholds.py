@@ -17,7 +17,7 @@ from torch_iista.problems import Problem
 
 #: More of a code would be too dense to read.
 _MOST_ENTRIES = 256
-_ANALYTIC = "analytic gains"
+_ANALYTIC = "analytic rule"
 _TRUE: dict[str, Any] = {"color": "0.75", "linewidth": 3.5}
 _BEFORE: dict[str, Any] = {"color": "#e69500", "marker": "x"}
 _AFTER: dict[str, Any] = {"color": "#2040c0", "marker": "o"}
@@ -89,6 +89,7 @@ def code_and_thresholds(
         used, pen = along(state.x) != 0, pens[label]
         codes.plot(atoms[used], along(state.x)[used], linestyle="", markersize=5, **pen)
         thresholds.plot(atoms, along(state.lam), color=pen["color"], drawstyle="steps-mid")
+    thresholds.locator_params("x", integer=True)
     codes.sharex(thresholds)
     codes.set(ylabel="size of an entry" if x.is_complex() else "non-zero entries")
     thresholds.set(xlabel="atom", ylabel="last threshold λ")
