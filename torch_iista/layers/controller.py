@@ -45,7 +45,7 @@ class Controller(nn.Module):
     def __init__(self, width: int = 16, reach: int = 2, circular: bool = False) -> None:
         super().__init__()
         require_counts(width=width)
-        if not isinstance(reach, Integral) or reach < 0:
+        if not isinstance(reach, int | Integral) or reach < 0:
             raise ValueError(f"reach must be a whole number of at least 0, not {reach!r}")
         self.width, self.reach, self.circular = int(width), int(reach), bool(circular)
         self.sense = nn.Linear(FEATURES, self.width, bias=False)
