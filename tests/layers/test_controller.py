@@ -280,6 +280,16 @@ def test_a_subclass_of_the_module_may_take_modules_as_its_own_arguments():
     assert WithHead(nn.Linear(2, 3)).hparams["head"].out_features == 3
 
 
+@pytest.mark.parametrize("make", [randn, crandn])
+def test_each_filter_is_a_code_of_its_own_also_if_complex_data_have_real_codes(make):
+    net, shapes = UnrolledNet(Convolution(make(3, 1, 4)), controlled(nonnegative=True), 1), []
+    net.steps[0].controller.register_forward_pre_hook(
+        lambda _, given: shapes.append(given[0].shape)
+    )
+    x = net(make(2, 1, 9))
+    assert shapes == [(2 * 3, x.shape[-1], 6)]
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="pass self_tuning=True"):
         IISTALayer(controller=Controller())

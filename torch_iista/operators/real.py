@@ -34,6 +34,7 @@ class OnRealCodes(Operator):
     dtype = property(lambda self: self.operator.dtype.to_real())
     signal_dtype = property(lambda self: self.operator.signal_dtype)
     code_shape = property(lambda self: self.operator.code_shape)
+    position_ndim = property(lambda self: self.operator.position_ndim)
     requires_grad = property(lambda self: self.operator.requires_grad)
     squared_norm = property(lambda self: self.operator.squared_norm)  # still a bound
     atom_norms = property(lambda self: self.operator.atom_norms)

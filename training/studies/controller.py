@@ -74,7 +74,7 @@ def solvers(task: str, snr_db: float, validation: Pair, scoring: Scoring) -> dic
         x = _in_parts(partial(RIVALS["sparse_bayes"], A), y, **options)
         return x.relu() if nonnegative else x
 
-    told = [snr_db - 6, snr_db - 3, snr_db, snr_db + 3]
+    told = [snr_db + change for change in (-18, -12, -6, 0, 6)]
     rivals = {
         "`sparse_encode`": {"function": encode, "snr_db": [None, *told]},
         "sparse Bayesian learning": {"function": bayes, "snr_db": told},
@@ -155,7 +155,7 @@ def lines(folder: Path) -> None:
     frequencies = torch.tensor(np.load(folder / "f.npy"))
     for snr in snrs:
         y = torch.tensor([1, 1j] @ np.load(folder / f"{snr}.0dB.npy"), dtype=torch.complex64)
-        validation = _draw(LINES["simulate"], TUNING_SIZE // 2, 100, snr=(snr, snr))
+        validation = _draw(LINES["simulate"], TUNING_SIZE, 100, snr=(snr, snr))
         methods = {NETWORKS[m]: [network("lines", m, seed) for seed in SEEDS] for m in NETWORKS}
         for name, solver in solvers(
             "lines", snr, validation, Scoring({"missed": missed}, "missed")

@@ -1,7 +1,8 @@
 """The tasks of `controller.py`, each method's settings, and a cache of the trained networks.
 
 The settings were chosen on simulated signals that are in no test set. On each task, the steps give
-the CNN and the controller the same time.
+the CNN about the controller's time, or more. The cache knows only these settings, so empty it after
+any change to the code.
 """
 
 import hashlib
@@ -37,7 +38,7 @@ class Task:
     data: partial[Any]
     controller: Plan
     cnn: Plan | None = None
-    #: For the network without a controller, if it does better with settings of its own.
+    #: For the network without a controller, whose gains have settled after these steps.
     gains: Plan | None = None
 
 
@@ -66,12 +67,19 @@ TASKS = {
         _simulated("GAUSSIAN", "runs"),
         Plan(1700, _unrolled(28, 0.5, 0.02, 0.008), {"reach": 1, "circular": True}),
         Plan(8500, _CNN[0], _CNN[1] | {"circular": True}),
+        Plan(1500, _unrolled(28, 0, 0.03)),
     ),
     "emitters": Task(
-        _simulated("BLUR", "emitters"), Plan(3000, _unrolled(16, 0.1, 0.02)), Plan(10500, *_CNN)
+        _simulated("BLUR", "emitters"),
+        Plan(3000, _unrolled(16, 0.1, 0.02)),
+        Plan(10500, *_CNN),
+        Plan(1500, _unrolled(16, 0, 0.03)),
     ),
     "seismic": Task(
-        _simulated("RICKER", "seismic"), Plan(2400, _unrolled(20, 0.3, 0.015)), Plan(10500, *_CNN)
+        _simulated("RICKER", "seismic"),
+        Plan(2400, _unrolled(20, 0.3, 0.015)),
+        Plan(10500, *_CNN),
+        Plan(1500, _unrolled(20, 0, 0.03)),
     ),
     "lines": Task(
         partial(Simulated, LINES["A"], LINES["simulate"], batch_size=32),

@@ -33,11 +33,8 @@ class Controlled(SelfTuning):
         super().__init__()
         self.controller = Controller(**controller) if isinstance(controller, dict) else controller
         width = getattr(self.controller, "width", None)
-        if not (
-            isinstance(self.controller, nn.Module)
-            and isinstance(width, Integral)
-            and int(width) > 0
-        ):
+        has_width = isinstance(width, Integral) and int(width) > 0
+        if not (isinstance(self.controller, nn.Module) and has_width):
             raise TypeError(
                 "controller must be a Controller(), or another nn.Module whose `width` gives the "
                 f"channels of its memory, not {controller!r}"
@@ -79,10 +76,8 @@ class Controlled(SelfTuning):
     def consulted(self, seen: Tensor, memory: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         """The controller's corrections and new memory. It gets one dimension before `ndim` more."""
         # A user's may write over the memory, which a checkpoint or a caller may need again.
-        given = (
-            seen.to(memory.dtype),
-            memory if type(self.controller) is Controller else memory.clone(),
-        )
+        lent = memory if type(self.controller) is Controller else memory.clone()
+        given = seen.to(memory.dtype), lent
         flat = [each.reshape(-1, *each.shape[-ndim - 1 :]) for each in given]
         found = self.controller(*flat)
         wanted = [(*flat[1].shape[:-1], len(CORRECTED)), tuple(flat[1].shape)]
