@@ -88,27 +88,43 @@ def solvers(task: str, snr_db: float, validation: Pair, scoring: Scoring) -> dic
     return tuned
 
 
+@cache
+def methods_of(task: str, snr_db: int) -> dict[str, list[Method]]:
+    """Every method at each seed. The solvers are the same at all."""
+    validation, scoring = _data(task, 0).validation, Scoring()
+    if task == "lines":
+        validation = _draw(LINES["simulate"], TUNING_SIZE, 100, snr=(snr_db, snr_db))
+        scoring = Scoring({"missed": LINES["missed"]}, "missed")
+    tuned = solvers(task, snr_db, validation, scoring)
+    networks = {NETWORKS[each]: [network(task, each, s) for s in SEEDS] for each in NETWORKS}
+    return networks | {name: [solver] * len(SEEDS) for name, solver in tuned.items()}
+
+
 def structured() -> None:
     errors: dict[str, list[str]] = {}
-    times: dict[str, list[str]] = {}
     for column, (task, snr_db) in enumerate(SNRS.items()):
-        methods = {NETWORKS[m]: [network(task, m, seed) for seed in SEEDS] for m in NETWORKS}
-        for name, solver in solvers(task, snr_db, _data(task, 0).validation, Scoring()).items():
-            methods[name] = [solver] * len(SEEDS)
-        for name, each in methods.items():
+        for name, each in methods_of(task, snr_db).items():
             found = []
             for method, seed in zip(each, SEEDS, strict=True):
                 y, x = _data(task, seed).test
-                estimate, time = method.timed(y)
-                typical = each_nmse_db(estimate.x, x).median().item()
-                found.append((nmse_db(estimate.x, x), typical, time))
+                estimate = method.run(y).x
+                found.append((nmse_db(estimate, x), each_nmse_db(estimate, x).median().item()))
             print(task, name, "at each seed:", [decibels(one[0]) for one in found], flush=True)
-            error, typical, time = map(median, zip(*found, strict=True))
-            errors.setdefault(name, [""] * 3)[column] = f"{decibels(error)} / {decibels(typical)}"
-            times.setdefault(name, [""] * 3)[column] = f"{time:,.0f}"
+            cell = " / ".join(decibels(median(scores)) for scores in zip(*found, strict=True))
+            errors.setdefault(name, [""] * len(SNRS))[column] = cell
     publish("controller.md", "errors", ["NMSE / median signal", *SNRS], _rows(errors))
-    publish("controller.md", "times", ["µs for a signal", *SNRS], _rows(times))
     headline(errors)
+
+
+def times() -> None:
+    rows: dict[str, list[str]] = {}
+    tasks = SNRS | {"lines": 20}
+    for column, (task, snr_db) in enumerate(tasks.items()):
+        for name, (method, *_) in methods_of(task, snr_db).items():
+            y = _data(task, 0).test.y[: None if name in NETWORKS.values() else 256]
+            time = median(method.timed(y)[1] for _ in range(3))
+            rows.setdefault(name, [""] * len(tasks))[column] = f"{time:,.0f}"
+    publish("controller.md", "times", ["µs for a signal", *tasks], _rows(rows))
 
 
 def headline(errors: dict[str, list[str]]) -> None:
@@ -150,24 +166,13 @@ def unfamiliar() -> None:
 
 def lines(folder: Path) -> None:
     rows: dict[str, list[str]] = {}
-    times: dict[str, list[float]] = {}
-    snrs, missed = (0, 10, 20, 30), LINES["missed"]
-    frequencies = torch.tensor(np.load(folder / "f.npy"))
+    snrs, frequencies = (0, 10, 20, 30), torch.tensor(np.load(folder / "f.npy"))
     for snr in snrs:
         y = torch.tensor([1, 1j] @ np.load(folder / f"{snr}.0dB.npy"), dtype=torch.complex64)
-        validation = _draw(LINES["simulate"], TUNING_SIZE, 100, snr=(snr, snr))
-        methods = {NETWORKS[m]: [network("lines", m, seed) for seed in SEEDS] for m in NETWORKS}
-        for name, solver in solvers(
-            "lines", snr, validation, Scoring({"missed": missed}, "missed")
-        ).items():
-            methods[name] = [solver]
-        for name, each in methods.items():
-            timed = [method.timed(y) for method in each]
-            found = [missed(estimate.x, frequencies).item() for estimate, _ in timed]
+        for name, each in methods_of("lines", snr).items():
+            found = [LINES["missed"](method.run(y).x, frequencies).item() for method in set(each)]
             rows.setdefault(name, []).append(f"{median(found):.1f}")
-            times[name] = [*times.get(name, []), *(time for _, time in timed)]
-    rows = {name: [*row, f"{median(times[name]):,.0f}"] for name, row in rows.items()}
-    header = ["per cent missed", *(f"SNR {snr}" for snr in snrs), "µs for a signal"]
+    header = ["per cent missed", *(f"SNR {snr}" for snr in snrs)]
     publish("controller.md", "lines", header, _rows(rows))
 
 
@@ -210,3 +215,4 @@ if __name__ == "__main__":
         lines(Path(sys.argv[1]))
         structured()
         unfamiliar()
+        times()

@@ -125,6 +125,7 @@ def trained(name: str, method: str, seed: int) -> tuple[Any, float]:
     else:
         layer = {"controller": plan.shape} | (NO_INTEGRAL if method == "no integral" else {})
         module = UnrolledModule(["controlled"], layer_args={"controlled": layer}, **plan.model)
+    module.hparams["keep_going"] = True  # one that collapses is scored at its best weights
     is_cached = path.exists()
     if is_cached:  # the weights hold γ
         module.hparams["tune_gamma"] = False
@@ -133,6 +134,8 @@ def trained(name: str, method: str, seed: int) -> tuple[Any, float]:
     if not is_cached:
         if method != "untrained":
             fit(module, data, plan.steps)
+            for failure in module.keeper.failures.values():
+                print(path.stem, failure, flush=True)
         path.parent.mkdir(parents=True, exist_ok=True)
         torch.save([net.state_dict(), (time.process_time() - start) / 60], path)
     weights, minutes = torch.load(path)
