@@ -121,7 +121,7 @@ def times() -> None:
     tasks = SNRS | {"lines": 20}
     for column, (task, snr_db) in enumerate(tasks.items()):
         for name, (method, *_) in methods_of(task, snr_db).items():
-            y = _data(task, 0).test.y[: None if name in NETWORKS.values() else 256]
+            y = _data(task, 0).test.y[: None if name in NETWORKS.values() else 128]
             time = median(method.timed(y)[1] for _ in range(3))
             rows.setdefault(name, [""] * len(tasks))[column] = f"{time:,.0f}"
     publish("controller.md", "times", ["µs for a signal", *tasks], _rows(rows))
