@@ -25,9 +25,8 @@ def kernel_for(backend: Backend, problem: Problem, steps: list[Layer]) -> Kernel
         return None
     kernel, need = steps[0].fused_kernel, None
     if kernel is None:
-        need = (
-            f"a layer with a fused kernel, such as IISTALayer(), not this {type(steps[0]).__name__}"
-        )
+        example = "IISTALayer without a controller"
+        need = f"a layer with a fused kernel, such as {example}, not {type(steps[0]).__name__}"
     elif [*map(_KERNEL_OF, steps)].count(kernel) < len(steps):
         need = "the same kind of layer at every depth"
     elif torch_internals.have_hooks(steps, or_global=backend != "fused"):
