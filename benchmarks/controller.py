@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from benchmarks.against_eager import saved_bytes
 from benchmarks.timing import interleaved, print_table, threads
 from torch_iista import Controller, IISTALayer, UnrolledNet
 
@@ -22,18 +23,6 @@ def train(net: UnrolledNet, y: Tensor) -> None:
     net(y).square().sum().backward()
 
 
-def megabytes_kept(net: UnrolledNet, y: Tensor) -> float:
-    kept = {}
-
-    def note(tensor: Tensor) -> Tensor:
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        net(y)
-    return sum(kept.values()) / 1e6
-
-
 def main() -> None:
     torch.manual_seed(0)
     rows = []
@@ -48,7 +37,7 @@ def main() -> None:
         }
         with threads(1):
             times = interleaved(jobs, rounds=5, turn=0.3)
-        ratio, kept = times["step"] / times["alone"], megabytes_kept(ours, y[:32])
+        ratio, kept = times["step"] / times["alone"], saved_bytes(ours, y[:32]) / 1e6
         rows.append([length, 1e6 * times["inference"] / len(y), 1e3 * times["step"], ratio, kept])
     header = [
         "atoms",
