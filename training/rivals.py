@@ -16,6 +16,7 @@ def sparse_bayes(
     power = y.abs().square().mean(-1, keepdim=True).clamp(min=1e-20)
     noise, y = 1 / (1 + 10 ** (snr_db / 10)), y / power.sqrt()
     variances = torch.full((len(y), A.shape[1]), len(A) / A.shape[1])
+    both = torch.cat([A.expand(len(y), -1, -1), y[..., None]], 2)
 
     def coupled(values: Tensor) -> Tensor:
         return values + coupling * (values.roll(1, -1) + values.roll(-1, -1))
@@ -24,7 +25,6 @@ def sparse_bayes(
         covariance = (A * variances[:, None]) @ A.mH
         covariance.diagonal(dim1=1, dim2=2).add_(noise)
         factor = torch.linalg.cholesky(covariance)
-        both = torch.cat([A.expand(len(y), -1, -1), y[..., None]], 2)
         atoms, signal = torch.linalg.solve_triangular(factor, both, upper=False).split(
             A.shape[1], 2
         )

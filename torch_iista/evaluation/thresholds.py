@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from torch_iista.evaluation.style import Canvas
+from torch_iista.evaluation.style import Canvas, line
 from torch_iista.layers import Layer, State
 from torch_iista.network import UnrolledNet
 from torch_iista.network.loop import run
@@ -19,8 +19,8 @@ from torch_iista.problems import Problem
 _MOST_ENTRIES = 256
 _ANALYTIC = "analytic rule"
 _TRUE: dict[str, Any] = {"color": "0.75", "linewidth": 3.5}
-_BEFORE: dict[str, Any] = {"color": "#e69500", "marker": "x"}
-_AFTER: dict[str, Any] = {"color": "#2040c0", "marker": "o"}
+_BEFORE: dict[str, Any] = {"color": line("self_tuning, untrained")["color"], "marker": "x"}
+_AFTER: dict[str, Any] = {"color": line("controlled")["color"], "marker": "o"}
 
 
 @torch.no_grad()

@@ -74,7 +74,7 @@ def solvers(task: str, snr_db: float, validation: Pair, scoring: Scoring) -> dic
         x = _in_parts(partial(RIVALS["sparse_bayes"], A), y, **options)
         return x.relu() if nonnegative else x
 
-    told = [snr_db + change for change in (-18, -12, -6, 0, 6)]
+    told = [snr_db + change for change in range(-24, 19, 6)]
     rivals = {
         "`sparse_encode`": {"function": encode, "snr_db": [None, *told]},
         "sparse Bayesian learning": {"function": bayes, "snr_db": told},
