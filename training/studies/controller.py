@@ -74,10 +74,11 @@ def solvers(task: str, snr_db: float, validation: Pair, scoring: Scoring) -> dic
         x = _in_parts(partial(RIVALS["sparse_bayes"], A), y, **options)
         return x.relu() if nonnegative else x
 
-    told = [snr_db + change for change in range(-24, 19, 6)]
+    told = [snr_db + change for change in range(-30, 19, 6)]
     rivals = {
         "`sparse_encode`": {"function": encode, "snr_db": [None, *told]},
-        "sparse Bayesian learning": {"function": bayes, "snr_db": told},
+        # With less noise than that, its factorisation fails in float32.
+        "sparse Bayesian learning": {"function": bayes, "snr_db": told[:-2]},
     }
     if task == "runs":
         coupled = {"snr_db": snr_db - 3, "steps": 100, "coupling": 1, "shape": [0.5, 0.6, 0.75]}
