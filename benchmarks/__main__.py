@@ -12,6 +12,7 @@ NAMES = (
     "start_up",
     "scale",
     "convolution",
+    "blocks",
     "encoding",
     "budget",
     "lists",

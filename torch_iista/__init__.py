@@ -9,7 +9,13 @@ from torch_iista.layers import (
     IISTALayer,
     Relative,
 )
-from torch_iista.network import UnrolledNet
+from torch_iista.network import (
+    SparseCoding,
+    SparseCoding1d,
+    SparseCoding2d,
+    SparseCoding3d,
+    UnrolledNet,
+)
 from torch_iista.operators import Composed, Convolution, MatrixFree
 from torch_iista.operators.snapshots import clear_caches
 from torch_iista.problems import LeastSquares, Logistic, SmoothLoss
@@ -62,6 +68,10 @@ __all__ = [
     "SmoothLoss",
     "Solution",
     "SparseAutoencoder",
+    "SparseCoding",
+    "SparseCoding1d",
+    "SparseCoding2d",
+    "SparseCoding3d",
     "UnrolledNet",
     "VAMPLayer",
     "calibrate",

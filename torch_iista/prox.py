@@ -96,7 +96,9 @@ class NonNegative(Prox):
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
         if z.is_complex():
             raise ValueError("nonnegative=True needs real data: complex numbers have no sign")
-        return (z - threshold).relu()
+        is_small = isinstance(threshold, Tensor) and threshold.shape != z.shape
+        # The backward of a subtraction would negate a whole code's gradient before it sums that.
+        return (z + -threshold if is_small else z - threshold).relu_()
 
 
 @dataclass(frozen=True)

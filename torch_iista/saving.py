@@ -12,13 +12,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torch_iista import layers, problems, prox
+from torch_iista import layers, network, problems, prox
 from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.backends import checked
 from torch_iista.deepinv import SparseReconstructor
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.limits import check_bytes, check_depth
 from torch_iista.layers import Controller, Layer, Relative
 from torch_iista.network import UnrolledNet
+from torch_iista.network.blocks import SparseBlock
 from torch_iista.network.holders import FilterDictionary, FunctionDictionary
 from torch_iista.operators import Convolution
 from torch_iista.support.memory import naming_lack_of_memory
@@ -120,7 +122,12 @@ def describe(net: Model) -> dict[str, Any]:
         **{name: shape for name, shape in shapes.items() if shape},
         "problem": _name_in(problems, net.problem),
         "layer": described,
+        **({"block": _describe_block(net)} if isinstance(net, SparseBlock) else {}),
     }
+
+
+def _describe_block(block: SparseBlock) -> dict[str, Any]:
+    return {"class": _name_in(network, type(block)), "sizes": block.sizes, "recipe": block.recipe}
 
 
 def _describe_layer(layer: Layer) -> dict[str, Any]:
@@ -221,7 +228,11 @@ def _rebuild_network(description: dict[str, Any], tensors: dict[str, Tensor]) ->
     if stored != (1 if description["tied"] is True else description["depth"]):
         raise ValueError(f"the header has {description['depth']} layers, but the file {stored}")
 
+    block = description.pop("block", None)
+
     def build(weights: dict[str, Tensor]) -> UnrolledNet:
+        if block:
+            return _empty_block(block, layer, description)
         D, sensing = weights["dictionary.weight"], weights.get("dictionary.sensing")
         A = D if stride is None else Convolution(D, stride, size)
         Phi = sensing if sensing_stride is None else Convolution(sensing, sensing_stride)  # type: ignore[arg-type]
@@ -236,6 +247,15 @@ def _rebuild_network(description: dict[str, Any], tensors: dict[str, Tensor]) ->
     net = build(tensors)
     net.load_state_dict(tensors, assign=True)  # which keeps each tensor's dtype
     _check_fixed_gains(net)
+    return net
+
+
+def _empty_block(block: dict[str, Any], layer: Layer, description: dict[str, Any]) -> SparseBlock:
+    """On the meta device, so that it takes no memory and no random numbers."""
+    kind = _class_in(network, block["class"], SparseBlock)
+    options = {name: description[name] for name in ("depth", "tied", "checkpoint")}
+    net = kind(**block["sizes"], **(block["recipe"] or {"layer": layer}), **options, device="meta")
+    net.backend, net.keep_dtype = checked(description["backend"]), "keep_dtype" in description
     return net
 
 

@@ -46,9 +46,9 @@ class Interval:
     def constrain(self, raw: Tensor) -> Tensor:
         low, high = self._ends
         if low is not None and high is not None:
-            value = low + (high - low) * raw.clamp(-_SATURATION, _SATURATION).sigmoid()
+            value = _stretched(raw.clamp(-_SATURATION, _SATURATION).sigmoid(), low, high - low)
         elif low is not None:
-            value = low + raw.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
+            value = _stretched(raw.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp(), low, 1)
         elif high is not None:
             value = high - (-raw).clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
         else:
@@ -88,6 +88,12 @@ class Interval:
 
     def __str__(self) -> str:
         return f"({describe(self.low)}, {describe(self.high)})"
+
+
+def _stretched(value: Tensor, low: float | Tensor, width: float | Tensor) -> Tensor:
+    """low + width·value. In a small network, even adding 0 costs a share of the time."""
+    value = value * width if isinstance(width, Tensor) or width != 1 else value
+    return value + low if isinstance(low, Tensor) or low != 0 else value
 
 
 REAL = Interval()

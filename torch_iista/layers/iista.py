@@ -260,6 +260,8 @@ class IISTALayer(GradientStepLayer):
         if not each:
             return super().course(problem, stack, x)
         loss = (loss or rule.descent(self, problem, each[0])).for_a_pass().starting_at(x)
+        if quicker := rule.course(loss, each):
+            return quicker
         steps = [
             partial(_step, layer.update_rule, loss, gains)
             for layer, gains in zip(stack, each, strict=True)

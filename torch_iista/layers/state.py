@@ -57,3 +57,5 @@ class Course:
     steps: list[Any]
     #: What a code of 1 stands for in the states, if not for itself.
     units: Tensor | None = None
+    #: Whether the codes alone give every gain a gradient. `State.controller` is then not asked.
+    reaches_all_gains: bool = False

@@ -86,7 +86,7 @@ class Dictionary(nn.Module):
     def _made(self, atoms: Array | None, *absorbed: Tensor) -> Operator:
         if atoms is not None:
             held = [as_tensor(atoms, "dictionary"), *absorbed]
-            return snapshot(self._build, *held, owner=self, key=("given", len(held)))
+            return snapshot(self.operator_of, *held, owner=self, key=("given", len(held)))
         held = [self.weight, *absorbed]
         # The stand-ins are of other tensors if `functional_call` has lent the module those.
         if is_exported() and untraced(lambda: all(map(stands_for, held, self._real))):
@@ -98,11 +98,12 @@ class Dictionary(nn.Module):
     def decode(self, x: Tensor, size: Sequence[int] | None, atoms: Array | None) -> Tensor:
         raise NotImplementedError
 
-    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+    def operator_of(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+        """A new operator with just these atoms, and this matrix Φ if it absorbs one."""
         raise NotImplementedError
 
     def _own(self, weight: Tensor, sensing: Tensor | None = None) -> Operator:
-        return self._build(self._constrained(weight), sensing)
+        return self.operator_of(self._constrained(weight), sensing)
 
     def _constrained(self, weight: Tensor) -> Tensor:
         return weight / safe_divisor(norm(weight, self.atom_dims)) if self.learn else weight
@@ -150,7 +151,7 @@ class MatrixDictionary(Dictionary):
             return _sparse_product(D.to(dtype), x.to(dtype))
         return matvec(D.to(dtype), as_tensor(x, "x").to(dtype))
 
-    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+    def operator_of(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         if sensing is None:
             return Matrix(atoms)
         if atoms.shape[-2:-1] != sensing.shape[-1:]:
@@ -179,7 +180,7 @@ class FilterDictionary(Dictionary):
         D = Convolution(self.atoms if atoms is None else atoms, self.stride, self.size)
         return D(as_tensor(x, "x"), size)
 
-    def _build(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
+    def operator_of(self, atoms: Tensor, sensing: Tensor | None = None) -> Operator:
         return Convolution(atoms, self.stride, self.size).frozen()
 
     def extra_repr(self) -> str:

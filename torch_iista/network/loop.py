@@ -33,10 +33,15 @@ class Pass:
     def codes(self) -> Tensor:
         return torch.stack(self.iterates) if self.iterates else self.state.x
 
-    def dense_codes(self, problem: Problem, units: Tensor | None = None) -> Tensor:
+    def dense_codes(
+        self,
+        problem: Problem,
+        units: Tensor | None = None,
+        layout: torch.memory_format = torch.contiguous_format,
+    ) -> Tensor:
         """`codes`, for a state that may hold them in another form, or in these units."""
         each = [self.state.dense(x, problem) for x in self.iterates or [self.state.x]]
-        each = [_contiguous(x if units is None else x * units) for x in each]
+        each = [_contiguous(x if units is None else x * units, layout) for x in each]
         return torch.stack(each) if self.iterates else each[0]
 
 
@@ -163,11 +168,13 @@ class _AsItIsNow:
         return parts(problem, state)
 
 
-def _contiguous(x: Tensor) -> Tensor:
+def _contiguous(x: Tensor, layout: torch.memory_format = torch.contiguous_format) -> Tensor:
     """Its gradient returns in x's own layout: arithmetic on mixed layouts is five times slower."""
-    if is_traced() or x.is_contiguous():
+    if is_traced():
+        return x if layout == torch.contiguous_format else x.contiguous(memory_format=layout)
+    if x.is_contiguous(memory_format=layout):
         return x
     order = sorted(range(x.ndim), key=lambda dim: -x.stride()[dim])
     laid_out = x.permute(order)
     laid_out = laid_out.flatten().view(laid_out.shape)  # whose backward makes the copy
-    return laid_out.movedim(tuple(range(x.ndim)), order).contiguous()
+    return laid_out.movedim(tuple(range(x.ndim)), order).contiguous(memory_format=layout)

@@ -169,20 +169,29 @@ class UnrolledNet(nn.Module):
         if dictionary is sensing is start is None and not all_layers:
             x = self._of_one_signal(y, steps)
             if x is not None:
-                return in_dtype_of(x, y) if self.keep_dtype else x  # type: ignore[arg-type]
-        source = self.dictionary
-        with full_precision(source.weight.device):
-            operator = source.operator(dictionary, sensing).for_steps()
-            problem = steps[0].posed(self.problem(operator, y))
-            x = self._unroll(problem, steps, all_layers, start)
-        if self.keep_dtype:
-            x = in_dtype_of(x, as_tensor(y, "y"))
+                return self._as_result(x, y)
+        problem = self._problem_for(y, dictionary, sensing)
+        with full_precision(problem.y.device):
+            x = self._unroll(problem, steps, all_layers, start, self._layout_for(y))
+        x = self._as_result(x, y)
         if is_on_host(x) and not is_finite(x):
             raise FloatingPointError(
                 "the network diverged: its codes are not finite. Its gains are unstable for this "
                 "input, or the codes are too large for the dtype"
             )
         return x
+
+    def _problem_for(self, y: Array, dictionary: Any = None, sensing: Any = None) -> Problem:
+        source = self.dictionary
+        with full_precision(source.weight.device):
+            operator = source.operator(dictionary, sensing).for_steps()
+            return self.layers[0].posed(self.problem(operator, y))  # type: ignore[operator]
+
+    def _layout_for(self, y: Array) -> torch.memory_format:
+        return torch.contiguous_format
+
+    def _as_result(self, x: Tensor, y: Array) -> Tensor:
+        return in_dtype_of(x, as_tensor(y, "y")) if self.keep_dtype else x
 
     def _of_one_signal(self, y: Any, steps: list[Layer]) -> Tensor | None:
         """Its codes as a frozen network finds them, if it can. The checks take longer than that."""
@@ -206,7 +215,12 @@ class UnrolledNet(nn.Module):
         return steps[:1] * depth if self.tied is True else steps[:depth]
 
     def _unroll(
-        self, problem: Problem, steps: list[Layer], all_layers: bool, start: Array | None
+        self,
+        problem: Problem,
+        steps: list[Layer],
+        all_layers: bool,
+        start: Array | None,
+        layout: torch.memory_format = torch.contiguous_format,
     ) -> Tensor:
         saves_memory = self.checkpoint and torch.is_grad_enabled()
         with adapting_once(steps, problem.y):
@@ -220,9 +234,11 @@ class UnrolledNet(nn.Module):
                     return codes
                 way = steps[0].course(problem, steps, x)
             done = run_and_adapt(problem, steps, way, all_layers, saves_memory)
-        x = done.dense_codes(problem, way.units)
+        x = done.dense_codes(problem, way.units, layout)
         if not torch.is_grad_enabled():
             return x
+        if way.reaches_all_gains:  # backward needs the last x, and the caller may write to this
+            return x.clone() if x is done.state.x else x
         controller = done.state.controller()
         if not controller.requires_grad:
             return x
@@ -257,12 +273,12 @@ class UnrolledNet(nn.Module):
 
     def example_problem(self, y: Array | None = None) -> Problem:
         """The problem that the layers meet for y, or for one signal that is all ones."""
-        operator = self.dictionary.operator()
         if y is None:
+            operator = self.dictionary.operator()
             shape = self.steps[0].prox.smallest_batch(operator.code_ndim) + operator.code_shape
             x = self.dictionary.weight.new_ones(shape, dtype=operator.dtype)
             y = torch.ones_like(operator(x))
-        return self.steps[0].posed(self.problem(operator, y))
+        return self._problem_for(y)
 
     def frozen(self) -> FrozenNet:
         """A copy for deployment, which is quicker on a few signals since it cannot be changed.

@@ -117,6 +117,12 @@ class Operator(Declares, ABC):
         """Numbers in the batch's shape, made to broadcast to codes."""
         return values.reshape(values.shape + (1,) * self.code_ndim)
 
+    def for_each_signal(self, values: Tensor) -> Tensor:
+        """Numbers that are the same all over a code, made to broadcast to signals in its place."""
+        if self.code_ndim == self.signal_ndim:
+            return values
+        return values.reshape(values.shape[: -self.code_ndim] + (1,) * self.signal_ndim)
+
     def measured_overlap(self, zeros: Tensor) -> Overlap:
         """That of AᴴA, for a batch of codes like these. Meant for a `normalized` operator."""
         if self.is_convolution:  # it treats all signals alike, so one of them will do

@@ -22,6 +22,9 @@ from torch_iista.support.tensors import (
     working_dtype,
 )
 
+#: With no more channels than this, a CPU is quicker on interleaved codes, also at stride 1.
+_FEW_CHANNELS = 4
+
 
 class Convolution(Operator):
     """A signal as a sum of shifted filters, in one, two or three dimensions.
@@ -51,6 +54,7 @@ class Convolution(Operator):
     size: tuple[int, ...] | None = None
     #: Whether its codes keep all filters of one place together in memory. See `for_steps`.
     _is_interleaved = False
+    _half: torch.dtype | None = None
 
     def __init__(
         self, filters: Array, stride: int | Sequence[int] = 1, size: Sequence[int] | None = None
@@ -100,27 +104,35 @@ class Convolution(Operator):
             signal = functional.pad(whole, list(chain(*cuts[::-1]))).contiguous()
         else:
             both, rest = _on_both_sides(margins)
-            whole = convolve(flat, filters, stride=self.stride, padding=both)
-            signal = functional.pad(whole, [-margin for margin in rest])
+            whole = convolve(flat, self._laid_out(filters), stride=self.stride, padding=both)
+            signal = _padded(whole, [-margin for margin in rest])
+            signal = signal.contiguous() if self._is_interleaved else signal
         return signal.reshape(x.shape[: -self.code_ndim] + signal.shape[1:])
 
     def adjoint(self, y: Tensor) -> Tensor:
         size = self._spatial_size(y, "y", self.filters.shape[1])
-        padded, filters = self._operands(functional.pad(y, self.margins(size)))
-        if self._is_in_phases(padded):
-            convolve = getattr(functional, f"conv{len(size)}d")
-            x = convolve(in_phases(padded, self.stride), self._phases_of(filters).conj())
+        (flat, filters), margins = self._operands(y), self.margins(size)
+        convolve = getattr(functional, f"conv{len(size)}d")
+        if sliding.is_quicker_in_blocks(filters, self.stride):
+            x = sliding.correlate(functional.pad(flat, margins), filters.conj(), self.stride)
+        elif self._is_in_phases(flat):
+            phases = in_phases(functional.pad(flat, margins), self.stride)
+            x = convolve(phases, self._phases_of(filters).conj())
             x = x if self._is_interleaved else x.contiguous()
         else:
-            x = sliding.correlate(padded, filters.conj(), self.stride)
+            both, rest = _on_both_sides(margins)
+            filters = self._laid_out(filters).conj()
+            x = convolve(_padded(flat, rest), filters, stride=self.stride, padding=both)
         return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
 
     def for_steps(self) -> "Convolution":
-        is_quicker = self.is_convolution and self._is_in_phases(self.filters)
-        return copy_with(self, _is_interleaved=True) if is_quicker and self.code_ndim == 3 else self
+        if not (self.is_convolution and self.code_ndim == 3 and self.filters.is_cpu) or is_traced():
+            return self
+        is_quicker = max(self.stride) > 1 or self.filters.shape[1] <= _FEW_CHANNELS
+        return copy_with(self, _is_interleaved=True) if is_quicker else self
 
     def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
-        if not (self._is_interleaved and self._is_in_phases(like)):
+        if not self._is_interleaved:
             return super().zeros(batch, like)
         filters, *places = self.code_shape
         return like.new_zeros(*batch, *places, filters, dtype=self.dtype).movedim(-1, -3)
@@ -160,13 +172,19 @@ class Convolution(Operator):
         """Other filters of the same shape, for the signals that this operator is bound to."""
         return self._with(bank, self._size)
 
+    def in_precision(self, dtype: torch.dtype) -> "Convolution":
+        """Its two products in half precision, in which it cannot be factorised."""
+        other = self.with_bank(FilterBank(self.filters.to(dtype), self.stride))
+        other._half = dtype
+        return other
+
     def frozen(self) -> "Convolution":
         """This operator with the filters' values of now."""
         return self.with_bank(self._bank_in(self.dtype))
 
     @property
     def dtype(self) -> torch.dtype:
-        return working_dtype(self.filters.dtype, self.filters.dtype)
+        return self._half or working_dtype(self.filters.dtype, self.filters.dtype)
 
     @property
     def device(self) -> torch.device:
@@ -227,13 +245,18 @@ class Convolution(Operator):
 
     def _operands(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The tensor with one batch dimension, and the filters, in a common dtype."""
-        dtype = working_dtype(self.dtype, tensor.dtype)
+        dtype = self._half or working_dtype(self.dtype, tensor.dtype)
         batch, single = tensor.shape[: -self.code_ndim], tensor.shape[-self.code_ndim :]
         return tensor.reshape(math.prod(batch), *single).to(dtype), self.filters.to(dtype)
 
     def _is_in_phases(self, like: Tensor) -> bool:
         """On a CPU, a stride is several times slower than the same product over more channels."""
         return max(self.stride) > 1 and like.is_cpu and not is_traced()
+
+    def _laid_out(self, filters: Tensor) -> Tensor:
+        """A product takes the layout of its filters. At stride 1, their phases are interleaved."""
+        is_its_phases = self._is_interleaved and max(self.stride) == 1
+        return self._phases_of(filters) if is_its_phases else filters
 
     def _phases_of(self, filters: Tensor) -> Tensor:
         bank = self._bank
@@ -263,6 +286,10 @@ class Convolution(Operator):
 
     def __repr__(self) -> str:
         return f"Convolution({tuple(self.filters.shape)}, stride={self.stride})"
+
+
+def _padded(tensor: Tensor, margins: list[int]) -> Tensor:
+    return functional.pad(tensor, margins) if is_traced() or any(margins) else tensor
 
 
 def _on_both_sides(margins: list[int]) -> tuple[list[int], list[int]]:

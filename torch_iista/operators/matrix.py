@@ -43,7 +43,7 @@ class Matrix(Operator):
         return matvec(self.A, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return matvec(self.A.mH, y)
+        return y @ self.A.conj() if self.A.ndim == 2 else matvec(self.A.mH, y)
 
     def bind(self, y: Tensor) -> "Matrix":
         A = self.A
@@ -73,6 +73,10 @@ class Matrix(Operator):
     def _promoted(self, dtype: torch.dtype) -> "Matrix":
         with nullcontext() if is_traced() else torch.inference_mode(False):
             return copy_with(self, A=self.A.to(dtype))
+
+    def in_precision(self, dtype: torch.dtype) -> "Matrix":
+        """Its two products in half precision, in which it cannot be factorised."""
+        return copy_with(self, A=self.A.to(dtype))
 
     def as_matrix(self) -> "Matrix":
         return self

@@ -27,6 +27,8 @@ from torch_iista.support.tensors import (
 
 #: A gradient as a function of the codes. None stands for codes of 0, which saves a product.
 Gradient = Callable[[Tensor | None], Tensor]
+#: The same in two halves: from codes to a residual, and the linear map from that to the gradient.
+Halves = tuple[Gradient, Callable[[Tensor], Tensor]]
 
 
 class Problem(Declares, ABC):
@@ -77,6 +79,14 @@ class Problem(Declares, ABC):
     def gradient(self, x: Tensor) -> Tensor:
         """∇f(x)."""
         return self.operator.adjoint(self.loss_gradient(self.operator(x)))
+
+    def gradient_in_halves(self) -> Halves:
+        def residual(x: Tensor | None) -> Tensor:
+            if x is None and self.is_least_squares:
+                return -self.y
+            return self.loss_gradient(self.operator(self.zeros() if x is None else x))
+
+        return residual, self.operator.adjoint
 
     @property
     def smoothness(self) -> Tensor:
@@ -278,30 +288,26 @@ class Preconditioned(Standardized):
         super().__init__(problem, matrix)
         self.whitening = matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
-        self.projected = self.whitening.project(problem.y / self._for_each_y(self.size))
+        self.projected = self.whitening.project(problem.y / matrix.for_each_signal(self.size))
 
     def resized(self, size: Tensor) -> Self:
-        projected = self.projected * self._for_each_y(self.size / size)
+        projected = self.projected * self.problem.operator.for_each_signal(self.size / size)
         return copy_with(super().resized(size), projected=projected)
-
-    def _for_each_y(self, values: Tensor) -> Tensor:
-        operator = self.problem.operator
-        return values.reshape(values.shape[: -operator.code_ndim] + (1,) * operator.signal_ndim)
 
     def gradient(self, x: Tensor, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
         g = self.whitening.gradient(x, self.projected, gamma)
         return g if factor is None else g * factor
 
     def gradient_for(self, gamma: Tensor, factor: Tensor | float) -> Gradient:
-        pullback, predict = self.whitening.pullback(gamma, factor), self.whitening.predict
+        pullback = self.whitening.pullback(gamma, factor)
+        return lambda x: pullback(self.residual(x))
 
-        def gradient(x: Tensor | None) -> Tensor:
-            if x is None:
-                return pullback(-self.projected)
-            prediction = predict(x)
-            return pullback(torch.sub(prediction, self.projected, out=spare(prediction)))
-
-        return gradient
+    def residual(self, x: Tensor | None) -> Tensor:
+        """Ax − y, in the form that the whitening takes."""
+        if x is None:
+            return -self.projected
+        prediction = self.whitening.predict(x)
+        return torch.sub(prediction, self.projected, out=spare(prediction))
 
     def smoothness(self, gamma: Tensor) -> Tensor:
         return safe_divisor(self.whitening.norm(gamma))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.whitening import Whitening
-from torch_iista.problems.base import Gradient, Preconditioned, Problem, Standardized
+from torch_iista.problems.base import Gradient, Halves, Preconditioned, Problem, Standardized
 from torch_iista.support.tensors import plus_floor
 
 
@@ -40,6 +40,14 @@ class Whitened:
     def prepare(self) -> None:
         """Does now what each gradient would repeat. For a single one, that would not pay."""
         self._gradient = self.standard.gradient_for(self.gamma, self.evenness)
+
+    def gradient_in_halves(self) -> Halves:
+        standard = _preconditioned(self.problem)
+        pullback, units = standard.whitening.pullback(self.gamma, self.evenness), standard.units
+        return (
+            lambda x: standard.residual(None if x is None else x / units),
+            lambda residual: pullback(residual) * units,
+        )
 
     def largest_gradient(self, x: Tensor) -> Tensor:
         """‖∇f(x)‖∞ for unit-norm atoms, in the units of each coefficient."""

@@ -186,6 +186,14 @@ def norm(tensor: Tensor, dims: tuple[int, ...]) -> Tensor:
     return largest * torch.linalg.vector_norm(tensor / largest, dim=dims, keepdim=True)
 
 
+def rms(tensor: Tensor, ndim: int) -> Tensor:
+    """The root mean square over the last dimensions. Summed in float64, it cannot overflow."""
+    wide = torch.float32 if tensor.device.type == "mps" else torch.float64
+    sizes = tensor.abs() if tensor.is_complex() else tensor
+    length = torch.linalg.vector_norm(sizes, dim=tuple(range(-ndim, 0)), dtype=wide)
+    return (length / math.prod(tensor.shape[-ndim:]) ** 0.5).to(sizes.dtype)
+
+
 def matvec(matrix: Tensor, rows: Tensor) -> Tensor:
     """The matrix times each row; a batch of matrices broadcasts against the batch of rows."""
     if matrix.ndim == 2:
@@ -202,9 +210,13 @@ def real_parts(tensor: Tensor, dim: int = -1) -> Tensor:
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Suspends autocast: a residual is a small difference that half precision would erase."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return torch.autocast(device.type, enabled=False) if autocast_dtype(device) else nullcontext()
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The half precision that autocast asks for, if it is on."""
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
 
 
 class derived(Generic[T]):

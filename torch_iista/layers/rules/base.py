@@ -23,7 +23,7 @@ from torch_iista.layers.gains import (
 )
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.layers.stamp import Watched
-from torch_iista.layers.state import FixedPoint, State
+from torch_iista.layers.state import Course, FixedPoint, State
 from torch_iista.layers.step_size import GradientStepLayer
 from torch_iista.problems import Problem
 from torch_iista.problems.whitened import Whitened
@@ -60,7 +60,8 @@ class Descent:
     #: The codes that a pass was given to start from, or None for 0, and the same in those units.
     given: Tensor | None = None
     origin: Any = None
-    _first_gradient: Tensor | None = None
+    #: ∇f at the origin, once it has been asked for.
+    first_gradient: Tensor | None = None
 
     def __init__(
         self, options: Options, problem: Problem, f: Problem | Whitened, prox: Prox
@@ -84,9 +85,9 @@ class Descent:
         """∇f(x). The first threshold and the first step both need it at the origin."""
         if x is not self.origin:
             return self._gradient(x)
-        if self._first_gradient is None:
-            self._first_gradient = self._gradient(None if self.given is None else x)
-        return self._first_gradient
+        if self.first_gradient is None:
+            self.first_gradient = self._gradient(None if self.given is None else x)
+        return self.first_gradient
 
     def _gradient(self, x: Tensor | None) -> Tensor:
         """None stands for 0, which saves a product."""
@@ -137,6 +138,7 @@ class Rule(Declares, Watched, ABC):
         "fixed_point": ("step", "public_step"),
         "starts_from_lambda0": ("descent", "start", "public_start", "first_threshold"),
         "prepares_stacks": ("prepare", "descent"),
+        "course": ("start", "step"),
         "kernel": (
             *("prepare", "descent", "start", "step", "lingering"),
             *("public_start", "public_step", "first_threshold"),
@@ -211,6 +213,10 @@ class Rule(Declares, Watched, ABC):
     @abstractmethod
     def step(self, loss: Any, state: Any, gains: Gains) -> Any:
         """The update rule."""
+
+    def course(self, loss: Any, each: list[Gains]) -> Course | None:
+        """A quicker way than `start` and `step` through layers with these gains, if it has one."""
+        return None
 
     def public_start(self, loss: Any, gains: Gains) -> Any:
         """`start` as callers see a state: in the units of x, and with a λ for each entry."""

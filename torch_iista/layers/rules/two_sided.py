@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torch_iista import theory
 from torch_iista.layers.gains import Gains, Interval, LateGain, Relative, describe
+from torch_iista.layers.rules import among_signals
 from torch_iista.layers.rules.base import Descent, IISTAState, Options, Values, stack_kernel
 from torch_iista.layers.rules.falling import Falling
 from torch_iista.layers.stack_kernel import FusedKernel
-from torch_iista.layers.state import FixedPoint
+from torch_iista.layers.state import Course, FixedPoint
 from torch_iista.problems import Problem
 from torch_iista.support.quick_gradients import leaked, plus_multiple
 from torch_iista.support.tensors import norm
@@ -55,6 +56,11 @@ class TwoSided(Falling):
         lam = plus_multiple(state.lam, alpha, state.lam, -1)
         v = leaked(state.v, gains.get("leak", alpha), k_i, g)
         return TwoSidedState(x, lam, g, v, state.x)
+
+    def course(self, loss: Descent, each: list[Gains]) -> Course | None:
+        if len(each) < 2 or not among_signals.is_allowed(loss):
+            return None
+        return among_signals.course(loss, each, self.first_threshold(loss, each[0]))
 
     def kernel(self, whiten: bool) -> FusedKernel:
         return stack_kernel("WhitenedTwoSidedPlan" if whiten else "TwoSidedPlan")
