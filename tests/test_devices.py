@@ -17,6 +17,8 @@ from torch_iista import (
     LeastSquares,
     Logistic,
     MatrixFree,
+    SparseCoding,
+    SparseCoding1d,
     UnrolledNet,
     solve,
 )
@@ -35,10 +37,11 @@ NETWORKS = {
 class Watch(TorchDispatchMode):
     """Counts reads by the host, and refuses what Apple's MPS lacks."""
 
-    reads = 0
+    reads, names = 0, frozenset()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.__name__
+        self.names |= {name}
         self.reads += name.startswith(("_local_scalar_dense", "nonzero", "equal", "is_nonzero"))
         result = function(*args, **kwargs or {})
         for tensor in tree_leaves(result):
@@ -66,6 +69,18 @@ def test_a_network_on_mps_reads_nothing_and_needs_no_float64(kind):
         y = torch.empty(3, 2, 6, device="mps")
         x = torch.func.functional_call(net, weights, y, tie_weights=False)
     assert (x.device.type, x.dtype, watch.reads) == ("mps", torch.float32, 0)
+
+
+@pytest.mark.parametrize("shape", [(3, 6), (3, 6, 9)])
+def test_a_block_in_training_never_waits_for_the_host(shape):
+    block = SparseCoding(6, 10) if len(shape) == 2 else SparseCoding1d(6, 10, 3, stride=2)
+    with Watch() as watch:
+        block.to("meta")(torch.empty(shape, device="meta")).sum().backward()
+    assert watch.reads == 0 and not any("eig" in name for name in watch.names)
+    with FakeTensorMode(allow_non_fake_inputs=True), Watch() as watch, Slicing(), torch.no_grad():
+        weights = {key: torch.empty(w.shape, device="mps") for key, w in block.state_dict().items()}
+        x = torch.func.functional_call(block.eval(), weights, torch.empty(shape, device="mps"))
+    assert (x.device.type, watch.reads) == ("mps", 0)
 
 
 def test_off_the_cpu_solve_seldom_reads_and_gives_the_same(monkeypatch):

@@ -1,6 +1,10 @@
-"""The block that a user would write by hand, which `SparseCoding` is compared with."""
+"""The block that a user would write by hand, and what else `SparseCoding`'s studies share."""
 
+import time
+from collections.abc import Callable
 from functools import partial
+from statistics import median
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -49,3 +53,21 @@ class ListaBlock(nn.Module):
 
     def decode(self, x: Tensor) -> Tensor:
         return self.synthesise(x, self.atoms)
+
+
+def without_integral(block: Any) -> Any:
+    """One of our blocks with k_i held at 0."""
+    for layer in block.layers:
+        layer.raw_k_i.requires_grad_(False).zero_()
+    return block
+
+
+def milliseconds(trainers: dict[str, Callable[..., Any]], steps: int = 40) -> dict[str, str]:
+    """For a step of each `trainer(steps=...)`. They take turns, lest the machine's speed drift."""
+    times: dict[str, list[float]] = {name: [] for name in trainers}
+    for _ in range(7):
+        for name, trainer in trainers.items():
+            start = time.perf_counter()
+            trainer(steps=steps)
+            times[name].append(1e3 * (time.perf_counter() - start) / steps)
+    return {name: f"{median(each):.1f}" for name, each in times.items()}

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torch_iista.layers import BudgetIISTALayer, IISTALayer, Layer
 from torch_iista.layers.gains import Names
@@ -68,11 +67,11 @@ class SparseBlock(UnrolledNet):
     def _shapes(**sizes: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Those of the weight, and of the signal that measures its norm."""
         if "features" in sizes:
-            return (sizes["features"], sizes["atoms"]), (sizes["features"],)
+            return (sizes["features"], sizes["atoms"]), (1, sizes["features"])
         channels, widths = sizes["channels"], sizes["kernel_size"]
         steps = zip(widths, sizes["stride"], strict=True)
         lengths = [-(-_PROBE_WIDTHS * width // step) * step for width, step in steps]
-        return (sizes["atoms"], channels, *widths), (channels, *lengths)
+        return (sizes["atoms"], channels, *widths), (1, channels, *lengths)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -96,7 +95,8 @@ class SparseBlock(UnrolledNet):
         """`atoms` without its guard against overflow, for which backward would keep two copies."""
         weight: Any = self.dictionary.weight
         wide = weight.to(working_dtype(weight.dtype, weight.dtype))
-        return functional.normalize(wide, dim=self.dictionary.atom_dims)
+        norms = torch.linalg.vector_norm(wide, dim=self.dictionary.atom_dims, keepdim=True)
+        return wide / norms.clamp(min=1e-12)
 
     def _problem_for(self, y: Array, dictionary: Any = None, sensing: Any = None) -> Problem:
         if not (self.norm and dictionary is None and sensing is None):
@@ -189,6 +189,8 @@ class SparseCoding(SparseBlock):
         dtype: torch.dtype | None = None,
     ) -> None:
         require_counts(features=features, atoms=atoms)
+        if nonzeros is not None:
+            BudgetIISTALayer(nonzeros).require_room(atoms)
         sizes = {"features": int(features), "atoms": int(atoms)}
         super().__init__(
             sizes, depth, nonnegative, nonzeros, layer, tied, checkpoint, device, dtype

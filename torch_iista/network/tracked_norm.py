@@ -9,6 +9,8 @@ from torch_iista.support.tensors import safe_divisor
 from torch_iista.support.torch_internals import is_transformed
 
 _FIRST_STEPS = 30
+#: The sum of the atoms may differ by less from rounding alone, as on another device.
+_LEAST_CHANGE = 1e-3
 
 
 class TrackedLeastSquares(LeastSquares):
@@ -43,12 +45,12 @@ class TrackedNorm(nn.Module):
         """An estimate from below. Its gradient takes the probe as fixed."""
         with torch.no_grad():
             probe, now = self.probe.to(atoms.dtype), atoms.sum().to(self.seen.dtype)
-            moved = _amplified(A, probe)
+            moved, is_same = _amplified(A, probe), (now - self.seen).abs() < _LEAST_CHANGE
             # Atoms that are all 0, or are not finite, must not spoil the probe for good.
-            probe = probe.where((now == self.seen) | moved.isnan(), moved).detach()
+            probe = probe.where(is_same | moved.isnan(), moved).detach()
             if self.training and not is_transformed():
                 self.probe.copy_(probe)
-                self.seen.copy_(now)
+                self.seen.copy_(self.seen.where(is_same, now))
         return safe_divisor(A.adjoint(probe).square().sum())
 
 

@@ -240,6 +240,8 @@ class UnrolledNet(nn.Module):
         if way.reaches_all_gains:  # backward needs the last x, and the caller may write to this
             return x.clone() if x is done.state.x else x
         controller = done.state.controller()
+        if len(steps) == 1:  # a first step may have no use for some gains
+            controller = controller + sum(each.real.sum() for each in steps[0].parameters())
         if not controller.requires_grad:
             return x
         # The last controller cannot affect x, but DDP wants a gradient for every parameter.
