@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.against_eager import saved_bytes
-from benchmarks.timing import interleaved, print_table, threads
+from benchmarks.timing import Job, interleaved, print_table, threads
 from torch_iista import SparseCoding, SparseCoding2d
 from training.lista import ListaBlock
 
@@ -19,11 +19,18 @@ CASES = {
 }
 
 
-def training_step(block: nn.Module, y: Tensor) -> None:
-    """The atoms change before each step, as in training, and the input takes a gradient."""
-    block.zero_grad()
-    y.grad = None
-    block(y).square().mean().backward()
+def training_step(block: nn.Module, y: Tensor) -> Job:
+    """Adam moves the atoms, so our block has to measure them again. The input takes a gradient."""
+    optimiser = torch.optim.Adam(block.parameters(), 1e-4, fused=True)
+    target = torch.rand_like(block(y))
+
+    def step() -> None:
+        optimiser.zero_grad()
+        y.grad = None
+        nn.functional.mse_loss(block(y), target).backward()
+        optimiser.step()
+
+    return step
 
 
 def row(inputs: tuple[int, ...], shape: tuple[int, ...], depth: int) -> list[float]:
@@ -35,7 +42,7 @@ def row(inputs: tuple[int, ...], shape: tuple[int, ...], depth: int) -> list[flo
         "lean": ListaBlock(shape, depth, lean=True),
     }
     y = torch.randn(inputs, requires_grad=True)
-    jobs = {name: partial(training_step, block, y) for name, block in blocks.items()}
+    jobs = {name: training_step(block, y) for name, block in blocks.items()}
     time, *times = interleaved(jobs, rounds=15).values()
     kept, *others = (saved_bytes(block, y) for block in blocks.values())
     with torch.autocast("cpu", torch.bfloat16):
@@ -47,7 +54,7 @@ def row(inputs: tuple[int, ...], shape: tuple[int, ...], depth: int) -> list[flo
 def main() -> None:
     torch.manual_seed(0)
     header = ["ms", "time / LISTA", "memory / LISTA", "time / lean", "memory / lean", "in bfloat16"]
-    for count in (1,):
+    for count in (1, 2):
         with threads(count):
             rows = [[name, *row(*case)] for name, case in CASES.items()]
         print_table([f"{count} thread(s)", *header], rows)

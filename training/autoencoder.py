@@ -3,7 +3,7 @@
     python training/autoencoder.py [FOLDER]
 
 It needs the extra `images`. Without a folder, it takes the pictures that come with scikit-image,
-and only prints its table. docs/blocks.md shows the results on github.com/gianni-rosato/gb82-image-set.
+and only prints its table. docs/blocks.md has the results on gianni-rosato/gb82-image-set.
 """
 
 import sys
@@ -19,25 +19,41 @@ from lista import ListaBlock, milliseconds, without_integral
 from studies.pages import IMAGES, publish, show
 from torch import Tensor
 
-from torch_iista import SparseCoding2d
+from torch_iista import IISTALayer, SparseCoding2d
 from torch_iista.evaluation.style import panels
 from torch_iista.lightning.data import photographs
 
 SIDE, BATCH, STEPS, SEEDS = 32, 16, 600, (0, 1, 2)
-#: The weights of the ℓ₁ term. The settings are chosen at the middle one.
-PENALTIES = (0.25, 0.08, 0.025)
+#: Three points of each curve: a weight of the ℓ₁ term, or the non-zeros of a crop in its place.
+LEVELS = {0.4: 30, 0.12: 120, 0.04: 400}
 #: The non-zeros for each pixel at which the table reads the curves.
-DENSITIES = (0.05, 0.1, 0.2)
-RATES = (0.01, 0.03, 0.1)
+DENSITIES = (0.07, 0.14)
+RATES = (0.003, 0.01, 0.03)
+#: From a weight of the ℓ₁ term to a block, and the weight that it is trained with.
+Start = Callable[[float], tuple[Any, float]]
 
 ours = partial(SparseCoding2d, 1, 64, 8, stride=4)
-lista = partial(ListaBlock, (64, 1, 8, 8), stride=4)
+
+
+def penalised(make: Callable[..., Any], **options: Any) -> Start:
+    return lambda penalty: (make(**options), penalty)
+
+
+def absolute(lambda0: float) -> SparseCoding2d:
+    return ours(layer=IISTALayer(rule="block", lambda0=lambda0, nonnegative=True))
+
+
 #: Each method's starts, of which validation picks one together with the learning rate.
-METHODS: dict[str, list[Callable[[], Any]]] = {
-    "`SparseCoding2d`": [ours],
-    "the same with `tied=False`": [partial(ours, tied=False)],
-    "the same with k_i = 0": [lambda: without_integral(ours())],
-    "a LISTA block": [partial(lista, step=0.1, threshold=each) for each in (0.003, 0.01, 0.03)],
+METHODS: dict[str, list[Start]] = {
+    "a LISTA block": [
+        penalised(ListaBlock, shape=(64, 1, 8, 8), stride=4, step=step, threshold=threshold)
+        for step, threshold in ((0.1, 0.01), (0.1, 0.03), (0.2, 0.03))
+    ],
+    "`SparseCoding2d`": [penalised(ours)],
+    "with k_i = 0": [penalised(lambda: without_integral(ours()))],
+    "with `tied=False`": [penalised(ours, tied=False)],
+    "with an absolute threshold": [penalised(absolute, lambda0=each) for each in (0.1, 0.3)],
+    "with `nonzeros`, and no ℓ₁ term": [lambda penalty: (ours(nonzeros=LEVELS[penalty]), 0)],
 }
 
 
@@ -62,15 +78,11 @@ def measures(block: Any, y: Tensor, penalty: float) -> tuple[Tensor, Tensor, Ten
 
 
 def train(
-    make: Callable[[], Any],
-    rate: float,
-    data: Tensor,
-    penalty: float,
-    seed: int,
-    steps: int = STEPS,
-) -> Any:
+    start: Start, rate: float, data: Tensor, level: float, seed: int, steps: int = STEPS
+) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
+    """What gives the `measures` of the trained block."""
     torch.manual_seed(seed)
-    batches, block = torch.randint(len(data), (steps, BATCH)), make()
+    batches, (block, penalty) = torch.randint(len(data), (steps, BATCH)), start(level)
     optimiser = torch.optim.Adam(block.parameters(), rate, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for rows in batches:
@@ -78,23 +90,23 @@ def train(
         (100 * measures(block, data[rows], penalty)[0]).backward()
         optimiser.step()
         schedule.step()
-    return block.eval().requires_grad_(False)
+    return partial(measures, block.eval().requires_grad_(False), penalty=penalty)
 
 
 def curves(name: str, training: Tensor, validation: Tensor, test: Tensor) -> np.ndarray:
-    """For each seed and penalty: the non-zeros for a pixel, and the PSNR."""
+    """For each seed and level: the non-zeros for a pixel, and the PSNR."""
 
-    def pilot(setting: tuple) -> float:
-        block = train(setting[0], setting[1], training, PENALTIES[1], seed=100)
-        return measures(block, validation, PENALTIES[1])[0].nan_to_num(torch.inf).item()
+    def pilot(setting: tuple[Start, float]) -> float:
+        ends = [train(*setting, training, each, seed=100) for each in (min(LEVELS), max(LEVELS))]
+        return sum(each(validation[:1000])[0].log().item() for each in ends)
 
-    make, rate = min(product(METHODS[name], RATES), key=pilot)
-    print(f"{name}: start {METHODS[name].index(make)}, rate {rate}", flush=True)
+    start, rate = min(product(METHODS[name], RATES), key=pilot)
+    print(f"{name}: start {METHODS[name].index(start)}, rate {rate}", flush=True)
     found = []
-    for seed, penalty in product(SEEDS, PENALTIES):
-        _, error, density = measures(train(make, rate, training, penalty, seed), test, penalty)
+    for seed, level in product(SEEDS, LEVELS):
+        _, error, density = train(start, rate, training, level, seed)(test)
         found.append([density, -10 * error.log10()])
-    return np.array(found).reshape(len(SEEDS), len(PENALTIES), -1)
+    return np.array(found).reshape(len(SEEDS), len(LEVELS), 2)
 
 
 def main(folder: str | None = None) -> None:
@@ -111,7 +123,9 @@ def main(folder: str | None = None) -> None:
         rows.append([name, *(cell.replace("nan", "–") for cell in cells)])
         axes.plot(*np.median(found, 0).T, color=f"C{index}", label=name.replace("`", ""))
         axes.plot(*found.reshape(-1, 2).T, ".", color=f"C{index}")
-    times = milliseconds({k: partial(train, METHODS[k][0], 0.01, data[0], 0.1, 0) for k in METHODS})
+    times = milliseconds(
+        {k: partial(train, METHODS[k][0], 0.01, data[0], 0.12, 0) for k in METHODS}
+    )
     rows = [[*row, times[row[0]]] for row in rows]
     header = ["PSNR in dB, at non-zeros for a pixel", *map(str, DENSITIES), "ms for a step"]
     if folder is None:

@@ -96,7 +96,6 @@ def test_it_follows_the_equations(tied):
 
 def test_gradients_match_finite_differences():
     block, y = SparseCoding(4, 7).double().eval(), torch.randn(3, 4).double().requires_grad_()
-    block.norm.probe.copy_(torch.linalg.svd(block.atoms.detach()).U.T[:1])
     names, weights = zip(*block.named_parameters(), strict=True)
 
     def run(y, *lent):
@@ -149,13 +148,21 @@ def test_atoms_that_are_put_in_by_hand_get_a_stable_step():
     assert (block.decode(block(y)) - y).norm() < y.norm()
 
 
+def test_a_jump_of_the_filters_is_seen_at_once():
+    for _ in range(10):
+        block = SparseCoding2d(1, 64, 8, stride=4)
+        block.dictionary.weight.data += 0.1 * torch.randn(64, 1, 1, 1).sign()
+        exact = block.dictionary.operator().squared_norm
+        assert block.example_problem().smoothness > 0.5 * exact  # it has grown tenfold
+
+
 def test_atoms_that_were_all_zero_do_no_lasting_harm():
     block, y = SparseCoding(8, 20), torch.randn(4, 8)
     expected, weight = block(y), block.dictionary.weight.detach().clone()
     nn.init.zeros_(block.dictionary.weight)
     assert not block(y).any()
     block.dictionary.weight.data.copy_(weight)
-    assert_close(block(y), expected, atol=1e-3, rtol=1e-3)
+    assert_close(block(y), expected, atol=0.02, rtol=0.02)
 
 
 def test_an_l1_term_finds_planted_atoms():

@@ -5,10 +5,14 @@ from torch import Tensor, nn
 
 from torch_iista.operators import Operator
 from torch_iista.problems import LeastSquares
-from torch_iista.support.tensors import safe_divisor
+from torch_iista.support.tensors import is_on_host, safe_divisor
 from torch_iista.support.torch_internals import is_transformed
 
-_FIRST_STEPS = 30
+#: The power steps of one move, and the moves for new atoms.
+_STEPS, _FIRST_MOVES = 3, 6
+#: The length of the noise that a move adds to the unit probe. One that has settled on a single
+#: frequency could otherwise miss a higher peak that has grown at another.
+_NOISE = 0.4
 #: The sum of the atoms may differ by less from rounding alone, as on another device.
 _LEAST_CHANGE = 1e-3
 
@@ -23,37 +27,41 @@ class TrackedLeastSquares(LeastSquares):
 class TrackedNorm(nn.Module):
     """Keeps the signal that A amplifies most, as spectral normalisation does.
 
-    That probe moves one step whenever the atoms have changed, and not at each call. So a call that
-    is repeated, as by a checkpoint, gives the same result, and so does evaluation mode.
+    That probe moves whenever the atoms have changed, and not at each call. So a call that is
+    repeated, as by a checkpoint, gives the same result, and so does evaluation mode.
     """
 
-    def __init__(self, probe: Tensor) -> None:
+    def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.probe = nn.Buffer(probe)
+        self.probe, self.noise = (nn.Buffer(torch.empty_like(like)) for _ in range(2))
         #: The sum of the atoms that the probe last moved for.
-        self.seen = nn.Buffer(probe.new_zeros(()))
+        self.seen = nn.Buffer(like.new_empty(()))
 
     @torch.no_grad()
     def reset(self, A: Operator, atoms: Tensor) -> None:
-        probe = torch.randn(self.probe.shape, dtype=atoms.dtype, device=atoms.device)
-        for _ in range(_FIRST_STEPS):
-            probe = _amplified(A, probe)
-        self.probe.copy_(probe)
+        noise = torch.randn(self.probe.shape, dtype=atoms.dtype, device=atoms.device)
+        self.probe.copy_(noise / noise.norm())
+        self.noise.copy_(_NOISE * self.probe)
+        for _ in range(_FIRST_MOVES):
+            self.probe.copy_(self._moved(A, self.probe.to(atoms.dtype)))
         self.seen.copy_(atoms.sum())
 
     def forward(self, A: Operator, atoms: Tensor) -> Tensor:
         """An estimate from below. Its gradient takes the probe as fixed."""
         with torch.no_grad():
-            probe, now = self.probe.to(atoms.dtype), atoms.sum().to(self.seen.dtype)
-            moved, is_same = _amplified(A, probe), (now - self.seen).abs() < _LEAST_CHANGE
-            # Atoms that are all 0, or are not finite, must not spoil the probe for good.
-            probe = probe.where(is_same | moved.isnan(), moved).detach()
-            if self.training and not is_transformed():
-                self.probe.copy_(probe)
-                self.seen.copy_(self.seen.where(is_same, now))
+            probe, now = self.probe.to(atoms.dtype, copy=True), atoms.sum().to(self.seen.dtype)
+            has_changed = (now - self.seen).abs() > _LEAST_CHANGE
+            if not is_on_host(has_changed) or has_changed:  # a GPU would have to wait to be asked
+                probe = self._moved(A, probe).where(has_changed, probe).detach()
+                if self.training and not is_transformed():
+                    self.probe.copy_(probe)
+                    self.seen.copy_(now.where(has_changed, self.seen))
         return safe_divisor(A.adjoint(probe).square().sum())
 
-
-def _amplified(A: Operator, probe: Tensor) -> Tensor:
-    image = A(A.adjoint(probe))
-    return image / torch.linalg.vector_norm(image)
+    def _moved(self, A: Operator, probe: Tensor) -> Tensor:
+        image = probe + self.noise
+        for _ in range(_STEPS):
+            image = A(A.adjoint(image))
+        image = image / image.abs().amax()  # lest its squares overflow
+        # Atoms that are all 0 must not spoil the probe for good.
+        return probe.where(image.isnan(), image / torch.linalg.vector_norm(image))
