@@ -153,7 +153,7 @@ def test_a_jump_of_the_filters_is_seen_at_once():
         block = SparseCoding2d(1, 64, 8, stride=4)
         block.dictionary.weight.data += 0.1 * torch.randn(64, 1, 1, 1).sign()
         exact = block.dictionary.operator().squared_norm
-        assert block.example_problem().smoothness > 0.5 * exact  # it has grown tenfold
+        assert block.example_problem().smoothness > 0.7 * exact  # it has grown tenfold
 
 
 def test_atoms_that_were_all_zero_do_no_lasting_harm():

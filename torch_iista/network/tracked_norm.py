@@ -39,7 +39,8 @@ class TrackedNorm(nn.Module):
 
     @torch.no_grad()
     def reset(self, A: Operator, atoms: Tensor) -> None:
-        noise = torch.randn(self.probe.shape, dtype=atoms.dtype, device=atoms.device)
+        # With a mean, since atoms most often grow alike by taking up that of the data.
+        noise = 1 + torch.randn(self.probe.shape, dtype=atoms.dtype, device=atoms.device)
         self.probe.copy_(noise / noise.norm())
         self.noise.copy_(_NOISE * self.probe)
         for _ in range(_FIRST_MOVES):
