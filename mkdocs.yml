@@ -38,6 +38,7 @@ nav:
       - tutorial.md
   - Guides:
       - layer.md
+      - blocks.md
       - dictionary.md
       - training.md
       - controller.md

@@ -5,7 +5,6 @@ Run `python training/digits.py`, with the extra `sklearn`. It writes a table of 
 
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 
 import numpy as np
 import torch
@@ -79,7 +78,7 @@ def train(hidden: Hidden, data: Split, rate: float, seed: int, steps: int = STEP
 def scores(model: Transformer, data: Split) -> tuple[float, float]:
     """The accuracy in per cent, and the hidden units that are not 0 for a mean token."""
     counts: list[Tensor] = []
-    for stage in model.stages[:-1]:
+    for stage in (each for each in model.stages if isinstance(each, Stage)):
         stage.mlp[2].register_forward_pre_hook(lambda _, x: counts.append(x[0].count_nonzero(-1)))
     is_right = model(data[0]).argmax(-1) == data[1]
     return 100 * is_right.float().mean().item(), torch.stack(counts).float().mean().item()

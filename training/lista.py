@@ -35,16 +35,17 @@ class ListaBlock(nn.Module):
         self.thresholds = nn.Parameter(torch.full((depth,), threshold))
         self.lean, self.analyse, self.synthesise = lean, functional.linear, torch.matmul
         if len(shape) > 2:
-            layout = {"stride": stride, "padding": (shape[-1] - stride) // 2}
+            layout: Any = {"stride": stride, "padding": (shape[-1] - stride) // 2}
             self.analyse = partial(functional.conv2d, **layout)
             self.synthesise = partial(functional.conv_transpose2d, **layout)
 
     @property
     def atoms(self) -> Tensor:
-        return functional.normalize(self.weight, dim=tuple(range(1, self.weight.ndim)))
+        return functional.normalize(self.weight.flatten(1)).view_as(self.weight)
 
     def forward(self, y: Tensor) -> Tensor:
-        D, x = self.atoms, None
+        D = self.atoms
+        x: Any = None
         for step, threshold in zip(self.steps, self.thresholds, strict=True):
             r = y if x is None else y - self.synthesise(x, D)
             move = self.analyse(step * r, D) if self.lean else step * self.analyse(r, D)

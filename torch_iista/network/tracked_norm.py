@@ -63,6 +63,6 @@ class TrackedNorm(nn.Module):
         image = probe + self.noise
         for _ in range(_STEPS):
             image = A(A.adjoint(image))
-        image = image / image.abs().amax()  # lest its squares overflow
+        image = image / image.abs().sum()  # lest its squares overflow
         # Atoms that are all 0 must not spoil the probe for good.
         return probe.where(image.isnan(), image / torch.linalg.vector_norm(image))

@@ -9,7 +9,6 @@ The state holds −τw and τλ for the τ of the coming step, and w⁺ is worke
 backward keeps only x, q and r of each step.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -71,7 +70,7 @@ def course(loss: Descent, each: list[Gains], lam: Tensor) -> Course:
             loss.prox.shrink(z, state.lam), factors.lam * state.lam, integral, state.x
         )
 
-    factors_of: Callable[..., Factors] = partial(_factors, loss.problem.operator)
+    factors_of = partial(_factors, loss.problem.operator)
     if all(gains[name] is first[name] for gains in each for name in first):  # they are tied
         steps = [partial(step, factors_of(first, first))] * len(each)
     else:
@@ -87,5 +86,5 @@ def _factors(A: Operator, gains: Gains, coming: Gains) -> Factors:
     if coming["tau"] is not tau:
         growth = coming["tau"] / tau
         kept, remembered = growth * kept, growth * remembered
-    among_signals = map(A.for_each_signal, (-tau, remembered, to_integral))
-    return Factors(*among_signals, kept, gains.get("mu"))
+    step, remembered, to_integral = map(A.for_each_signal, (-tau, remembered, to_integral))
+    return Factors(step, remembered, to_integral, kept, gains.get("mu"))
