@@ -7,6 +7,7 @@ import torch
 from torch.nn import functional
 
 from torch_iista import Convolution, IISTALayer, LeastSquares, UnrolledNet
+from torch_iista.prox import SoftThreshold
 from torch_iista.support import quick_gradients
 
 randn = partial(torch.randn, dtype=torch.float64)
@@ -21,6 +22,47 @@ def test_strided_products_are_pytorchs_in_either_layout(side, stride):
         torch.testing.assert_close(A.adjoint(y), x)
         torch.testing.assert_close(A(x), functional.conv_transpose2d(x, filters, **shape))
     assert Convolution(filters, stride).adjoint(y).is_contiguous()
+
+
+def viewed(x):
+    return x.view(-1).view(x.shape)
+
+
+class ViewingLayer(IISTALayer):
+    def step(self, problem, state, gains):
+        viewed(state.x)
+        return super().step(problem, state, gains)
+
+
+class ViewingLoss(LeastSquares):
+    def gradient(self, x):
+        return super().gradient(viewed(x))
+
+
+class ViewingProx(SoftThreshold):
+    def shrink(self, z, threshold):
+        return super().shrink(viewed(z), threshold)
+
+
+def test_at_stride_1_a_users_code_gets_contiguous_codes():
+    A, y = Convolution(randn(5, 1, 3, 3)), randn(2, 1, 7, 6)
+    plain, hooked = (UnrolledNet(A, IISTALayer(), 3) for _ in range(2))
+    hooked.layers[1].register_forward_hook(lambda *call: viewed(call[-1].x) is None or None)
+    assert not plain._problem_for(y).zeros().is_contiguous()
+    for net in (
+        hooked,
+        UnrolledNet(A, ViewingLayer(), 3),
+        UnrolledNet(A, IISTALayer(), 3, problem=ViewingLoss),
+        UnrolledNet(A, IISTALayer(prox=ViewingProx()), 3),
+    ):
+        torch.testing.assert_close(net(y), plain(y))
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_an_example_problem_has_contiguous_codes(stride):
+    net = UnrolledNet(Convolution(randn(5, 1, 4, 4), stride), IISTALayer())
+    problem = net.example_problem(randn(2, 1, 8, 6))
+    assert problem.zeros().is_contiguous() and problem.gradient(problem.zeros()).is_contiguous()
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,9 @@ class SparseBlock(UnrolledNet):
         norms = torch.linalg.vector_norm(wide, dim=self.dictionary.atom_dims, keepdim=True)
         return wide / norms.clamp(min=1e-12)
 
+    def example_problem(self, y: Array | None = None) -> Problem:
+        return self._problem_for(super().example_problem().y if y is None else y)
+
     def _problem_for(self, y: Array, dictionary: Any = None, sensing: Any = None) -> Problem:
         if not (self.norm and dictionary is None and sensing is None):
             return super()._problem_for(y, dictionary, sensing)
@@ -106,7 +109,7 @@ class SparseBlock(UnrolledNet):
         with full_precision(weight.device):
             atoms = self._unit_atoms()
             A = self.dictionary.operator_of(atoms)
-            problem: Any = self.layers[0].posed(TrackedLeastSquares(A.for_steps(), y))  # type: ignore[operator]
+            problem: Any = self.layers[0].posed(TrackedLeastSquares(self._for_steps(A), y))  # type: ignore[operator]
             beta = self.norm(A, atoms)
         if asked.itemsize == 2 and problem.y.dtype == torch.float32:
             A = problem.operator.in_precision(asked)

@@ -184,8 +184,14 @@ class UnrolledNet(nn.Module):
     def _problem_for(self, y: Array, dictionary: Any = None, sensing: Any = None) -> Problem:
         source = self.dictionary
         with full_precision(source.weight.device):
-            operator = source.operator(dictionary, sensing).for_steps()
+            operator = self._for_steps(source.operator(dictionary, sensing))
             return self.layers[0].posed(self.problem(operator, y))  # type: ignore[operator]
+
+    def _for_steps(self, A: Operator) -> Operator:
+        if not A.is_convolution or self.problem is not LeastSquares:
+            return A.for_steps()
+        is_own = all(each._is_called_plainly and each.prox.fused_as for each in self.steps)
+        return A.for_own_steps() if is_own else A.for_steps()
 
     def _layout_for(self, y: Array) -> torch.memory_format:
         return torch.contiguous_format
@@ -275,12 +281,12 @@ class UnrolledNet(nn.Module):
 
     def example_problem(self, y: Array | None = None) -> Problem:
         """The problem that the layers meet for y, or for one signal that is all ones."""
+        operator = self.dictionary.operator()
         if y is None:
-            operator = self.dictionary.operator()
             shape = self.steps[0].prox.smallest_batch(operator.code_ndim) + operator.code_shape
             x = self.dictionary.weight.new_ones(shape, dtype=operator.dtype)
             y = torch.ones_like(operator(x))
-        return self._problem_for(y)
+        return self.steps[0].posed(self.problem(operator, y))
 
     def frozen(self) -> FrozenNet:
         """A copy for deployment, which is quicker on a few signals since it cannot be changed.

@@ -109,6 +109,10 @@ class Operator(Declares, ABC):
         """The same map, with codes in whichever order in memory makes its products quickest."""
         return self
 
+    def for_own_steps(self) -> "Operator":
+        """`for_steps` where no code of a user's sees the codes, so none can rely on their order."""
+        return self.for_steps()
+
     def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
         """A batch of codes that are 0, laid out in memory as `adjoint` lays them out."""
         return like.new_zeros(batch + self.code_shape, dtype=self.dtype)

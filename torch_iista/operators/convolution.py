@@ -126,10 +126,15 @@ class Convolution(Operator):
         return x.reshape(y.shape[: -self.signal_ndim] + x.shape[1:])
 
     def for_steps(self) -> "Convolution":
-        if not (self.is_convolution and self.code_ndim == 3 and self.filters.is_cpu) or is_traced():
-            return self
-        is_quicker = max(self.stride) > 1 or self.filters.shape[1] <= _FEW_CHANNELS
-        return copy_with(self, _is_interleaved=True) if is_quicker else self
+        return self._interleaved() if max(self.stride) > 1 else self
+
+    def for_own_steps(self) -> "Convolution":
+        A = self.for_steps()
+        return A._interleaved() if self.filters.shape[1] <= _FEW_CHANNELS else A
+
+    def _interleaved(self) -> "Convolution":
+        may_be = self.is_convolution and self.code_ndim == 3 and self.filters.is_cpu
+        return copy_with(self, _is_interleaved=True) if may_be and not is_traced() else self
 
     def zeros(self, batch: tuple[int, ...], like: Tensor) -> Tensor:
         if not self._is_interleaved:
