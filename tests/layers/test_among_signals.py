@@ -24,6 +24,11 @@ class WithRidge(LeastSquares):
         return super().gradient(x) + 0.1 * x
 
 
+class FromElsewhere(LeastSquares):
+    def zeros(self):
+        return super().zeros() + 0.1
+
+
 class Halved(TwoSided):
     def step(self, loss, state, gains):
         return super().step(loss, state, gains | {"k_i": gains["k_i"] / 2})
@@ -72,6 +77,7 @@ CASES = {
     "complex": lambda: case(randn(6, 10, dtype=torch.cdouble)),
     "real codes": lambda: case(randn(6, 10, dtype=torch.cdouble), layer={"nonnegative": True}),
     "logistic": lambda: case(y=(randn(3, 6) > 0).double(), net={"problem": Logistic}),
+    "own origin": lambda: case(net={"problem": FromElsewhere}),
     "start": lambda: case(call={"start": randn(3, 10)}),
     "start, absolute λ": lambda: case(layer={"lambda0": 1.0}, call={"start": randn(3, 10)}),
     "a matrix each": lambda: case(call={"dictionary": randn(3, 6, 10)}),

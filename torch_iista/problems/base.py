@@ -81,10 +81,10 @@ class Problem(Declares, ABC):
         return self.operator.adjoint(self.loss_gradient(self.operator(x)))
 
     def gradient_in_halves(self) -> Halves:
+        """Only least squares may be given None for codes of 0."""
+
         def residual(x: Tensor | None) -> Tensor:
-            if x is None and self.is_least_squares:
-                return -self.y
-            return self.loss_gradient(self.operator(self.zeros() if x is None else x))
+            return -self.y if x is None else self.loss_gradient(self.operator(x))
 
         return residual, self.operator.adjoint
 

@@ -57,7 +57,7 @@ def course(loss: Descent, each: list[Gains], lam: Tensor) -> Course:
 
     def step(factors: Factors, problem: Problem, state: SignalState) -> SignalState:
         is_first = state.x is x
-        is_zero = is_first and loss.given is None
+        is_zero = is_first and loss.given is None and loss.problem.is_least_squares
         r = residual(None if is_zero else state.x)
         q = factors.r_in_q * r if is_first else state.integral.addcmul(factors.r_in_q, r)
         is_known = is_first and loss.first_gradient is not None  # if λ has needed it
