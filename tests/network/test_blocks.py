@@ -220,6 +220,14 @@ def test_half_precision_is_close(kind, options):
         assert (codes - expected).norm() < 0.03 * expected.norm()
 
 
+def test_a_whitened_block_runs_in_full_precision_under_autocast(kind):
+    make, y, _ = kind
+    block = make(layer=IISTALayer(rule="block", whiten=True))
+    with torch.autocast("cpu", torch.bfloat16):
+        x = block(y)
+    assert_close(x, block(y).bfloat16())
+
+
 @pytest.mark.parametrize("options", LAYERS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 def test_dtypes_are_those_of_a_linear_layer(options, dtype):

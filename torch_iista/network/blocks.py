@@ -58,8 +58,9 @@ class SparseBlock(UnrolledNet):
         #: The arguments that chose the layer, or None if it was given.
         self.recipe = None if layer else {"nonnegative": nonnegative, "nonzeros": nonzeros}
         self._untrained = (copy.deepcopy(chosen),)  # in a tuple, so that it is no submodule
-        is_light = isinstance(chosen, IISTALayer) and isinstance(chosen.update_rule, Block)
-        self.norm = TrackedNorm(weight.new_empty(signal)) if is_light else None
+        is_block = isinstance(chosen, IISTALayer) and isinstance(chosen.update_rule, Block)
+        is_tracked = is_block and not chosen.whiten  # whitening factorises A, in full precision
+        self.norm = TrackedNorm(weight.new_empty(signal)) if is_tracked else None
         self.to(weight.dtype)
         self._start_from_atoms()
 
