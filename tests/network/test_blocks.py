@@ -220,6 +220,13 @@ def test_half_precision_is_close(kind, options):
         assert (codes - expected).norm() < 0.03 * expected.norm()
 
 
+def test_a_frozen_block_follows_autocast_on_its_kernel_too():
+    block, y = SparseCoding(8, 20, **LAYERS["given"]), torch.randn(8)
+    with torch.autocast("cpu", torch.bfloat16):
+        x = block.frozen()(y)
+    assert_close(x, block(y).bfloat16())
+
+
 def test_a_whitened_block_runs_in_full_precision_under_autocast(kind):
     make, y, _ = kind
     block = make(layer=IISTALayer(rule="block", whiten=True))

@@ -13,7 +13,6 @@ from torch_iista.operators import Composed
 from torch_iista.support.tensors import (
     Array,
     full_precision,
-    in_dtype_of,
     is_traced,
     needs_gradient,
 )
@@ -41,7 +40,7 @@ class FrozenNet:
         if self._shortcut and type(y) is Tensor and not (needs_gradient(y) or is_traced()):
             x = self._shortcut(y)
             if x is not None:
-                return in_dtype_of(x, y) if self._net.keep_dtype else x
+                return self._net._as_result(x, y)
         return self._net(y)  # which also names what is wrong with y
 
     def __reduce__(self) -> tuple[object, tuple["UnrolledNet"]]:
