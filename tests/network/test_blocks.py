@@ -6,6 +6,7 @@ import runpy
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import onnxruntime
 import pytest
 import torch
@@ -349,6 +350,12 @@ def test_a_saved_or_pickled_block_comes_back_whole(name, options, tmp_path):
     for each in (loaded, torch.load(io.BytesIO(pickled.getvalue()), weights_only=False)):
         assert repr(each) == repr(block) and each.checkpoint
         assert torch.equal(each(y), block(y))
+
+
+def test_arguments_from_numpy_can_be_saved(tmp_path):
+    save(SparseCoding(8, 20, 2, np.False_, nonzeros=np.int64(3)), tmp_path / "block.safetensors")
+    last = load(tmp_path / "block.safetensors").steps[-1]
+    assert last.nonzeros == 3 and not last.nonnegative
 
 
 @pytest.mark.parametrize(

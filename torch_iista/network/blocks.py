@@ -56,7 +56,7 @@ class SparseBlock(UnrolledNet):
         super().__init__(A, chosen, depth, tied, True, checkpoint=checkpoint, keep_dtype=True)
         self.sizes = sizes
         #: The arguments that chose the layer, or None if it was given.
-        self.recipe = None if layer else {"nonnegative": nonnegative, "nonzeros": nonzeros}
+        self.recipe = None if layer else _recipe_of(chosen)
         self._untrained = (copy.deepcopy(chosen),)  # in a tuple, so that it is no submodule
         is_block = isinstance(chosen, IISTALayer) and isinstance(chosen.update_rule, Block)
         is_tracked = is_block and not chosen.whiten  # whitening factorises A, in full precision
@@ -150,6 +150,14 @@ def _layer_for(
     if isinstance(layer, Layer) and nonnegative not in (None, layer.prox.needs_real_codes):
         raise ValueError(f"nonnegative={nonnegative} has no effect on a given layer: give it there")
     return layer
+
+
+def _recipe_of(layer: Layer) -> dict[str, Any]:
+    """In Python's own numbers, which a model file can hold."""
+    return {
+        "nonnegative": layer.prox.needs_real_codes,
+        "nonzeros": getattr(layer, "nonzeros", None),
+    }
 
 
 class SparseCoding(SparseBlock):
