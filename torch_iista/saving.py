@@ -127,7 +127,13 @@ def describe(net: Model) -> dict[str, Any]:
 
 
 def _describe_block(block: SparseBlock) -> dict[str, Any]:
-    return {"class": _name_in(network, type(block)), "sizes": block.sizes, "recipe": block.recipe}
+    layer = block.untrained
+    return {
+        "class": _name_in(network, type(block)),
+        "sizes": block.sizes,
+        "recipe": block.recipe,
+        "first_gains": {key: getattr(layer, key).tolist() for key in layer.keys.values()},
+    }
 
 
 def _describe_layer(layer: Layer) -> dict[str, Any]:
@@ -254,6 +260,8 @@ def _empty_block(block: dict[str, Any], layer: Layer, description: dict[str, Any
     """On the meta device, so that it takes no memory and no random numbers."""
     kind = _class_in(network, block["class"], SparseBlock)
     options = {name: description[name] for name in ("depth", "tied", "checkpoint")}
+    for key, value in block.get("first_gains", {}).items():  # for `reset_parameters`
+        getattr(layer, key).detach().copy_(torch.tensor(value, dtype=torch.float64, device="cpu"))
     net = kind(**block["sizes"], **(block["recipe"] or {"layer": layer}), **options, device="meta")
     net.backend, net.keep_dtype = checked(description["backend"]), "keep_dtype" in description
     return net

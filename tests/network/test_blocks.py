@@ -352,6 +352,28 @@ def test_a_saved_or_pickled_block_comes_back_whole(name, options, tmp_path):
         assert torch.equal(each(y), block(y))
 
 
+@pytest.mark.parametrize("layer", [IISTALayer(rule="block", lambda0=0.1), LISTALayer()])
+def test_a_loaded_block_resets_to_the_gains_that_it_was_given(layer, tmp_path):
+    block = train(SparseCoding(8, 20, layer=layer), partial(torch.randn, 6, 8), 2)
+    save(block, tmp_path / "block.safetensors")
+    loaded = load(tmp_path / "block.safetensors")
+    torch.manual_seed(1)
+    loaded.reset_parameters()
+    torch.manual_seed(1)
+    assert_close(loaded.state_dict(), SparseCoding(8, 20, layer=layer).state_dict())
+
+
+def test_reset_draws_a_controller_that_was_made_on_the_meta_device():
+    with torch.device("meta"):
+        block = SparseCoding(8, 20, layer=IISTALayer(self_tuning=True, controller={}))
+    block.to_empty(device="cpu").reset_parameters()
+    plain = UnrolledNet(block.atoms.detach(), IISTALayer(self_tuning=True), 4, backend="torch")
+    y = torch.randn(6, 8)
+    assert_close(block(y), plain(y))
+    block(y).sum().backward()
+    assert block.steps[0].controller.correct.weight.grad.any()
+
+
 def test_arguments_from_numpy_can_be_saved(tmp_path):
     save(SparseCoding(8, 20, 2, np.False_, nonzeros=np.int64(3)), tmp_path / "block.safetensors")
     last = load(tmp_path / "block.safetensors").steps[-1]

@@ -55,6 +55,12 @@ class Controller(nn.Module):
         self.correct = nn.Linear(self.width, len(CORRECTED), bias=False)
         nn.init.zeros_(self.correct.weight)
 
+    def reset_parameters(self) -> None:
+        """Draws new weights, with which it changes nothing."""
+        for part in (self.sense, self.nearby, self.overall, self.update):
+            part.reset_parameters()
+        nn.init.zeros_(self.correct.weight)
+
     def forward(self, seen: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """The corrections and the new memory. Each tensor is (codes, *positions, channels)."""
         dims, rows = tuple(range(1, seen.ndim - 1)), memory.flatten(0, -2)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_iista.layers import BudgetIISTALayer, IISTALayer, Layer
+from torch_iista.layers import BudgetIISTALayer, Controller, IISTALayer, Layer
 from torch_iista.layers.gains import Names
 from torch_iista.layers.rules.block import Block, gains_for
 from torch_iista.network.tracked_norm import TrackedLeastSquares, TrackedNorm
@@ -64,6 +64,11 @@ class SparseBlock(UnrolledNet):
         self.to(weight.dtype)
         self._start_from_atoms()
 
+    @property
+    def untrained(self) -> Layer:
+        """The layer that it was built from."""
+        return self._untrained[0]
+
     @staticmethod
     def _shapes(**sizes: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Those of the weight, and of the signal that measures its norm."""
@@ -79,7 +84,10 @@ class SparseBlock(UnrolledNet):
         """Draws new atoms, and gives the layers their first gains and thresholds again."""
         weight = self.dictionary.weight
         weight.copy_(torch.randn(weight.shape, device=weight.device, dtype=weight.dtype))
-        for layer, untrained in zip(self.layers, self._copies(*self._untrained), strict=True):
+        first = copy.deepcopy(self.untrained)
+        if type(controller := getattr(first, "controller", None)) is Controller:
+            controller.to_empty(device=weight.device).reset_parameters()  # it may be on meta
+        for layer, untrained in zip(self.layers, self._copies(first), strict=True):
             layer.load_state_dict(untrained.state_dict())
         self._start_from_atoms()
 
