@@ -10,7 +10,8 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins.precision import MixedPrecision
 from PIL import Image
 
-from torch_iista import FISTALayer, UnrolledNet
+from torch_iista import FISTALayer, SparseCoding, UnrolledNet, load
+from torch_iista.comparison import compare
 from torch_iista.evaluation.metrics import nmse_db
 from torch_iista.layers import Relative
 from torch_iista.lightning import Images, Pairs, Signals, Synthetic, UnrolledModule, fit
@@ -106,6 +107,20 @@ def test_a_checkpoint_of_the_first_release_loads():
         model = UnrolledModule.load_from_checkpoint(path, weights_only=True)
     data = Synthetic(m=6, n=8, density=0.2, snr_db=30, validation_size=8)
     assert error(model.nets["iista"], data) == pytest.approx(-2.0786, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_keeps_a_block_as_a_model_file_and_in_its_checkpoint(tmp_path):
+    options = {
+        "data": {"m": 8, "n": 14, "validation_size": 8, "test_size": 8, "baselines": []},
+        "model": {"networks": [], "depth": 2},
+        "trainer.max_steps": 2,
+    }
+    compare(tmp_path, options=options, nets={"mine": lambda: SparseCoding(8, 14, 2)}, seeds=1)
+    run, y = tmp_path / "cells/seed0", torch.randn(3, 8)
+    block = UnrolledModule.load_from_checkpoint(run / "checkpoints/last.ckpt").nets["mine"]
+    assert type(block) is SparseCoding and block(y).any()
+    torch.testing.assert_close(load(run / "mine.safetensors")(y), block(y))
 
 
 def test_a_layer_of_ones_own_is_passed_to_load_from_checkpoint(tmp_path):

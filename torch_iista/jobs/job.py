@@ -24,6 +24,7 @@ from torch_iista.lightning.checkpoints import AtomicCheckpoints, SaveEachEpoch
 from torch_iista.lightning.keeper import TrainingFailed
 from torch_iista.lightning.trainer import listed, own_trainer
 from torch_iista.network import UnrolledNet
+from torch_iista.network.blocks import SparseBlock
 from torch_iista.saving import describe, save
 from torch_iista.support.user_code import UserCodeError
 
@@ -111,6 +112,7 @@ def _save(task: Task, folder: RunFolder) -> None:
 
 
 def _is_described(model: Any) -> bool:
-    with suppress(TypeError, ValueError):
-        return type(model) in (UnrolledNet, SparseAutoencoder) and bool(describe(model))
+    is_ours = type(model) in (UnrolledNet, SparseAutoencoder) or isinstance(model, SparseBlock)
+    with suppress(TypeError, ValueError):  # as for a user's subclass of a block
+        return is_ours and bool(describe(model))
     return False
