@@ -2,15 +2,18 @@
 
 import copy
 import io
+import os
 import runpy
+import sys
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from torch import nn
+from torch import distributed, nn
 from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -302,6 +305,38 @@ def test_every_parameter_gets_a_gradient_as_ddp_needs(options, depth):
     block = SparseCoding(8, 20, depth, checkpoint=True, **LAYERS[options])
     block(torch.randn(6, 8)).sum().backward()
     assert all(each.grad is not None for each in block.parameters())
+
+
+def on_a_rank(rank, store):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", store, rank=rank, world_size=2)
+    for name, options in product(("dense", "2d, strided"), LAYERS):
+        make, shape, _ = KINDS[name]
+        torch.manual_seed(rank)
+        block = make(dtype=torch.float64, **LAYERS[options])
+        replica = nn.parallel.DistributedDataParallel(block)
+        whole = copy.deepcopy(block)
+        torch.manual_seed(2)
+        for _ in range(3):
+            passes = torch.randn(2, 2, *shape, dtype=torch.float64)  # two before one backward
+            sum(replica(y[rank]).square().mean() for y in passes).backward()
+            sum(whole(y.flatten(0, 1)).square().mean() for y in passes).backward()
+            for each in (block, whole):
+                torch.optim.SGD(each.parameters(), 0.1).step()
+                each.zero_grad()
+        if options != "budget":  # whose first θ is the mean of the ranks' own
+            assert_close(block.state_dict(), whole.state_dict())
+        own = torch.cat([each.flatten() for each in block.state_dict().values()])
+        distributed.all_gather(both := [own.clone(), own.clone()], own)
+        assert torch.equal(*both)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_two_replicas_train_as_one_block_does_on_both_batches(tmp_path):
+    store = (tmp_path / "store").as_uri()
+    torch.multiprocessing.start_processes(on_a_rank, (store,), 2, start_method="fork")
 
 
 def test_it_compiles_in_one_graph_and_trains_the_same(kind):
