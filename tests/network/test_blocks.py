@@ -152,6 +152,15 @@ def test_atoms_that_are_put_in_by_hand_get_a_stable_step():
     assert (block.decode(block(y)) - y).norm() < y.norm()
 
 
+def test_a_change_that_keeps_the_sum_of_the_atoms_is_seen():
+    block = SparseCoding(32, 128)
+    for _ in range(3):
+        alike = torch.randn(32, 1) + 0.3 * torch.randn(32, 128)
+        block.dictionary.weight.data.copy_(alike - alike.mean(0))
+        exact = torch.linalg.matrix_norm(block.atoms, 2) ** 2
+        assert block.example_problem().smoothness > 0.9 * exact
+
+
 def test_a_jump_of_the_filters_is_seen_at_once():
     for _ in range(10):
         block = SparseCoding2d(1, 64, 8, stride=4)

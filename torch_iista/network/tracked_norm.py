@@ -13,7 +13,7 @@ _STEPS, _FIRST_MOVES = 3, 6
 #: The length of the noise that a move adds to the unit probe. One that has settled on a single
 #: frequency could otherwise miss a higher peak that has grown at another.
 _NOISE = 0.4
-#: The sum of the atoms may differ by less from rounding alone, as on another device.
+#: The atoms' checksum may differ by less from rounding alone, as on another device.
 _LEAST_CHANGE = 1e-3
 
 
@@ -34,7 +34,7 @@ class TrackedNorm(nn.Module):
     def __init__(self, like: Tensor) -> None:
         super().__init__()
         self.probe, self.noise = (nn.Buffer(torch.empty_like(like)) for _ in range(2))
-        #: The sum of the atoms that the probe last moved for.
+        #: The checksum of the atoms that the probe last moved for.
         self.seen = nn.Buffer(like.new_empty(()))
 
     @torch.no_grad()
@@ -45,12 +45,12 @@ class TrackedNorm(nn.Module):
         self.noise.copy_(_NOISE * self.probe)
         for _ in range(_FIRST_MOVES):
             self.probe.copy_(self._moved(A, self.probe.to(atoms.dtype)))
-        self.seen.copy_(atoms.sum())
+        self.seen.copy_(_checksum(atoms))
 
     def forward(self, A: Operator, atoms: Tensor) -> Tensor:
         """An estimate from below. Its gradient takes the probe as fixed."""
         with torch.no_grad():
-            probe, now = self.probe.to(atoms.dtype, copy=True), atoms.sum().to(self.seen.dtype)
+            probe, now = self.probe.to(atoms.dtype, copy=True), _checksum(atoms).to(self.seen.dtype)
             has_changed = (now - self.seen).abs() > _LEAST_CHANGE
             if not is_on_host(has_changed) or has_changed:  # a GPU would have to wait to be asked
                 probe = self._moved(A, probe).where(has_changed, probe).detach()
@@ -66,3 +66,8 @@ class TrackedNorm(nn.Module):
         image = image / image.abs().sum()  # lest its squares overflow
         # Atoms that are all 0 must not spoil the probe for good.
         return probe.where(image.isnan(), image / torch.linalg.vector_norm(image))
+
+
+def _checksum(atoms: Tensor) -> Tensor:
+    """Their sum alone would stay 0 for atoms that are kept at a mean of 0, or in pairs ±d."""
+    return atoms.sum() + atoms.amax(0).sum()
