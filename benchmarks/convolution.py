@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from benchmarks.against_eager import saved_bytes
 from benchmarks.timing import interleaved, print_table, seconds, threads
 from torch_iista import Convolution, IISTALayer, UnrolledNet
 from torch_iista.layers.analytic import HIGHEST_SNR
@@ -105,6 +106,17 @@ def against_eager(rule: str, shape: tuple[int, int, int]) -> list[object]:
     return [rule, "{} of {}², stride {}".format(*shape), 1e3 * ours, 1e3 * eager, eager / ours]
 
 
+def cost_of_whitening(channels: int, count: int, side: int, stride: int) -> list[object]:
+    """The time and the memory of a self-tuning training step, over those with `whiten=False`."""
+    filters = Convolution(torch.randn(count, channels, side, side), stride)
+    layers = {each: IISTALayer(self_tuning=True, whiten=each == "on") for each in ("on", "off")}
+    nets = {k: UnrolledNet(filters, layers[k], depth=4, learn_dictionary=True) for k in layers}
+    y = torch.randn(8, channels, 32, 32)
+    on, off = interleaved({k: partial(training_step, nets[k], y) for k in nets}, rounds=3).values()
+    memory = saved_bytes(nets["on"], y) / saved_bytes(nets["off"], y)
+    return [f"{count} of {channels} x {side}², stride {stride}", on / off, memory]
+
+
 def peak_kib() -> int:
     """This process's own peak. `getrusage` would give its parent's, if that was higher."""
     return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
@@ -126,6 +138,9 @@ def main() -> None:
     with threads(1):
         rows = [against_eager(rule, shape) for rule in RULES for shape in SHAPES]
     print_table(["rule", "filters", "ours, ms", "eager, ms", "eager / ours"], rows)
+    with threads(1):
+        rows = [cost_of_whitening(*each) for each in ((1, 32, 7, 1), (3, 64, 8, 4), (32, 64, 3, 1))]
+    print_table(["filters", "time, whitened / not", "memory"], rows)
     rows = []
     for side in (256, 512, 1024, 2048):
         command = [sys.executable, "-m", "benchmarks.convolution", str(side)]

@@ -127,3 +127,9 @@ def test_its_codes_may_be_changed_in_place():
     net, y, *_ = case(layer={"nonnegative": True})
     expected = torch.autograd.grad((2 * net(y)).sum(), [*net.parameters()])
     assert_close(torch.autograd.grad(net(y).mul_(2).sum(), [*net.parameters()]), expected)
+
+
+def test_a_self_tuning_pass_starts_where_the_problem_says_too():
+    net = UnrolledNet(randn(6, 10), IISTALayer(self_tuning=True), 4, problem=FromElsewhere)
+    y = randn(3, 6)
+    assert_close(net(y), net(y, start=torch.full((3, 10), 0.1, dtype=y.dtype)))

@@ -69,6 +69,8 @@ class Descent:
         self.options, self.problem, self.f, self.prox = options, problem, f, prox
 
     def starting_at(self, x: Tensor | None) -> Self:
+        if x is None and type(self.problem).zeros is not Problem.zeros:  # which need not be 0
+            x = self.problem.zeros()
         self.given = x
         if x is None:
             self.origin = self.problem.zeros()
