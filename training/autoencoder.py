@@ -109,33 +109,38 @@ def curves(name: str, training: Tensor, validation: Tensor, test: Tensor) -> np.
     return np.array(found).reshape(len(SEEDS), len(LEVELS), 2)
 
 
+def row(found: np.ndarray) -> list[str]:
+    """The median PSNR at each density. Between its points, a curve is read as a straight line."""
+    outside: Any = {"left": np.nan, "right": np.nan}
+    read = [np.interp(np.log(DENSITIES), np.log(s[:, 0]), s[:, 1], **outside) for s in found]
+    return [f"{each:.1f}".replace("nan", "–") for each in np.median(read, 0)]
+
+
+def draw(results: dict[str, np.ndarray]) -> None:
+    figure, (axes,) = panels(size=(8, 3.8))
+    for index, (name, found) in enumerate(results.items()):
+        axes.plot(*np.median(found, 0).T, color=f"C{index}", label=name.replace("`", ""))
+        axes.plot(*found.reshape(-1, 2).T, ".", color=f"C{index}")
+    axes.set(xscale="log", xlabel="non-zeros for a pixel", ylabel="PSNR, dB")
+    axes.set_xticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5], map(str, ticks))
+    axes.minorticks_off()
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(IMAGES / "autoencoder.png")
+
+
 def main(folder: str | None = None) -> None:
     torch.set_num_threads(1)
     parts = photographs.bundled() if folder is None else in_parts(photographs.find(folder))
     data = [crops(photographs.read_all(part, SIDE), 4000) for part in parts]
-    (figure, (axes,)), rows = panels(size=(6.5, 3.8)), []
-    for index, name in enumerate(METHODS):
-        found = curves(name, *data)
-        print(found.round(3).tolist(), flush=True)
-        outside = {"left": np.nan, "right": np.nan}
-        read = [np.interp(np.log(DENSITIES), np.log(s[:, 0]), s[:, 1], **outside) for s in found]
-        cells = [f"{each:.1f}" for each in np.median(read, 0)]
-        rows.append([name, *(cell.replace("nan", "–") for cell in cells)])
-        axes.plot(*np.median(found, 0).T, color=f"C{index}", label=name.replace("`", ""))
-        axes.plot(*found.reshape(-1, 2).T, ".", color=f"C{index}")
-    times = milliseconds(
-        {k: partial(train, METHODS[k][0], 0.01, data[0], 0.12, 0) for k in METHODS}
-    )
-    rows = [[*row, times[row[0]]] for row in rows]
+    results = {name: curves(name, *data) for name in METHODS}
+    trainers = {k: partial(train, METHODS[k][0], 0.01, data[0], 0.12, 0) for k in METHODS}
+    rows = [[name, *row(results[name]), time] for name, time in milliseconds(trainers).items()]
     header = ["PSNR in dB, at non-zeros for a pixel", *map(str, DENSITIES), "ms for a step"]
     if folder is None:
         show(header, rows)
-        return
-    publish("blocks.md", "autoencoder", header, rows)
-    axes.set(xscale="log", xlabel="non-zeros for a pixel", ylabel="PSNR, dB")
-    axes.set_xticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5], map(str, ticks))
-    axes.legend()
-    figure.savefig(IMAGES / "autoencoder.png")
+    else:
+        publish("blocks.md", "autoencoder", header, rows)
+        draw(results)
 
 
 if __name__ == "__main__":

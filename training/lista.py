@@ -1,7 +1,7 @@
 """The block that a user would write by hand, and what else `SparseCoding`'s studies share."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from statistics import median
 from typing import Any
@@ -63,7 +63,7 @@ def without_integral(block: Any) -> Any:
     return block
 
 
-def milliseconds(trainers: dict[str, Callable[..., Any]], steps: int = 40) -> dict[str, str]:
+def milliseconds(trainers: Mapping[str, Callable[..., Any]], steps: int = 40) -> dict[str, str]:
     """For a step of each `trainer(steps=...)`. They take turns, lest the machine's speed drift."""
     times: dict[str, list[float]] = {name: [] for name in trainers}
     for _ in range(7):

@@ -185,7 +185,7 @@ def test_an_l1_term_finds_planted_atoms():
         x = (torch.rand(128, 64) < 3 / 64) * (0.5 + torch.rand(128, 64))
         return x @ D.T + 0.01 * torch.randn(128, 32)
 
-    block = train(SparseCoding(32, 64), draw, 600, rate=0.02)
+    block = train(SparseCoding(32, 64), draw, 600, rate=0.05)
     assert ((D.T @ block.atoms).amax(1) > 0.95).float().mean() >= 0.95
 
 
