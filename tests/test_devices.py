@@ -88,7 +88,7 @@ def test_off_the_cpu_solve_seldom_reads_and_gives_the_same(monkeypatch):
     problem = LeastSquares(A, A.T[:9] * torch.arange(9)[:, None] + 0.1 * torch.randn(9, 30))
     options = {"backend": "torch", "max_iter": 203, "warn": False}
     layer, expected = ISTALayer(), solve(problem, ISTALayer(), history=True, **options)
-    monkeypatch.setattr("torch_iista.solver.iteration.is_on_host", lambda _: False)
+    monkeypatch.setattr("torch_iista.iteration.is_on_host", lambda _: False)
     with Watch() as watch:
         found = solve(problem, layer, **options)
     assert watch.reads <= found.iterations.max() / 8 + 5

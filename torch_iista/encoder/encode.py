@@ -133,7 +133,7 @@ def sparse_encode(  # type: ignore[misc]
     request = Request.of(A, y, mask, nonzeros, noise, lam, start, nonnegative, thorough)
     with full_precision(request.y.device):
         with torch.no_grad():
-            x, residual, level, reason = _encode(request, max_iter, backend, details)
+            x, residual, level, reason = encoded(request, max_iter, backend, details)
         _warn(reason, max_iter)
         inputs = [request.y] if request.lam is None else [request.y, request.lam]
         if needs_gradient(*inputs) or (torch.is_grad_enabled() and request.operator.requires_grad):
@@ -147,7 +147,7 @@ def sparse_encode(  # type: ignore[misc]
     return Encoding(*results) if details else results[0]
 
 
-def _encode(request: Request, max_iter: int, backend: Backend, details: bool) -> tuple[Tensor, ...]:
+def encoded(request: Request, max_iter: int, backend: Backend, details: bool) -> tuple[Tensor, ...]:
     count, y = len(request.y), request.y
     x = y.new_empty(0, int(np.prod(request.operator.code_shape)))
     residual, noise = y.real.new_empty(count), y.real.new_empty(count)

@@ -1,20 +1,19 @@
 """The quick first stage: codes from the adaptive layer, with no training."""
 
 import math
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_iista.backends import Backend
+from torch_iista.backends import Backend, kernel_for
 from torch_iista.encoder.batch import Codes, where
 from torch_iista.encoder.goal import Goal
+from torch_iista.iteration import Run, Runner
 from torch_iista.layers import AdaptiveIISTALayer, Layer, Relative
 from torch_iista.problems import Problem
-from torch_iista.solver import solve
-from torch_iista.support.stopping import Reason, default_rtol
+from torch_iista.support.stopping import Reason, Stopping, default_rtol
 from torch_iista.support.tensors import norm, safe_divisor, widened
 
 _EXPLORING_STEPS = 60
@@ -28,8 +27,7 @@ class LayerStage:
     """Runs the layer on flat batches. Its codes are for unit atoms and signals of norm 1."""
 
     def __init__(self, nonnegative: bool, max_iter: int, backend: Backend) -> None:
-        self.nonnegative, self.max_iter = nonnegative, max_iter
-        self.solve = partial(solve, max_iter=max_iter, backend=backend, warn=False)
+        self.nonnegative, self.max_iter, self.backend = nonnegative, max_iter, backend
 
     def __call__(
         self, problem: Problem, goal: Goal, precision: torch.dtype, is_incoherent: bool
@@ -56,7 +54,7 @@ class LayerStage:
         """
         m, n = int(goal.m.max()), goal.n
         steps = min(_EXPLORING_STEPS, self.max_iter)
-        x = self.solve(problem, self._explorer(min(m, n), n), max_iter=steps).x
+        x = self._run(problem, self._explorer(min(m, n), n), None, None, steps).state.x
         # Only the m/2 largest coefficients are kept, so that the residual still shows the noise.
         sizes = (x * problem.operator.atom_norms).abs().flatten(1).nan_to_num(0, 0)
         smallest = sizes.topk(min(math.ceil(m / 2), n), sorted=False).values.amin(1, keepdim=True)
@@ -85,18 +83,24 @@ class LayerStage:
             nonnegative=self.nonnegative,
         )
 
+    def _run(
+        self, problem: Problem, layer: Layer, x: Tensor | None, rtol: float | None, steps: int
+    ) -> Run:
+        problem = layer.posed(problem)
+        state = layer.start(problem, problem.zeros() if x is None else x)
+        runner = Runner(kernel_for(self.backend, problem, [layer]), history=False)
+        return runner(problem, layer, state, Stopping.of(None, rtol, steps, problem.y.dtype))
+
     def _settled(self, problem: Problem, layer: Layer, start: Tensor | None, rtol: float) -> Codes:
-        solution = self.solve(problem, layer, start=start, rtol=rtol)
+        state, _, reason = self._run(problem, layer, start, rtol, self.max_iter)
         y = problem.y.flatten(1)
         size = safe_divisor(norm(y, (1,)))
-        residual = (problem.operator(solution.x).flatten(1) - y) / size
-        x = (solution.x * problem.operator.atom_norms).flatten(1).div_(size)
+        residual = (problem.operator(state.x).flatten(1) - y) / size
+        x = (state.x * problem.operator.atom_norms).flatten(1).div_(size)
         energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)
         x = x.where(x.abs() > min(rtol, 1e-6) * energy, 0)  # which clears a diverged code too
         misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
         energy = energy[:, 0].nan_to_num(0, 0) ** 2
         count, x = x.count_nonzero(1), widened(x)
-        # The search judges codes by its own goal. Only one that is stuck at 0 is of no use to it.
-        finished = solution.converged | solution.ended_as(Reason.UNEXPLAINED) & (count > 0)
-        count, finished = count.to(x.device), finished.to(x.device)
+        count, finished = count.to(x.device), (reason == Reason.CONVERGED).to(x.device)
         return Codes(x, count, widened(misfit), widened(energy), finished)

@@ -59,6 +59,7 @@ class Problem(Declares, ABC):
             "standardized",
         ),
         "_selects": ("loss_gradient", "gradient"),
+        "loss_values": ("loss_gradient", "gradient"),
     }
 
     def __init_subclass__(cls) -> None:
@@ -75,6 +76,10 @@ class Problem(Declares, ABC):
     @abstractmethod
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         """The gradient of the loss in its first argument, at `prediction` = Ax."""
+
+    def loss_values(self, prediction: Tensor) -> Tensor:
+        """Each signal's loss at `prediction` = Ax, in the batch's shape. Only `refine` needs it."""
+        raise NotImplementedError
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇f(x)."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
-from torch_iista.support.tensors import Array, as_tensor, for_each_signal
+from torch_iista.support.tensors import Array, as_tensor, for_each_signal, squares
 
 
 class LeastSquares(Problem):
@@ -48,3 +48,6 @@ class LeastSquares(Problem):
 
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         return prediction - self.y
+
+    def loss_values(self, prediction: Tensor) -> Tensor:
+        return squares(prediction - self.y).flatten(len(self.batch_shape)).sum(-1) / 2

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
@@ -38,3 +39,7 @@ class Logistic(Problem):
 
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         return prediction.sigmoid() - self.y
+
+    def loss_values(self, prediction: Tensor) -> Tensor:
+        each = functional.binary_cross_entropy_with_logits(prediction, self.y, reduction="none")
+        return each.flatten(len(self.batch_shape)).sum(-1)

@@ -59,6 +59,14 @@ class SmoothLoss(Problem):
         with torch.inference_mode(False), torch.no_grad():
             return gradient(prediction.clone(), self.y.clone())
 
+    def loss_values(self, prediction: Tensor) -> Tensor:
+        def value(one: Tensor, y: Tensor) -> Tensor:
+            return self.loss(one, y).sum()
+
+        for _ in self.batch_shape:
+            value = torch.func.vmap(value)
+        return value(prediction, self.y)
+
     @property
     def requires_grad(self) -> bool:
         # The loss may close over parameters.

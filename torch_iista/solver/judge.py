@@ -47,9 +47,11 @@ def is_penalised(layer: Layer) -> bool:
 class Judge:
     """Judges codes for one problem and one layer. Residuals are in shares of ‖y‖."""
 
-    def __init__(self, problem: Problem, layer: Layer, stopping: Stopping) -> None:
+    def __init__(
+        self, problem: Problem, layer: Layer, stopping: Stopping, is_refitted: bool = False
+    ) -> None:
         self.problem, self.stopping, self.sizes = problem, stopping, Sizes(problem, layer)
-        self.is_penalised = is_penalised(layer)
+        self.is_penalised = is_penalised(layer) and not is_refitted
 
     @np.errstate(all="ignore")  # a code that diverged has a reason already
     def reasons(self, x: Tensor, reason: Tensor) -> Tensor:

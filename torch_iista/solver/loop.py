@@ -11,10 +11,11 @@ from torch_iista import backends
 from torch_iista.backends import Backend
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
-from torch_iista.solver.advice import warn_if_unconverged, warn_if_untrusted
+from torch_iista.solver import refining
+from torch_iista.solver.advice import warn_if_unconverged, warn_if_untrusted, warn_of_similar_atoms
 from torch_iista.solver.implicit import with_fixed_point_gradient
-from torch_iista.solver.iteration import Runner
-from torch_iista.solver.judge import Judge
+from torch_iista.iteration import Runner
+from torch_iista.solver.judge import Judge, is_penalised
 from torch_iista.solver.rescue import Rescue, gains_in_force
 from torch_iista.solver.screen import screened_reasons
 from torch_iista.support.stopping import (
@@ -48,6 +49,8 @@ class Solution:
         history: if asked for, the record after each step, (steps, ...). A signal that has
             stopped repeats its last. Tries with a lower `rho` follow, and then the result.
         reason: why each signal stopped, (...), as the values of `Reason`.
+        searched: whether `refine` searched for each signal's support, (...). Where A or the code
+            is too large for that, it only refits and prunes. None without `refine`.
     """
 
     x: Tensor
@@ -56,6 +59,7 @@ class Solution:
     state: State
     history: Tensor | None = None
     reason: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.long))
+    searched: Tensor | None = None
 
     def ended_as(self, *reasons: Reason) -> Tensor:
         """Whether each signal ended in one of these ways. Unlike `==`, it refuses an `Outcome`."""
@@ -74,6 +78,7 @@ def solve(
     backend: Backend = "auto",
     warn: bool = True,
     differentiable: bool | None = None,
+    refine: bool = False,
 ) -> Solution:
     """Repeats a layer on each signal until ‖x⁺ − x‖ ≤ tol + rtol·‖x⁺‖.
 
@@ -98,6 +103,10 @@ def solve(
         differentiable: whether `Solution.x` has gradients, in y, A and the gains. By default it has
             them if y or A requires one. They come from the fixed point, so their memory does not
             grow with the iterations, and `backward` raises for a signal that has none.
+        refine: whether to go on from the layer's support, by dropping, adding and swapping atoms
+            or groups, and to return the best fit of the plain loss on the support that is found.
+            Use it where atoms are similar. The reason and the gradients are then those of that
+            fit, while `state` and `iterations` stay the layer's.
 
     >>> from torch_iista import IISTALayer, LeastSquares
     >>> problem = LeastSquares(torch.eye(2), torch.tensor([[4.0, 0.0], [0.0, 0.0]]))
@@ -116,6 +125,8 @@ def solve(
             "derivatives cannot follow: use UnrolledNet, or backward()"
         )
     problem = layer.posed(problem)
+    if refine:
+        refining.require_refinable(problem, layer.prox)
     stopping = Stopping.of(tol, rtol, max_iter, problem.y.dtype)
     if backends.checked(backend) == "fused" and history:
         raise ValueError('the fused kernels keep no history: use backend="auto" or "torch"')
@@ -145,18 +156,33 @@ def solve(
             run, factors = rescue.run, rescue.factors
             reason = judge.reasons(run.state.x, run.reason)
             runner.record(run.state.x)  # since the last try may have been dropped
-    x, is_doubted = run.state.x, reason is not run.reason
-    settled = run.reason.logical_not()  # CONVERGED is 0
+        x, ended, searched, is_misplaced = run.state.x, run.reason, None, None
+        if refine:
+            starts = [x] if start is None else [x, state.x]
+            x, is_settled, searched = refining.refined(constant, layer.prox, starts, backend)
+            ended = ~is_settled * Reason.OUT_OF_STEPS
+            reason = Judge(constant, layer, stopping, is_refitted=True).reasons(x, ended)
+            runner.record(x)
+        elif not is_penalised(layer):
+            is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, reason)
+    settled, is_doubted = ended.logical_not(), reason is not ended  # CONVERGED is 0
     if warn:
-        warn_if_unconverged(x, settled, max_iter)
+        warn_if_unconverged(x, settled, None if refine else max_iter)
         if is_doubted and layer.seeks_sparsity:
-            warn_if_untrusted(constant, layer, reason)
+            warn_if_untrusted(constant, layer, reason, refine)
+        if is_misplaced is not None and layer.seeks_sparsity:
+            warn_of_similar_atoms(is_misplaced)
+    if is_misplaced is not None:
+        reason = reason.masked_fill(is_misplaced, Reason.IN_DOUBT)
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
-            gains = gains_in_force(problem, layer, factors)
-            x = with_fixed_point_gradient(problem, layer, run.state, settled, stopping, gains)
+            if refine:
+                x = refining.with_refit_gradient(problem, x, settled)
+            else:
+                gains = gains_in_force(problem, layer, factors)
+                x = with_fixed_point_gradient(problem, layer, run.state, settled, stopping, gains)
     converged = settled & (reason != Reason.UNEXPLAINED) if is_doubted else settled
-    return Solution(x, run.iterations, converged, run.state, runner.history(), reason)
+    return Solution(x, run.iterations, converged, run.state, runner.history(), reason, searched)
 
 
 def attainable_rtol(problem: Problem) -> float:

@@ -50,6 +50,7 @@ MOVED = {
     "lightning.trainers": ["lightning.learning", "lightning.trainer"],
     "sklearn_learning": ["sklearn"],
     "solver.fits": ["solver.settled", "retired"],
+    "solver.iteration": ["iteration"],
     "stopping": ["support.stopping"],
     "tensors": ["support.tensors"],
     "torch_internals": ["support.torch_internals"],

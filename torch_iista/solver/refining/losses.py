@@ -1,0 +1,59 @@
+"""What a refit asks of a loss beside its gradient: precision, and curvature."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torch_iista.operators import Matrix
+from torch_iista.operators.spectrum import signs
+from torch_iista.problems import Problem
+from torch_iista.support.tensors import copy_with, widened
+
+#: Where a loss is flat, as Huber's is at an outlier, it counts as curving by this share of its bound.
+FLATTEST = 1e-8
+
+
+def in_double(problem: Problem) -> Problem:
+    """The loss in double precision, unless it refuses that. A matrix is widened with it."""
+    matrix = problem.operator.as_matrix()
+    wide = copy_with(problem, y=widened(problem.y))
+    if isinstance(matrix, Matrix) and problem.y.ndim == len(problem.batch_shape) + 1:
+        wide = copy_with(wide, operator=Matrix(widened(matrix.A).to(wide.y.dtype)))
+    with suppress(RuntimeError):
+        wide.loss_gradient(wide.y)
+        return wide
+    return problem
+
+
+def slopes_and_bends(problem: Problem, prediction: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss's gradient in the prediction, and its second derivative in each real number of that.
+
+    The second is exact if the loss is a sum over those numbers, and is otherwise an estimate.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        point = _as_real(prediction).clone().requires_grad_()
+        slopes = _as_real(problem.loss_gradient(_like(point, prediction)))
+        probe = signs(point.detach(), point.ndim - len(problem.batch_shape))
+        bends = probe * torch.autograd.grad(slopes, point, probe, materialize_grads=True)[0]
+    bends = bends.nan_to_num().clamp(min=FLATTEST * problem.curvature)
+    return _like(slopes.detach(), prediction), _like(bends, prediction)
+
+
+def dispersion(problem: Problem, squared_slopes: Tensor, bends: Tensor, used: Tensor) -> Tensor:
+    """What turns twice a loss into a deviance, from sums over the measurements.
+
+    For least squares it is the noise's variance, and for a likelihood about 1. `used` is the share
+    of the measurements that the fit has spent.
+    """
+    if problem.expects_misfit:
+        return torch.ones_like(squared_slopes)
+    return squared_slopes / bends / (1 - used).clamp(min=0.02)
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _like(tensor: Tensor, like: Tensor) -> Tensor:
+    return torch.view_as_complex(tensor.contiguous()) if like.is_complex() else tensor
