@@ -30,6 +30,7 @@ class Request:
         given: the dtype that y came in, whose rounding a fit cannot undo.
         given_atoms: the dtype that A came in, whose rounding blurs how its rows depend.
         is_in_parts: whether y holds the `real_parts` of complex signals, whose codes are real.
+        rough: codes that a layer has found already, which spare the search its own layer.
     """
 
     operator: Operator
@@ -45,6 +46,7 @@ class Request:
     nonnegative: bool
     thorough: bool
     is_in_parts: bool = False
+    rough: Tensor | None = None
 
     @classmethod
     def of(

@@ -30,12 +30,20 @@ class LayerStage:
         self.nonnegative, self.max_iter, self.backend = nonnegative, max_iter, backend
 
     def __call__(
-        self, problem: Problem, goal: Goal, precision: torch.dtype, is_incoherent: bool
+        self,
+        problem: Problem,
+        goal: Goal,
+        precision: torch.dtype,
+        is_incoherent: bool,
+        first: Tensor | None = None,
     ) -> tuple[Codes, Tensor]:
-        """The codes, and which of them are sparse and fit exactly."""
+        """The codes, and which of them are sparse and fit exactly. `first` spares the first try."""
         gains, rtol = _BRISK if is_incoherent else {}, default_rtol(precision) / 2
         layer = AdaptiveIISTALayer(**gains, learn=False, nonnegative=self.nonnegative)
-        codes = self._settled(problem, layer, None, rtol)
+        if first is None:
+            codes = self._settled(problem, layer, None, rtol)
+        else:
+            codes = _described(problem, first, goal.m >= 0, rtol)
         is_exact = codes.finished & (codes.misfit <= (20 * rtol) ** 2)
         is_exact &= (2 * codes.size <= goal.m) & (codes.size <= goal.limit)
         # A layer that has stalled has either found few atoms or left much of y.
@@ -93,14 +101,18 @@ class LayerStage:
 
     def _settled(self, problem: Problem, layer: Layer, start: Tensor | None, rtol: float) -> Codes:
         state, _, reason = self._run(problem, layer, start, rtol, self.max_iter)
-        y = problem.y.flatten(1)
-        size = safe_divisor(norm(y, (1,)))
-        residual = (problem.operator(state.x).flatten(1) - y) / size
-        x = (state.x * problem.operator.atom_norms).flatten(1).div_(size)
-        energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)
-        x = x.where(x.abs() > min(rtol, 1e-6) * energy, 0)  # which clears a diverged code too
-        misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
-        energy = energy[:, 0].nan_to_num(0, 0) ** 2
-        count, x = x.count_nonzero(1), widened(x)
-        count, finished = count.to(x.device), (reason == Reason.CONVERGED).to(x.device)
-        return Codes(x, count, widened(misfit), widened(energy), finished)
+        return _described(problem, state.x, reason == Reason.CONVERGED, rtol)
+
+
+def _described(problem: Problem, found: Tensor, finished: Tensor, rtol: float) -> Codes:
+    y = problem.y.flatten(1)
+    size = safe_divisor(norm(y, (1,)))
+    residual = (problem.operator(found).flatten(1) - y) / size
+    x = (found * problem.operator.atom_norms).flatten(1).div_(size)
+    energy = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+    x = x.where(x.abs() > min(rtol, 1e-6) * energy, 0)  # which clears a diverged code too
+    misfit = torch.linalg.vector_norm(residual, dim=1).nan_to_num(1.0, 1.0) ** 2
+    energy = energy[:, 0].nan_to_num(0, 0) ** 2
+    count, x = x.count_nonzero(1), widened(x)
+    count, finished = count.to(x.device), finished.to(x.device)
+    return Codes(x, count, widened(misfit), widened(energy), finished)

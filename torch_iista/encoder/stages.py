@@ -174,7 +174,8 @@ class Stages:
         size = torch.linalg.vector_norm(y, dim=1, keepdim=True)
         if not ((size > 1e-12) & (size < 1e12)).all():  # squares may have left the dtype's range
             size = safe_divisor(norm(y, (1,)))
-        rough, y = partial(self._rough, measured, y), y / size
+        known = None if request.rough is None else request.rough[rows]
+        rough, y = partial(self._rough, measured, y, known), y / size
 
         # A greedy pass to `nonzeros` would take longer to count its measurements than to run.
         must_count = details or request.thorough or request.noise is not None
@@ -215,6 +216,8 @@ class Stages:
             )
             norms = measured.atom_norms
         starts = [] if request.start is None else [request.start[rows] * norms / size]
+        if request.rough is not None and not self._is_led_by_the_layer(signals, goal):
+            starts.append(widened(request.rough[rows]).flatten(1) * norms / size)
         if request.lam is not None:
             codes = self._lasso(signals, request.lam.detach()[rows, None] / size, norms)
         elif isinstance(signals, SearchBatch):
@@ -232,6 +235,15 @@ class Stages:
         if not (bound < torch.finfo(self.y.dtype).max or is_finite(narrowed(codes.x, self.y))):
             raise OverflowError(f"the codes are too large for {self.y.dtype}: rescale A or y")
         return codes, is_crowded
+
+    @staticmethod
+    def _is_led_by_the_layer(signals: SearchBatch | UnitSignals, goal: Goal) -> bool:
+        """Whether the search asks for the layer's codes wherever they could help."""
+        if not (isinstance(signals, SearchBatch) and signals.atoms.is_shared):
+            return False
+        return signals.kind is Kind.INCOHERENT or (
+            signals.kind.suits_the_layer and not goal.is_told
+        )
 
     def _outputs(self, measured: Measured, count: int) -> Rows:
         rounding = max(self.rounding, _rounding(self.request.given_atoms))
@@ -267,7 +279,13 @@ class Stages:
         return Measured(wide, widened(self.y[:0]), measured.mask, self.faint)
 
     def _rough(
-        self, measured: Measured, y: Tensor, rows: Tensor, goal: Goal, kind: Kind | None
+        self,
+        measured: Measured,
+        y: Tensor,
+        known: Tensor | None,
+        rows: Tensor,
+        goal: Goal,
+        kind: Kind | None,
     ) -> tuple[Codes, Tensor]:
         """The layer's codes for some rows of y, and which of them are sparse and fit exactly."""
         if len(rows) < len(y):
@@ -275,7 +293,10 @@ class Stages:
         if measured.mask is None:  # on the operator itself, the layer may be fused
             y = narrowed(y, self.y).view(-1, *self.y.shape[1:])
         problem = LeastSquares(measured.operator if measured.mask is None else measured, y)
-        return self.layer(problem, goal, self.y.dtype, is_incoherent=kind is Kind.INCOHERENT)
+        first = (
+            None if known is None else problem.as_codes(known[rows].view_as(problem.zeros()), "x")
+        )
+        return self.layer(problem, goal, self.y.dtype, kind is Kind.INCOHERENT, first)
 
     def _search(self, batch: SearchBatch, goal: Goal, starts: list[Tensor], rough: Rough) -> Codes:
         if not (batch.is_thorough and batch.atoms.is_shared and batch.kind.suits_the_layer):

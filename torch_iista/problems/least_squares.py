@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_iista.operators import Operator
 from torch_iista.problems.base import Problem
-from torch_iista.support.tensors import Array, as_tensor, for_each_signal, squares
+from torch_iista.support.tensors import Array, as_tensor, for_each_signal, rms, squares
 
 
 class LeastSquares(Problem):
@@ -17,8 +17,9 @@ class LeastSquares(Problem):
         A: a matrix (m, n), a batch of them that broadcasts against y, or an `Operator`.
         y: measurements (..., m), signals as rows. Real or complex.
         noise: the standard deviation σ of the noise in each measurement, if it is known. It is one
-            number, or has shape (...) or (..., 1) with one for each signal. 0 means exact data.
-            `solve` then compares each residual with it, and does not rest far above it.
+            number, or has shape (...) or (..., 1) with one for each signal. 0 means exact data,
+            but for the rounding of y. `solve` then compares each residual with it, and does not
+            rest far above it.
         real: whether x is real although A or y is complex. A layer with `nonnegative=True` implies
             that.
 
@@ -35,7 +36,7 @@ class LeastSquares(Problem):
     ) -> None:
         super().__init__(A, y)
         if noise is not None:
-            self.noise = self._checked(noise)
+            self.noise = self._with_rounding(self._checked(noise), as_tensor(y, "y").dtype)
         if real:
             vars(self).update(vars(self.with_real_codes()))
 
@@ -45,6 +46,15 @@ class LeastSquares(Problem):
         if sigma.shape == self.batch_shape:
             sigma = sigma.unsqueeze(-1)
         return for_each_signal(sigma, "noise", self.batch_shape).to(self.y.real, copy=True)
+
+    def _with_rounding(self, noise: Tensor, given: torch.dtype) -> Tensor:
+        """Readings in half precision have been rounded by far more than the steps round."""
+        if not (given.is_floating_point and given.itemsize < 4):
+            return noise
+        rounding = (
+            torch.finfo(given).eps / 12**0.5 * rms(self.y.detach(), self.operator.signal_ndim)
+        )
+        return noise.hypot(rounding + torch.finfo(noise.dtype).tiny)
 
     def loss_gradient(self, prediction: Tensor) -> Tensor:
         return prediction - self.y

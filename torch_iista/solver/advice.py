@@ -18,6 +18,11 @@ _TROUBLES = {
 }
 _ABOVE_NOISE = "did not converge to a code that explains them to within the given noise"
 _RHO = "rho in small steps (its default is Relative(1.0))"
+_MISPLACED = "a similar atom in place of one of theirs would fit clearly better. Pass refine=True"
+_AMBIGUOUS = (
+    "codes that differ much from theirs fit nearly as well. These are the best that were found, "
+    "and only less noise or more measurements could settle it"
+)
 _TELL = "To settle it, give the noise as LeastSquares(A, y, noise=σ), with 0 for exact data"
 _STRONGER = (
     "The noise is stronger than that, or y has a part that no allowed code gives. Raise noise "
@@ -37,12 +42,10 @@ def warn_if_unconverged(x: Tensor, converged: Tensor, max_iter: int | None) -> N
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def warn_of_similar_atoms(is_misplaced: Tensor) -> None:
+def warn_of_similar_atoms(is_misplaced: Tensor, is_refined: bool) -> None:
     if count := int(is_misplaced.sum()):
-        message = (
-            f"{count} of {is_misplaced.numel()} signals are in doubt: a similar atom in place of "
-            "one of theirs would fit clearly better. Pass refine=True"
-        )
+        trouble = _AMBIGUOUS if is_refined else _MISPLACED
+        message = f"{count} of {is_misplaced.numel()} signals are in doubt: {trouble}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 

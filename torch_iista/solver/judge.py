@@ -26,6 +26,8 @@ _MOST_LEFT = 0.25
 _CLEARLY_LEFT = 1 / 3
 #: A trusted code leaves at most this share of what its atoms could leave by chance.
 _BEYOND_CHANCE = 0.85
+#: The same after a search, which finds closer fits by chance than a layer does.
+_BEYOND_A_SEARCH = 0.5
 #: The exponent in `_chance`, which is measured on the wrong codes of the self-tuning layer.
 _CHANCE_RATE = 1.75
 #: A residual is far above known noise at this multiple of it. Right codes exceed 1, since they
@@ -52,6 +54,7 @@ class Judge:
     ) -> None:
         self.problem, self.stopping, self.sizes = problem, stopping, Sizes(problem, layer)
         self.is_penalised = is_penalised(layer) and not is_refitted
+        self.beyond_chance = _BEYOND_A_SEARCH if is_refitted else _BEYOND_CHANCE
 
     @np.errstate(all="ignore")  # a code that diverged has a reason already
     def reasons(self, x: Tensor, reason: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class Judge:
         """
         sizes, accuracy = self.sizes, self._accuracy(x)
         residual = sizes.residual(x)
-        left, k = sizes.share_of_y(residual), sizes.count(x)
+        left, k = sizes.share_of_y(residual, x), sizes.count(x)
         excess = left - np.sqrt(accuracy)  # what the tolerance does not account for
         tests = self._is_dense, self._is_much, self._is_luck
         is_suspect = reduce(or_, (test(excess, k) for test in tests))
@@ -132,12 +135,14 @@ class Judge:
         """Whether k wrong atoms could fit about as well. A few atoms cannot, under any noise."""
         if self.is_penalised or self.problem.expects_misfit or not (left > 0).any():
             return np.zeros_like(left, dtype=bool)
-        return np.minimum(left, _CLEARLY_LEFT) > _BEYOND_CHANCE * self._chance(k)
+        return np.minimum(left, _CLEARLY_LEFT) > self.beyond_chance * self._chance(k)
 
     def _left_by_noise(self, k: ndarray) -> ndarray:
         m = self.problem.signal_numel
-        # The dimensions that a fit leaves to noise. Zeros of y, as under a mask, hold none.
-        free = self.sizes.shared(np.maximum(self.sizes.heard - k, 1))
+        # The dimensions that a fit leaves to noise.
+        free = self.sizes.shared(
+            np.maximum(np.maximum(self.sizes.reached, self.sizes.heard) - k, 1)
+        )
         # The norm of noise strays by about σ/√2, so it seldom exceeds its mean by 2σ.
         most = self.sizes.noise * (_FAR_ABOVE * np.sqrt(free) + 2) / math.sqrt(m)
         # Under any noise, a code must not fit clearly worse than none.

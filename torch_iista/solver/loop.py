@@ -162,16 +162,17 @@ def solve(
             x, is_settled, searched = refining.refined(constant, layer.prox, starts, backend)
             ended = ~is_settled * Reason.OUT_OF_STEPS
             reason = Judge(constant, layer, stopping, is_refitted=True).reasons(x, ended)
+            is_misplaced = refining.is_uncertain(constant, layer.prox, x, searched & (reason == 0))
             runner.record(x)
         elif not is_penalised(layer):
-            is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, reason)
+            is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, reason == 0)
     settled, is_doubted = ended.logical_not(), reason is not ended  # CONVERGED is 0
     if warn:
         warn_if_unconverged(x, settled, None if refine else max_iter)
         if is_doubted and layer.seeks_sparsity:
             warn_if_untrusted(constant, layer, reason, refine)
         if is_misplaced is not None and layer.seeks_sparsity:
-            warn_of_similar_atoms(is_misplaced)
+            warn_of_similar_atoms(is_misplaced, refine)
     if is_misplaced is not None:
         reason = reason.masked_fill(is_misplaced, Reason.IN_DOUBT)
     if differentiable and torch.is_grad_enabled():

@@ -45,9 +45,13 @@ class Sizes:
     def residual(self, x: Tensor) -> Tensor:
         return self.problem.loss_gradient(self.problem.operator(x))
 
-    def share_of_y(self, residual: Tensor) -> ndarray:
-        left = self.shared(self.norms(residual))
-        return np.where(left == 0, 0, left / self.size)
+    def share_of_y(self, residual: Tensor, x: Tensor | None = None) -> ndarray:
+        """A robust loss has clipped y as it has the residual. Given x, y is taken as it sees it."""
+        left, size, problem = self.shared(self.norms(residual)), self.size, self.problem
+        if x is not None and not (problem.is_least_squares or problem.expects_misfit):
+            seen = problem.curvature * problem.operator(x) - residual
+            size = np.fmax(size, self.shared(self.norms(seen)))
+        return np.where(left == 0, 0, left / size)
 
     @cached_property
     def noise(self) -> ndarray:
@@ -121,15 +125,25 @@ class Sizes:
         """
         if isinstance(matrix := self.matrix, Matrix):
             return matrix.derive((Sizes, "shape"), lambda: _rank_and_atoms(matrix))
-        problem = self.problem
-        reached = self.count(problem.operator(pattern_like(problem.zeros())))
-        return self._parts * reached, math.prod(problem.operator.code_shape)
+        return self.reached, math.prod(self.problem.operator.code_shape)
+
+    @cached_property
+    def reached(self) -> ndarray:
+        """How many of y's numbers A can give. A mask hides the others, and their noise too."""
+        if isinstance(matrix := self.matrix, Matrix):
+            rows = matrix.derive((Sizes, "rows"), lambda: (matrix.A != 0).any(-1).sum(-1))
+            return self._parts * rows.numpy(force=True)
+        return self._parts * self.count(self.problem.operator(pattern_like(self.problem.zeros())))
 
 
 def _rank_and_atoms(matrix: Matrix) -> tuple[ndarray, ndarray]:
-    # Scaling the atoms keeps the rank, so take whichever factorisation the layer has paid for.
-    rank = _is_nonzero(vars(matrix).get("normalized", matrix).powers).sum(-1)
-    return rank, matrix.is_used.sum(-1).clamp(min=1).numpy(force=True)
+    """With atoms of one size, and if need be rows too, since a large one would hide the others."""
+    atoms = matrix.is_used.sum(-1).clamp(min=1).numpy(force=True)
+    unit, rank = matrix.normalized.A, _is_nonzero(matrix.normalized.powers).sum(-1)
+    if (rank < np.minimum(atoms, unit.shape[-2])).any():
+        rows = unit / safe_divisor(norm(unit, (-1,)))
+        rank = np.maximum(rank, _is_nonzero(Matrix(rows).normalized.powers).sum(-1))
+    return rank, atoms
 
 
 def _flatness(powers: Tensor) -> ndarray:

@@ -18,9 +18,9 @@ def cosines(m: int, n: int) -> Tensor:
     return torch.cos(math.pi * torch.randperm(n)[:m, None] * (torch.arange(n) + 0.5) / n)
 
 
-def ill_conditioned(m: int, n: int) -> Tensor:
+def ill_conditioned(m: int, n: int, condition: float = 50) -> Tensor:
     left, _, right = torch.linalg.svd(torch.randn(m, n), full_matrices=False)
-    return left * torch.logspace(0, -math.log10(50), m) @ right
+    return left * torch.logspace(0, -math.log10(condition), m) @ right
 
 
 def neighbours(m: int, n: int) -> Tensor:
@@ -33,6 +33,16 @@ def fourier(m: int, n: int) -> Tensor:
     return torch.fft.fft(torch.eye(n))[torch.randperm(n)[:m]]
 
 
+def lags(m: int, n: int) -> Tensor:
+    """From each of n cells to each of m samples that are spread over them."""
+    return torch.linspace(0, n - 1, m)[:, None] - torch.arange(n)
+
+
+def ricker(n: int) -> Tensor:
+    squared = (0.12 * math.pi * lags(n, n)) ** 2
+    return (1 - 2 * squared) * (-squared).exp()
+
+
 MATRICES: dict[str, Callable[[], Tensor]] = {
     "Gaussian, 12 × 28": lambda: torch.randn(12, 28),
     "Gaussian, 30 × 60": lambda: torch.randn(30, 60),
@@ -43,6 +53,15 @@ MATRICES: dict[str, Callable[[], Tensor]] = {
     "positive, 64 × 128": lambda: torch.rand(64, 128),
     "neighbours, 48 × 144": lambda: neighbours(48, 144),
     "Fourier, 32 × 96": lambda: fourier(32, 96),
+}
+SIMILAR: dict[str, Callable[[], Tensor]] = {
+    "DCT, 48 × 144": lambda: (
+        math.pi / 144 * torch.outer(torch.arange(48) + 0.5, torch.arange(144.0))
+    ).cos(),
+    "blur, 64 × 96": lambda: (-((lags(64, 96) / 1.5) ** 2) / 2).exp(),
+    "Ricker, 96 × 96": lambda: ricker(96),
+    "steps, 64 × 64": lambda: torch.ones(64, 64).tril(),
+    "condition 1,000, 64 × 128": lambda: ill_conditioned(64, 128, 1000),
 }
 CODES: dict[str, Prox] = {
     "Gaussian": SoftThreshold(),
@@ -78,10 +97,12 @@ class Case:
     @classmethod
     def draw(cls, matrix: str, code: str, dtype: torch.dtype, copies: int, seed: int) -> "Case":
         torch.manual_seed(seed)
-        A = MATRICES[matrix]()
+        A = (MATRICES | SIMILAR)[matrix]()
         A = A.to(dtype.to_complex() if A.is_complex() else dtype)
         loads, snr_db = torch.tensor([*product(LOADS, SNRS_DB)] * copies, dtype=dtype).T
-        x = _codes(code, (loads + 0.3 * torch.rand(len(loads))) * transition(*A.shape), A)
+        # Similar atoms allow far fewer non-zeros than their shape suggests.
+        most = transition(*A.shape) / (3 if matrix in SIMILAR else 1)
+        x = _codes(code, (loads + 0.3 * torch.rand(len(loads))) * most, A)
         clean = x.to(A) @ A.T
         noise = clean.abs().square().mean(1).sqrt() * 10 ** (-snr_db / 20)
         y = clean + noise[:, None] * torch.randn_like(clean)
@@ -92,6 +113,12 @@ class Case:
 
     def is_wrong(self, found: Tensor) -> Tensor:
         return ~self.is_right(found) & ~(_error(found, self.x) <= 10 * self.oracle)
+
+    def rivals_the_truth(self, found: Tensor) -> Tensor:
+        """Whether a code fits y as well as the true one, with no more atoms."""
+        left, true = ((self.y - x.to(self.A) @ self.A.T).norm(dim=1) for x in (found, self.x))
+        rounding = 10 * torch.finfo(left.dtype).eps * self.y.norm(dim=1)
+        return (left <= true + rounding) & (found.count_nonzero(1) <= self.x.count_nonzero(1))
 
 
 def _codes(kind: str, counts: Tensor, A: Tensor) -> Tensor:

@@ -62,6 +62,9 @@ class Fit:
         for each in fields(self):
             getattr(self, each.name)[rows] = getattr(other, each.name)
 
+    def entries(self, searches: Searches) -> Tensor:
+        return self.support.double() @ searches.sizes
+
     def saves(self, other: Self, prices: Tensor) -> Tensor:
         """The deviance, less the price of its groups, by which this is better than the other.
 
@@ -105,7 +108,7 @@ def refitted(searches: Searches, support: Tensor, x: Tensor) -> Fit:
         is_running &= ~is_worse  # rounding leaves no way down
         c, values = trial.where(is_running[..., None], c), found.where(is_running, values)
     x = torch.zeros_like(x).scatter(2, members.columns[:, None].expand_as(c), c)
-    support = x.unflatten(2, (-1, searches.width)).ne(0).any(3).any(1)
+    support = searches.energies(x) > 0
     # Where the loss has gone flat, as for classes that can be told apart, no best code exists.
     is_flat = (bends.mean(-1) < 1e-6 * searches.problem.curvature) & searches.problem.expects_misfit
     return Fit(support, x, predicted(c), values.sum(1), spread, ~(is_running | is_flat).any(1))

@@ -8,6 +8,7 @@ Short groups are padded with atoms of 0.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -20,9 +21,6 @@ from torch_iista.prox import GroupSparsity, Prox
 from torch_iista.solver.refining.losses import dispersion, in_double, slopes_and_bends
 from torch_iista.support.tensors import narrowed, norm, real_parts, safe_divisor, widened
 
-#: The entries of the largest tensor that one batch of searches should hold.
-_ENTRIES = 2**22
-
 
 @dataclass(frozen=True)
 class Searches:
@@ -30,6 +28,8 @@ class Searches:
     atoms: Tensor
     #: The real entries that each group has in one signal, without padding.
     sizes: Tensor
+    #: The deviance that each group must save: 2·ln G + D·ln M, if it has D real numbers in all.
+    prices: Tensor
     #: The number of each signal in the problem's flattened batch, (searches, T).
     signals: Tensor
     #: For least squares, y in units of its known noise, or else of its rms. None for other losses.
@@ -44,10 +44,8 @@ class Searches:
         return self.atoms.shape[2] // len(self.sizes)
 
     @property
-    def prices(self) -> Tensor:
-        """The deviance that each group must save: 2·ln G + D·ln M for D real numbers."""
-        numbers, rows = self.sizes * self.signals.shape[1], self.atoms.shape[-1]
-        return 2 * math.log(len(self.sizes)) + numbers * math.log(rows)
+    def estimates_noise(self) -> bool:
+        return not (self.problem.knows_noise or self.problem.expects_misfit)
 
     def select(self, rows: Tensor) -> Self:
         atoms = self.atoms if len(self.atoms) == 1 else self.atoms[rows]
@@ -58,6 +56,10 @@ class Searches:
         """The numbers of their entries, one group after another in the last dimension."""
         within = torch.arange(self.width, device=groups.device)
         return (groups[..., None] * self.width + within).flatten(-2)
+
+    def energies(self, x: Tensor) -> Tensor:
+        """Each group's sum of squares."""
+        return x.unflatten(2, (-1, self.width)).square().sum((1, 3))
 
     def values(self, prediction: Tensor) -> Tensor:
         """Twice the loss of each signal."""
@@ -110,27 +112,36 @@ class Layout:
         self.sizes, self.teams = (self.columns < n).sum(1).double(), teams
         self.rounding = torch.finfo(problem.y.dtype).eps
 
-    def parts(self, widest: int, among: Tensor | None = None) -> Iterator["Part"]:
-        """Batches of searches with about `widest` entries in a code, of all signals or of some."""
+    def parts(self, widest: int, at_once: int, among: Tensor | None = None) -> Iterator["Part"]:
+        """Batches of searches, whose tensors hold about `at_once` numbers for codes this wide."""
         for teams in self.teams:
             teams = teams if among is None else teams[among.to(teams.device)[teams].any(1)]
             rows = self.matrix.shape[-2] if self.matrix.ndim > 2 else 0
             each = teams.shape[1] * self.columns.numel() * (widest + 8 + rows)
-            for signals in teams.split(max(1, _ENTRIES // each)) if len(teams) else ():
+            for signals in teams.split(max(1, at_once // each)) if len(teams) else ():
                 yield self._part(signals)
 
-    def _part(self, signals: Tensor) -> "Part":
-        problem, A = self.problem, self.matrix
-        if A.ndim > 2:
-            owners = torch.arange(A.shape[:-2].numel(), device=signals.device).view(A.shape[:-2])
-            A = A.flatten(0, -3)[owners.expand(problem.batch_shape).take(signals)]
+    def _unit_atoms(self, A: Tensor) -> tuple[Tensor, Tensor]:
         A = widened(A)[(None,) * (4 - A.ndim)]
-        if problem.y.is_complex():
+        if self.problem.y.is_complex():
             A = A.to(torch.complex128)
             A = real_parts(torch.cat([A, 1j * A], -1) if self.like.is_complex() else A, -2)
         atoms = functional.pad(A, (0, 1)).mT[:, :, self.columns.flatten()]
         norms = safe_divisor(norm(atoms, (-1,)))
-        y = _real(widened(problem.y).flatten(len(problem.batch_shape))).view(-1, A.shape[-2])[signals]
+        return atoms / norms, norms[..., 0]
+
+    @cached_property
+    def _shared_atoms(self) -> tuple[Tensor, Tensor]:
+        return self._unit_atoms(self.matrix)
+
+    def _part(self, signals: Tensor) -> "Part":
+        problem, A, batch = self.problem, self.matrix, self.problem.batch_shape
+        if A.ndim == 2:
+            atoms, norms = self._shared_atoms
+        else:
+            owners = torch.arange(A.shape[:-2].numel(), device=signals.device).view(A.shape[:-2])
+            atoms, norms = self._unit_atoms(A.flatten(0, -3)[owners.expand(batch).take(signals)])
+        y = _real(widened(problem.y).reshape(math.prod(batch), -1)[signals])
         unit = safe_divisor(norm(y, (1, 2))) / math.sqrt(y[0].numel())
         least = torch.full_like(unit[:, 0, 0], (4 * self.rounding) ** 2)
         if problem.knows_noise:
@@ -140,10 +151,10 @@ class Layout:
         elif not problem.is_least_squares:
             unit, least = torch.ones_like(unit), least * problem.curvature * unit[:, 0, 0] ** 2
         target = y / unit if problem.is_least_squares else None
-        searches = Searches(
-            atoms / norms, self.sizes, signals, target, least, problem, self.prox.needs_real_codes
-        )
-        return Part(searches, self.columns.flatten(), unit / norms[..., 0])
+        prices = 2 * math.log(len(self.sizes)) + self.sizes * y.shape[1] * math.log(y.shape[2])
+        rest = signals, target, least, problem, self.prox.needs_real_codes
+        searches = Searches(atoms, self.sizes, prices, *rest)
+        return Part(searches, self.columns.flatten(), unit / norms)
 
     def flat(self, x: Tensor) -> Tensor:
         """Codes as real rows, with one more entry for the padding."""
@@ -176,12 +187,20 @@ def as_dense(problem: Problem, most_atoms: int, most_entries: int) -> Tensor | N
         return matrix.A if matrix.A.shape[-2:].numel() <= most_entries else None
     n, first = math.prod(A.code_shape), torch.zeros(1, dtype=torch.long, device=zeros.device)
     is_shared = A.can_select and A.select(first) is A
-    if n > most_atoms or n * (problem.signal_numel if is_shared else problem.y.numel()) > most_entries:
+    if (
+        n > most_atoms
+        or n * (problem.signal_numel if is_shared else problem.y.numel()) > most_entries
+    ):
         return None
     singles = torch.eye(n, dtype=zeros.dtype, device=zeros.device).view(n, *A.code_shape)
     if is_shared:
         return torch.cat([A(some).flatten(1) for some in singles.split(256)]).T
     return torch.stack([A(zeros + one).flatten(len(problem.batch_shape)) for one in singles], -1)
+
+
+def widest_of(problem: Problem, x: Tensor) -> int:
+    """The most real numbers that are not 0 in any one code."""
+    return int((x != 0).sum(problem.code_dims).max()) * (1 + x.is_complex())
 
 
 def _grouped(numbers: Tensor, groups: int | tuple[int, ...], dim: int) -> list[Tensor]:
@@ -191,7 +210,9 @@ def _grouped(numbers: Tensor, groups: int | tuple[int, ...], dim: int) -> list[T
         return [lines.reshape(-1, groups)]
     labels = torch.tensor(groups, device=numbers.device)
     sizes, order = labels.bincount()[labels], labels.argsort(stable=True)
-    return [lines[:, order[sizes[order] == size]].reshape(-1, size) for size in sizes.unique().tolist()]
+    return [
+        lines[:, order[sizes[order] == size]].reshape(-1, size) for size in sizes.unique().tolist()
+    ]
 
 
 def _real(rows: Tensor) -> Tensor:

@@ -51,8 +51,8 @@ class Model:
         if searches.y is None:
             own = torch.einsum("stgim,stgjm,stm->stgij", grouped, grouped, self.bends)
         else:
-            own = grouped @ grouped.mT
-        self.outside = own - inside @ inside.mT
+            own = _gram(grouped)
+        self.outside = own - _gram(inside)
 
     def additions(self) -> Moves:
         gains = self._gains(self.outside, self._in_groups(self.pull))
@@ -64,11 +64,11 @@ class Model:
         return self._replacing(self.alone, self.alone[..., :0], 0)
 
     def swaps(self) -> Moves:
-        return self._replacing(self.alone, self._best(self._merits()[0], _PROMISING), 1)
+        return self._replacing(self.alone, self._best_for_each_member(_PROMISING, False), 1)
 
     def compound(self) -> list[Moves]:
         """One member replaced by two groups near it, and two neighbours by one or by two."""
-        near = self._best(self._merits()[1], _NEIGHBOURS)
+        near = self._best_for_each_member(_NEIGHBOURS, by_likeness=True)
         moves = [self._replacing(self.alone, near, 2)] if near.shape[2] > 1 else []
         if (count := self.alone.shape[1]) > 1:
             directions = self._released(self.alone).flatten(2, 3)
@@ -82,21 +82,25 @@ class Model:
             moves += [self._replacing(pairs, both, size) for size in (1, 2)]
         return moves
 
-    def _merits(self) -> tuple[Tensor, Tensor]:
-        """For each member and group: a rough gain from their swap, and how alike the two are."""
+    def variance(self) -> Tensor:
+        """The squared error that noise leaves in each search's code, if its support is right."""
+        return (self.inverse.square().sum(2) * self.members.is_real).sum((1, 2)) * (
+            self.fit.dispersion * (self.fit.x.shape[1] // self.inverse.shape[1])
+        )
+
+    def _best_for_each_member(self, count: int, by_likeness: bool) -> Tensor:
+        """Other groups, by a rough gain from their swap or by the share that the swap releases."""
         V = self._released(self.alone)
         P = (V.flatten(2, 3) @ self.inside.mT).unflatten(2, V.shape[2:4])
         outside = self.outside.diagonal(dim1=-2, dim2=-1).flatten(2)[:, :, None].relu()
-        freed, floor = P.square().sum(3), _NEAREST * self.scale
-        pull = self.pull[:, :, None] + P.mT @ (V @ self.fitted[:, :, None])
-        pull = pull.relu() if self.searches.nonnegative else pull
-        merits = torch.stack([pull.square().sum(-1), freed]) / (outside + freed + floor)
-        merits = merits.sum(2).unflatten(-1, (-1, self.searches.width)).sum(-1)
-        gain, likeness = merits.masked_fill(self.fit.support[:, None], -1)
-        return gain, likeness
-
-    @staticmethod
-    def _best(merits: Tensor, count: int) -> Tensor:
+        merits = freed = _summed(P.square(), 3)
+        if not by_likeness:
+            e = (V @ self.fitted[:, :, None]).mT
+            pull = (e * P if e.shape[-1] == 1 else e @ P).add_(self.pull.mT[:, :, None])
+            merits = _summed((pull.relu_() if self.searches.nonnegative else pull).square_(), 3)
+        merits = _summed(merits / (freed + (outside + _NEAREST * self.scale)), 1)
+        merits = _summed(merits.unflatten(-1, (-1, self.searches.width)), -1)
+        merits.masked_fill_(self.fit.support[:, None], -1)
         return merits.topk(min(count, merits.shape[2])).indices
 
     def _released(self, places: Tensor) -> Tensor:
@@ -127,7 +131,9 @@ class Model:
         joining = others[:, :, choices]
         is_taken = support.gather(1, joining.flatten(1)).view_as(joining).any(3)
         is_taken |= (joining.diff(dim=3) == 0).any(3)
-        gains = (gains / spread[..., None] - prices[joining].sum(3)).masked_fill(is_taken, -torch.inf)
+        gains = (gains / spread[..., None] - prices[joining].sum(3)).masked_fill(
+            is_taken, -torch.inf
+        )
         gain, choice = gains.max(2)
         chosen = joining.take_along_dim(choice[..., None, None], 2)[:, :, 0]
         return Moves(savings + gain, torch.cat([leaving, chosen], 2))
@@ -148,3 +154,12 @@ class Model:
 
     def _as_columns(self, vectors: Tensor) -> Tensor:
         return vectors.mT[:, None] if self.inverse.shape[1] == 1 else vectors[..., None]
+
+
+def _summed(tensor: Tensor, dim: int) -> Tensor:
+    """Over a dimension of length 1, `sum` would take two passes to make a copy."""
+    return tensor.squeeze(dim) if tensor.shape[dim] == 1 else tensor.sum(dim)
+
+
+def _gram(rows: Tensor) -> Tensor:
+    return rows.square().sum(-1, keepdim=True) if rows.shape[-2] == 1 else rows @ rows.mT

@@ -1,6 +1,7 @@
 """The local search over supports, for groups and for any loss."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,40 +17,49 @@ _TRIES = 3
 _LEAST_SAVING = 1e-3
 #: A code stops growing once it has more entries than this share of the measurements.
 _DENSE = 0.75
+#: A code with more real entries than this is too large to search.
+MOST_ENTRIES = 1024
 
 
 def search(searches: Searches, starts: list[Tensor]) -> Fit:
-    """The best fit that moves lead to from these codes. It is unsettled if they ran out."""
-    best, *others = (_descended(searches, x) for x in starts)
-    for other in others:
-        rows = (other.saves(best, searches.prices) > 0).nonzero()[:, 0]
+    """The best fit that moves lead to, from these codes and from 0. It is unsettled if they ran out."""
+    rows, entries = searches.atoms.shape[-1], int(searches.sizes.sum())
+    most = torch.full_like(searches.least, min(rows * max(_DENSE, rows / entries), MOST_ENTRIES))
+    best = _descended(searches, _trimmed(searches, starts[0], 2 * most / 3), most)
+
+    def offer(start: Tensor) -> None:
+        other = _descended(searches, start, most)
+        rows = (other.saves(best, searches.prices) > _LEAST_SAVING).nonzero()[:, 0]
         best.put(rows, other.select(rows))
+
+    for start in (*starts[1:], torch.zeros_like(best.x)):
+        offer(_trimmed(searches, start, 2 * most / 3))
+    if searches.estimates_noise:  # groups that are missing pass for noise, and keep each other out
+        further = most.minimum(1.5 * best.entries(searches) + 2 * searches.width)
+        cheaper = replace(searches, prices=searches.prices / 4)
+        offer(_descended(cheaper, best.x, further, only_grows=True).x)
     return best
 
 
-def best_swap(searches: Searches, x: Tensor) -> Tensor:
-    """The most deviance that one swap saves, from the best code on the support of x."""
-    fit = refitted(searches, _sizes(searches, x) > 0, x)
-    saving, place = (moves := Model(searches, fit).swaps()).savings.max(1)
-    if len(rows := (saving > 1).nonzero()[:, 0]):
-        part, before = searches.select(rows), fit.select(rows)
-        support = before.support ^ _marks(moves.groups[rows, place[rows]], before.support)
-        saving[rows] = refitted(part, support, before.x).saves(before, part.prices)
-    return saving
+def _trimmed(searches: Searches, x: Tensor, most: Tensor) -> Tensor:
+    """Its largest groups. A dense start fits the noise, which hides what each group is worth."""
+    order = searches.energies(x).argsort(1, descending=True)
+    is_room = searches.sizes[order].cumsum(1) <= most[:, None].clamp(min=searches.width)
+    return x * is_room.scatter(1, order, is_room).repeat_interleave(searches.width, 1)[:, None]
 
 
-def _descended(searches: Searches, x: Tensor) -> Fit:
-    rows, entries = searches.atoms.shape[-1], int(searches.sizes.sum())
-    most, sizes = rows * max(_DENSE, rows / entries), _sizes(searches, x)
-    # A dense start fits the noise, and would hide what each group is worth.
-    order = sizes.argsort(1, descending=True)
-    is_room = searches.sizes[order].cumsum(1) <= max(2 * most / 3, searches.width)
-    fit = refitted(searches, (sizes > 0) & is_room.scatter(1, order, is_room), x)
-    running = torch.arange(len(x), device=x.device)
-    for _ in range(20 + 2 * int(min(most, entries) / searches.width)):
-        stuck = _move(searches, fit, running, _simple)
-        stuck = _move(searches, fit, stuck, Model.compound) if len(stuck) else stuck
-        is_dense = fit.support[running].double() @ searches.sizes > most
+def _descended(searches: Searches, x: Tensor, most: Tensor, only_grows: bool = False) -> Fit:
+    """Moves until none helps, or until a code has more entries than `most`."""
+    fit, running = (
+        refitted(searches, searches.energies(x) > 0, x),
+        torch.arange(len(x), device=x.device),
+    )
+    kinds = [lambda model: [model.additions()]] if only_grows else [_simple, Model.compound]
+    for _ in range(20 + 2 * int(most.max().clamp(max=x.shape[2]) / searches.width)):
+        stuck = running
+        for propose in kinds:
+            stuck = _move(searches, fit, stuck, propose) if len(stuck) else stuck
+        is_dense = (fit.entries(searches) > most)[running]
         if not len(running := running[~(torch.isin(running, stuck) | is_dense)]):
             break
     fit.is_settled[running] = False
@@ -82,7 +92,7 @@ def _move(
         if not len(some := (is_stuck & (saving > _LEAST_SAVING)).nonzero()[:, 0]):
             break
         old = before.select(some)
-        support = old.support ^ _marks(groups[some, place[some]], old.support)
+        support = old.support ^ marks(groups[some, place[some]], old.support)
         new = refitted(part.select(some), support, old.x)
         is_better = new.saves(old, part.prices) > _LEAST_SAVING
         fit.put(rows[some[is_better]], new.select(is_better))
@@ -90,10 +100,6 @@ def _move(
     return rows[is_stuck]
 
 
-def _marks(groups: Tensor, like: Tensor) -> Tensor:
+def marks(groups: Tensor, like: Tensor) -> Tensor:
     """A support of these groups, where −1 stands for none."""
     return functional.pad(torch.zeros_like(like), (1, 0)).scatter(1, groups + 1, True)[:, 1:]
-
-
-def _sizes(searches: Searches, x: Tensor) -> Tensor:
-    return x.unflatten(2, (-1, searches.width)).square().sum((1, 3))

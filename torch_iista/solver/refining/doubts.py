@@ -1,0 +1,127 @@
+"""The search's moves as tests of a code: whether another support is better, or nearly as good."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_iista.operators import Matrix
+from torch_iista.problems import Problem
+from torch_iista.prox import Prox
+from torch_iista.solver.refining.fit import refitted
+from torch_iista.solver.refining.layout import Layout, Searches, as_dense, widest_of
+from torch_iista.solver.refining.moves import Model
+from torch_iista.solver.refining.search import MOST_ENTRIES, marks
+from torch_iista.solver.refining.ways import lacks
+from torch_iista.support.tensors import norm, safe_divisor
+
+#: The most atoms and entries of an operator that is read into a matrix, only to test codes.
+_READ = 1024, 2**22
+#: The numbers in the largest tensor of a test. More would leave a CPU's cache.
+_AT_ONCE = 2**19
+#: The cosine from which two atoms may be confused by a layer, and by the search.
+_ALIKE, _SOMEWHAT_ALIKE = 0.6, 0.5
+#: With fewer measurements, a search may go astray even among atoms that are not alike.
+_FEW_ROWS = 100
+#: A move that loses this much deviance still counts as e times less likely than not. Odds from a
+#: likelihood would take 2, but each move also stands for others that the search has not seen.
+_TEMPERATURE = 8.0
+#: The most of a trusted code's energy that is expected to be wrong.
+_MOST_RISK = 0.02
+
+
+def is_one_swap_from_better(
+    problem: Problem, prox: Prox, x: Tensor, among: Tensor
+) -> Tensor | None:
+    """Which of these codes a swap would clearly improve. None if no atoms are alike."""
+    return _tested(problem, prox, x, among, _is_beaten, partial(_has_twin, cosine=_ALIKE))
+
+
+def is_uncertain(problem: Problem, prox: Prox, x: Tensor, among: Tensor) -> Tensor | None:
+    """Which of these refined codes have rivals that are far away, and fit about as well."""
+    is_loose = prox.has_groups or problem.signal_numel < _FEW_ROWS
+    suspects = _all_atoms if is_loose else partial(_has_twin, cosine=_SOMEWHAT_ALIKE)
+    return _tested(problem, prox, x, among, _is_risky, suspects)
+
+
+def _tested(
+    problem: Problem,
+    prox: Prox,
+    x: Tensor,
+    among: Tensor,
+    test: Callable[[Searches, Model], Tensor],
+    suspects: Callable[[Matrix], Tensor | None],
+) -> Tensor | None:
+    own = problem.operator.as_matrix()
+    if isinstance(own, Matrix) and suspects(own) is None:  # the usual case, which must be quick
+        return None
+    if lacks(problem, prox) or not among.any() or (matrix := as_dense(problem, *_READ)) is None:
+        return None
+    if (is_suspect := suspects(own if isinstance(own, Matrix) else Matrix(matrix))) is None:
+        return None
+    x = x.where(problem.operator.for_each_code(x.isfinite().all(problem.code_dims)), 0)
+    tried = among & ((x != 0).flatten(len(problem.batch_shape)) & is_suspect).any(-1)
+    widest = widest_of(problem, x * problem.operator.for_each_code(tried))
+    if not 0 < widest <= MOST_ENTRIES:
+        return None
+    layout, found = Layout(problem, prox, matrix), torch.zeros_like(among).flatten()
+    flat = layout.flat(x)
+    for part in layout.parts(widest, _AT_ONCE, tried.flatten()):
+        searches, codes = part.searches, part.taken_from(flat)
+        model = Model(searches, refitted(searches, searches.energies(codes) > 0, codes))
+        found[searches.signals] = test(searches, model)[:, None].to(found.device)
+    return found.view(among.shape) & among
+
+
+def _is_beaten(searches: Searches, model: Model) -> Tensor:
+    """By more than the best of all groups gains from noise alone."""
+    moves, clear = model.swaps(), 2 * math.log(max(len(searches.sizes), 8))
+    savings, places = moves.savings.max(1)
+    if len(rows := (savings > 1).nonzero()[:, 0]):  # the model can only estimate a large gain
+        part, old = searches.select(rows), model.fit.select(rows)
+        support = old.support ^ marks(moves.groups[rows, places[rows]], old.support)
+        savings[rows] = refitted(part, support, old.x).saves(old, part.prices)
+    return savings > clear
+
+
+def _is_risky(searches: Searches, model: Model) -> Tensor:
+    """The risk is each group's energy times the chance that it should go, plus the noise's part."""
+    energies = searches.energies(model.fit.x)
+    chances = torch.zeros_like(energies)
+    for savings, groups in (model.drops(), model.swaps(), *model.compound()):
+        chance = (savings / _TEMPERATURE).sigmoid()[..., None].expand_as(groups)
+        chances.scatter_reduce_(1, groups.flatten(1), chance.flatten(1), "amax")
+    risk = (chances * energies).sum(1)
+    if not searches.problem.expects_misfit:  # whose coefficients are always rough
+        risk = risk + model.variance()
+    return risk > _MOST_RISK * energies.sum(1)
+
+
+def _all_atoms(matrix: Matrix) -> Tensor:
+    return torch.ones((), dtype=torch.bool, device=matrix.device)
+
+
+def _has_twin(matrix: Matrix, cosine: float) -> Tensor | None:
+    """Whether each atom is like another, or None if none is. If too many to compare, all are."""
+
+    def compared() -> Tensor | None:
+        A = matrix.A.detach()
+        if A.shape[:-2].numel() * A.shape[-1] ** 2 > 2**24:
+            return _all_atoms(matrix)
+        unit = _without_common_part(A / safe_divisor(norm(A, (-2,))))
+        cosines = (unit.mH @ unit).abs()
+        cosines.diagonal(dim1=-2, dim2=-1).zero_()
+        has_twin = cosines.amax(-1) > cosine
+        return has_twin if has_twin.any() else None
+
+    return matrix.derive((_has_twin, cosine), compared)
+
+
+def _without_common_part(unit: Tensor) -> Tensor:
+    """A large part that all atoms share does not make any two of them hard to tell apart."""
+    mean = unit.mean(-1, keepdim=True)
+    length = norm(mean, (-2,))
+    rest = unit - mean * (mean.mH @ unit) / safe_divisor(length) ** 2 * (length > _SOMEWHAT_ALIKE)
+    return rest / safe_divisor(norm(rest, (-2,)))
