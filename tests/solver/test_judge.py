@@ -195,3 +195,39 @@ def test_measurements_that_a_mask_removes_leave_no_room_for_noise():
         LeastSquares(A, y, noise=0.02), IISTALayer(self_tuning=True), Stopping(0, 1e-6, 1)
     )
     assert judge.is_above_noise(found).tolist() == [False, True]
+
+
+def three_of_sixty(rows=40):
+    A, x = torch.randn(rows, 60) / rows**0.5, torch.zeros(6, 60)
+    x[:, [3, 20, 41]] = 1 + torch.rand(6, 3)
+    return A, x
+
+
+def test_the_verdict_does_not_depend_on_what_ran_before():
+    A, x = three_of_sixty()
+    A[:, 0] *= 1e7
+    solve(LeastSquares(A, x @ A.T), IISTALayer(), max_iter=5, warn=False)
+    assert not solve(LeastSquares(A, x @ A.T), IISTALayer(self_tuning=True)).reason.any()
+
+
+def test_rows_of_any_size_count_towards_the_rank():
+    A, x = three_of_sixty()
+    A = A.double() * torch.logspace(-5, 5, 40)[:, None]
+    judge = Judge(LeastSquares(A, x.double() @ A.T), IISTALayer(), Stopping(0, 1e-12, 1))
+    assert judge.sizes.shape == (40, 60)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, None])
+def test_rounded_readings_carry_noise(dtype):
+    A, x = three_of_sixty(200)
+    y = x @ A.T
+    given = (y.to(dtype), 0) if dtype else ((y / 0.4).round() * 0.4, 0.4 / 12**0.5)
+    found = solve(LeastSquares(A, *given), IISTALayer(self_tuning=True))
+    assert (found.x - x).norm() < 0.15 * x.norm() and (found.x.count_nonzero(1) < 15).all()
+
+
+def test_a_few_small_extra_atoms_make_no_dense_fit():
+    A, x = torch.randn(45, 1500), torch.zeros(1500)
+    y, x[:5] = A[:, 0] + 0.6 * torch.randn(45), torch.tensor([1, 0.05, 0.04, -0.03, 0.01])
+    judge = Judge(LeastSquares(A, y, 0.6), IISTALayer(self_tuning=True), Stopping(0, 1e-6, 1))
+    assert judge.reasons(x, torch.tensor(0)) == Reason.CONVERGED

@@ -63,8 +63,7 @@ class Judge:
         If all can, it is the same tensor.
         """
         sizes, accuracy = self.sizes, self._accuracy(x)
-        residual = sizes.residual(x)
-        left, k = sizes.share_of_y(residual, x), sizes.count(x)
+        (residual, left), k = sizes.left_by(x), sizes.count(x)
         excess = left - np.sqrt(accuracy)  # what the tolerance does not account for
         tests = self._is_dense, self._is_much, self._is_luck
         is_suspect = reduce(or_, (test(excess, k) for test in tests))
@@ -72,7 +71,11 @@ class Judge:
             return reason
 
         k = self._significant(x, left, accuracy)  # a second chance, with a more careful count
-        is_dense, is_much, is_luck = (is_suspect & test(excess, k) for test in tests)
+        is_dense, is_much = (is_suspect & test(excess, k) for test in tests[:2])
+        # An atom that is lost in the residual has done nothing to make the fit a lucky one.
+        is_luck = is_suspect & self._is_luck(
+            excess, np.minimum(k, sizes.count_audible(x, residual))
+        )
         could_improve = is_doubtful = np.zeros_like(is_much)
         if (is_much | is_luck).any():
             could_improve = (left > 1) | (sizes.explainable(x, residual) > _EXPLAINABLE)

@@ -165,7 +165,8 @@ def solve(
             is_misplaced = refining.is_uncertain(constant, layer.prox, x, searched & (reason == 0))
             runner.record(x)
         elif not is_penalised(layer):
-            is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, reason == 0)
+            is_sparse = (ended == 0) & (reason != Reason.DENSE_FIT)
+            is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, is_sparse)
     settled, is_doubted = ended.logical_not(), reason is not ended  # CONVERGED is 0
     if warn:
         warn_if_unconverged(x, settled, None if refine else max_iter)
@@ -174,7 +175,7 @@ def solve(
         if is_misplaced is not None and layer.seeks_sparsity:
             warn_of_similar_atoms(is_misplaced, refine)
     if is_misplaced is not None:
-        reason = reason.masked_fill(is_misplaced, Reason.IN_DOUBT)
+        reason = reason.masked_fill(is_misplaced & (reason == 0), Reason.IN_DOUBT)
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
             if refine:

@@ -16,7 +16,8 @@ from torch import Tensor
 from torch_iista.layers import Layer
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
-from torch_iista.support.tensors import norm, pattern_like, safe_divisor
+from torch_iista.solver.refining.losses import slopes_and_bends
+from torch_iista.support.tensors import norm, pattern_like, rms, safe_divisor
 
 #: A direction of A with under this share of the mean power counts as that weak, and no weaker.
 _FAINTEST = 1e-3
@@ -45,13 +46,31 @@ class Sizes:
     def residual(self, x: Tensor) -> Tensor:
         return self.problem.loss_gradient(self.problem.operator(x))
 
-    def share_of_y(self, residual: Tensor, x: Tensor | None = None) -> ndarray:
-        """A robust loss has clipped y as it has the residual. Given x, y is taken as it sees it."""
-        left, size, problem = self.shared(self.norms(residual)), self.size, self.problem
-        if x is not None and not (problem.is_least_squares or problem.expects_misfit):
-            seen = problem.curvature * problem.operator(x) - residual
-            size = np.fmax(size, self.shared(self.norms(seen)))
-        return np.where(left == 0, 0, left / size)
+    def share_of_y(self, residual: Tensor) -> ndarray:
+        left = self.shared(self.norms(residual))
+        return np.where(left == 0, 0, left / self.size)
+
+    def left_by(self, x: Tensor) -> tuple[Tensor, ndarray]:
+        """The residual in the units of Ax, and its share of y.
+
+        A robust loss clips the residual, and y even more. So another loss is seen as the least
+        squares that is as precise: its slopes are divided by their mean derivative, without the
+        measurements that the code's k entries can fit at will.
+        """
+        problem = self.problem
+        if problem.is_least_squares or problem.expects_misfit:
+            residual = self.residual(x)
+            return (
+                residual / problem.curvature if problem.expects_misfit else residual,
+                self.share_of_y(residual),
+            )
+        slopes, bends = slopes_and_bends(problem, prediction := problem.operator(x))
+        bends = self._flat(bends.real).sort(descending=True).values
+        k = self._flat(x).count_nonzero(-1)[..., None].clamp(max=self.outputs // 2)
+        mean = bends.where(torch.arange(self.outputs, device=x.device) >= k, torch.nan).nanmean(-1)
+        residual = slopes / mean.view(self.batch + (1,) * problem.operator.signal_ndim)
+        left, size = (self.shared(self.norms(each)) for each in (residual, prediction - residual))
+        return residual, np.where(left == 0, 0, left / size)
 
     @cached_property
     def noise(self) -> ndarray:
@@ -90,6 +109,12 @@ class Sizes:
         entries = self._flat(x * self.problem.operator.atom_norms).abs()
         share = torch.as_tensor(shares, dtype=entries.dtype, device=x.device)
         return self.count(entries > share[..., None] * entries.amax(-1, keepdim=True))
+
+    def count_audible(self, x: Tensor, residual: Tensor) -> ndarray:
+        """How many entries of each code, for unit atoms, exceed the rms of its residual."""
+        A = self.problem.operator
+        level = A.for_each_code(rms(residual, A.signal_ndim))
+        return self.count(self.prox.magnitude(x * A.atom_norms) > level)
 
     def count(self, tensor: Tensor) -> ndarray:
         flat = self._flat(tensor)

@@ -1,4 +1,4 @@
-"""How far the `CONVERGED` of `solve` can be trusted. Writes the table of docs/solving.md."""
+"""How far the `CONVERGED` of `solve` can be trusted. Writes the tables of docs/solving.md."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +8,7 @@ from statistics import median
 
 import torch
 from pages import publish
-from trust_cases import CODES, MATRICES, Case
+from trust_cases import CODES, MATRICES, SIMILAR, Case
 
 from torch_iista import (
     AdaptiveIISTALayer,
@@ -41,19 +41,23 @@ def cases(seed: int, matrices: Iterable[str] = MATRICES, copies: int = COPIES) -
         yield Case.draw(matrix, code, dtype, copies, 100 * seed + len(CODES) * row + column)
 
 
-def shares(drawn: Iterable[Case], layer: Callable[..., Layer], is_told: bool) -> list[float]:
+def shares(
+    drawn: Iterable[Case], layer: Callable[..., Layer], is_told: bool, refine: bool = False
+) -> list[float]:
     """The codes that are right, that are trusted, that are trusted wrongly, and doubted wrongly."""
     total: Counter[str] = Counter()
     for case in drawn:
         problem = LeastSquares(case.A, case.y, noise=case.noise if is_told else None)
-        found = solve(problem, layer(prox=case.prox), max_iter=MAX_ITER, warn=False)
+        found = solve(problem, layer(prox=case.prox), max_iter=MAX_ITER, warn=False, refine=refine)
         is_trusted, is_right = found.ended_as(Reason.CONVERGED), case.is_right(found.x)
         is_clear = is_right & (case.snr_db >= 15)
         total.update(
             signals=len(case.y),
             right=int(is_right.sum()),
             trusted=int(is_trusted.sum()),
-            wrong=int((is_trusted & case.is_wrong(found.x)).sum()),
+            wrong=int(
+                (is_trusted & case.is_wrong(found.x) & ~case.rivals_the_truth(found.x)).sum()
+            ),
             clear=int(is_clear.sum()),
             doubted=int((is_clear & ~is_trusted).sum()),
         )
@@ -61,13 +65,26 @@ def shares(drawn: Iterable[Case], layer: Callable[..., Layer], is_told: bool) ->
     return [total[part] / total[whole] for part, whole in pairs]
 
 
+def row(name: str, matrices: Iterable[str], refine: bool = False) -> list[str]:
+    layer, is_told = ROWS[name]
+    seeds = SEEDS if layer is SELF_TUNING else SEEDS[:1]
+    by_seed = [shares(cases(seed, matrices), layer, is_told, refine) for seed in seeds]
+    name += ", with `refine`" * refine
+    print(name, by_seed, flush=True)
+    right, trusted, wrong, doubted = map(median, zip(*by_seed, strict=True))
+    return [name, f"{right:.0%}", f"{trusted:.0%}", f"{wrong:.2%}", f"{doubted:.1%}"]
+
+
+def main() -> None:
+    header = ["right", "`CONVERGED`", "wrong, of those", "right but doubted"]
+    ours = [*product([name for name in ROWS if ROWS[name][0] is SELF_TUNING], (False, True))]
+    others = [(name, False) for name in ROWS if ROWS[name][0] is not SELF_TUNING]
+    rows = [row(name, MATRICES, refine) for name, refine in ours + others]
+    publish("solving.md", "trust", ["nine kinds of matrix", *header], rows)
+    rows = [row(name, SIMILAR, refine) for name, refine in ours]
+    publish("solving.md", "similar", ["similar atoms", *header], rows)
+
+
 if __name__ == "__main__":
-    rows = []
-    for name, (layer, is_told) in ROWS.items():
-        seeds = SEEDS if layer is SELF_TUNING else SEEDS[:1]
-        by_seed = [shares(cases(seed), layer, is_told) for seed in seeds]
-        print(name, by_seed, flush=True)
-        right, trusted, wrong, doubted = map(median, zip(*by_seed, strict=True))
-        rows.append([name, f"{right:.0%}", f"{trusted:.0%}", f"{wrong:.2%}", f"{doubted:.1%}"])
-    header = ["layer", "right", "`CONVERGED`", "wrong, of those", "right but doubted"]
-    publish("solving.md", "trust", header, rows)
+    torch.set_num_threads(1)
+    main()

@@ -82,7 +82,7 @@ def _is_beaten(searches: Searches, model: Model) -> Tensor:
     if len(rows := (savings > 1).nonzero()[:, 0]):  # the model can only estimate a large gain
         part, old = searches.select(rows), model.fit.select(rows)
         support = old.support ^ marks(moves.groups[rows, places[rows]], old.support)
-        savings[rows] = refitted(part, support, old.x).saves(old, part.prices)
+        savings[rows] = refitted(part, support, old.x).saves(old, part)
     return savings > clear
 
 

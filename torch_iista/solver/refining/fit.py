@@ -1,4 +1,4 @@
-"""The best code on each support, by Newton's method."""
+"""The best code on each support, by Newton's method with Levenberg's damping."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -11,8 +11,8 @@ from torch_iista.solver.refining.layout import Searches
 #: Added to the diagonal of unit atoms' products, so that atoms may repeat, or be 0.
 RIDGE = 1e-12
 #: A fit has settled once a step would save less deviance than this.
-_SETTLED = 1e-10
-_MOST_STEPS, _MOST_HALVINGS = 40, 40
+_SETTLED = 1e-7
+_MOST_STEPS = 60
 
 
 class Members:
@@ -65,15 +65,17 @@ class Fit:
     def entries(self, searches: Searches) -> Tensor:
         return self.support.double() @ searches.sizes
 
-    def saves(self, other: Self, prices: Tensor) -> Tensor:
+    def saves(self, other: Self, searches: Searches) -> Tensor:
         """The deviance, less the price of its groups, by which this is better than the other.
 
-        With the logarithmic mean of the two dispersions, that is about N·ln of a ratio of ‖r‖².
+        For least squares, the logarithmic mean of the two dispersions makes that about N·ln of a
+        ratio of ‖r‖². A robust loss is flat at a poor fit, whose dispersion then means nothing.
         """
         ratio = (self.dispersion / other.dispersion).log()
         mean = other.dispersion * (ratio.expm1() / ratio).where(ratio != 0, 1.0)
-        change = (self.support.double() - other.support.double()) @ prices
-        return ((other.value - self.value) / mean - change).nan_to_num(-torch.inf)
+        spread = self.dispersion.minimum(other.dispersion) if searches.y is None else mean
+        change = (self.support.double() - other.support.double()) @ searches.prices
+        return ((other.value - self.value) / spread - change).nan_to_num(-torch.inf)
 
 
 def refitted(searches: Searches, support: Tensor, x: Tensor) -> Fit:
@@ -85,28 +87,28 @@ def refitted(searches: Searches, support: Tensor, x: Tensor) -> Fit:
     def predicted(entries: Tensor) -> Tensor:
         return torch.einsum("stk,stkm->stm", entries, atoms)
 
-    values, gram = searches.values(predicted(c)), None
-    is_running = torch.ones_like(values, dtype=torch.bool)
+    values, plain = searches.values(predicted(c)), atoms @ atoms.mT
+    is_running, damping = torch.ones_like(values, dtype=torch.bool), torch.zeros_like(values)
     for _ in range(_MOST_STEPS + c.shape[-1] * searches.nonnegative):
         slopes, bends = searches.derivatives(predicted(c))
-        gram = members.gram(bends) if gram is None or searches.y is None else gram
-        g = torch.einsum("stm,stkm->stk", slopes, atoms)
+        g, gram = torch.einsum("stm,stkm->stk", slopes, atoms), plain
+        if searches.y is None:
+            gram = (
+                members.gram(bends)
+                + (damping * searches.problem.curvature)[..., None, None] * plain
+            )
         step, length = _newton(gram, bends.mean(-1), g, c if searches.nonnegative else None)
+        trial = c + length[..., None] * step
+        trial = trial * (trial > 1e-14 * c) if searches.nonnegative else trial
+        found = searches.values(predicted(trial))
+        is_kept = is_running & (found <= values + 1e-12 * values.abs())
+        c, values = trial.where(is_kept[..., None], c), found.where(is_kept, values)
+        damping = torch.where(is_kept, damping / 8, (damping * 8).clamp(min=1e-3))
         spread = searches.dispersion(slopes, bends, count)
         is_running &= -(g * step).sum(-1) > _SETTLED * spread[:, None] + _rounding(searches, c)
+        is_running &= is_kept | (searches.y is None)  # or else only rounding is left
         if not is_running.any():
             break
-        for _ in range(_MOST_HALVINGS):
-            trial = c + (length * is_running)[..., None] * step
-            if searches.nonnegative:
-                trial = trial * (trial > 1e-14 * c)
-            found = searches.values(predicted(trial))
-            is_worse = is_running & ~(found <= values + 1e-12 * values.abs())
-            if not is_worse.any():
-                break
-            length = length.where(~is_worse, length / 4)
-        is_running &= ~is_worse  # rounding leaves no way down
-        c, values = trial.where(is_running[..., None], c), found.where(is_running, values)
     x = torch.zeros_like(x).scatter(2, members.columns[:, None].expand_as(c), c)
     support = searches.energies(x) > 0
     # Where the loss has gone flat, as for classes that can be told apart, no best code exists.

@@ -12,7 +12,7 @@ from torch_iista.solver.refining.losses import FLATTEST, dispersion, in_double, 
 from torch_iista.support.adjoint import with_adjoint
 from torch_iista.support.tensors import narrowed, norm, safe_divisor, squares, widened
 
-_NEWTON_STEPS, _PRODUCTS, _HALVINGS, _PRUNINGS = 20, 200, 20, 4
+_NEWTON_STEPS, _PRODUCTS, _HALVINGS, _PRUNINGS = 20, 200, 20, 8
 
 
 def pruned(problem: Problem, prox: Prox, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,9 +20,13 @@ def pruned(problem: Problem, prox: Prox, x: Tensor) -> tuple[Tensor, Tensor]:
 
     A group goes if it would not pay its price even if no other could make up for it.
     """
-    x, is_settled = _refitted(problem, prox, x.nan_to_num(0, 0, 0))
     A, rows = problem.operator, problem.signal_numel
     dims, parts = tuple(range(-A.signal_ndim, 0)), 1 + x.is_complex()
+    sizes = prox.magnitude(x * A.atom_norms)
+    if (most := max(1, rows // (2 * parts))) < math.prod(A.code_shape):  # more would fit the noise
+        largest = sizes.flatten(-A.code_ndim).topk(most + 1).values
+        x = x * (sizes > A.for_each_code(largest[..., -1]))
+    x, is_settled = _refitted(problem, prox, x)
     size = prox.group_size(x.real) * x.real.new_ones(())
     groups = math.prod(A.code_shape) / (1 if prox.couples_signals(A.code_ndim) else size.mean())
     price = 2 * math.log(groups) + parts * size * math.log(rows)

@@ -27,17 +27,19 @@ def search(searches: Searches, starts: list[Tensor]) -> Fit:
     most = torch.full_like(searches.least, min(rows * max(_DENSE, rows / entries), MOST_ENTRIES))
     best = _descended(searches, _trimmed(searches, starts[0], 2 * most / 3), most)
 
-    def offer(start: Tensor) -> None:
-        other = _descended(searches, start, most)
-        rows = (other.saves(best, searches.prices) > _LEAST_SAVING).nonzero()[:, 0]
+    def offer(start: Tensor, limit: Tensor) -> None:
+        other = _descended(searches, start, limit)
+        is_whole = (other.entries(searches) <= limit) | (limit == most)
+        rows = (is_whole & (other.saves(best, searches) > _LEAST_SAVING)).nonzero()[:, 0]
         best.put(rows, other.select(rows))
 
-    for start in (*starts[1:], torch.zeros_like(best.x)):
-        offer(_trimmed(searches, start, 2 * most / 3))
+    for start in starts[1:]:
+        offer(_trimmed(searches, start, 2 * most / 3), most)
+    further = most.minimum(1.5 * best.entries(searches) + 2 * searches.width)
+    offer(torch.zeros_like(best.x), further)
     if searches.estimates_noise:  # groups that are missing pass for noise, and keep each other out
-        further = most.minimum(1.5 * best.entries(searches) + 2 * searches.width)
         cheaper = replace(searches, prices=searches.prices / 4)
-        offer(_descended(cheaper, best.x, further, only_grows=True).x)
+        offer(_descended(cheaper, best.x, further, only_grows=True).x, most)
     return best
 
 
@@ -94,7 +96,7 @@ def _move(
         old = before.select(some)
         support = old.support ^ marks(groups[some, place[some]], old.support)
         new = refitted(part.select(some), support, old.x)
-        is_better = new.saves(old, part.prices) > _LEAST_SAVING
+        is_better = new.saves(old, part) > _LEAST_SAVING
         fit.put(rows[some[is_better]], new.select(is_better))
         is_stuck[some[is_better]] = False
     return rows[is_stuck]
