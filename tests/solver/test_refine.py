@@ -76,9 +76,9 @@ def test_overlapping_peaks_get_the_fit_on_their_true_support(loss, noise, nonneg
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
-@pytest.mark.parametrize("groups", [4, (0, 1, 0, 2, 2, 2) + tuple(3 + k // 3 for k in range(42))])
+@pytest.mark.parametrize("groups", [4, (0, 1, 0, 2, 2, 2, *(3 + k // 3 for k in range(42)))])
 def test_groups_of_similar_atoms(groups, dtype):
-    A = (torch.randn(30, 48, dtype=dtype) * 0.3 + torch.randn(30, 48, dtype=dtype).cumsum(1))[:]
+    A = torch.randn(30, 48, dtype=dtype) * 0.3 + torch.randn(30, 48, dtype=dtype).cumsum(1)
     places = [4, 5, 6, 7, 24, 25, 26, 27] if groups == 4 else [0, 2, 12, 13, 14]
     x = planted((3, 48), places, dtype)
     y = x @ A.T + 0.01 * torch.randn(3, 30, dtype=dtype)
@@ -266,7 +266,7 @@ def test_an_operator_that_is_too_large_is_refitted_and_pruned(options, monkeypat
 
 def test_a_dense_code_is_reported():
     A = randn(24, 48)
-    with pytest.warns(ConvergenceWarning, match="dense fit.*more measurements"):
+    with pytest.warns(ConvergenceWarning, match=r"dense fit.*more measurements"):
         found = refine(LeastSquares(A, randn(2, 24), 1e-3), 20, warn=True, prox=GroupSparsity(2))
     assert found.ended_as(Reason.DENSE_FIT).all() and (found.x.count_nonzero(1) <= 22).all()
 
@@ -286,9 +286,9 @@ def test_a_code_that_one_swap_improves_is_in_doubt():
     beside = x.clone()
     beside[1, 30:32] = x[1, 30:32].flip(0)
     problem = LeastSquares(A, x @ A.T + 0.01 * randn(2, 60))
-    stuck = IISTALayer(self_tuning=True, tau=1e-9, alpha=1e-3, kappa=1e3)
-    with pytest.warns(ConvergenceWarning, match="1 of 2 signals are in doubt.*refine=True"):
-        found = solve(problem, stuck, rtol=1e-6, start=on_support(A, problem.y, beside))
+    stuck = IISTALayer(self_tuning=True, whiten=False, rho=30.0, kappa=1e3)
+    with pytest.warns(ConvergenceWarning, match=r"1 of 2 signals are in doubt.*refine=True"):
+        found = solve(problem, stuck, start=on_support(A, problem.y, beside))
     assert found.reason.tolist() == [Reason.CONVERGED, Reason.IN_DOUBT]
 
 
@@ -296,7 +296,7 @@ def test_a_refined_code_with_a_distant_rival_is_in_doubt():
     A = randn(30, 20)
     A[:, 1] = A[:, 0] + 1e-3 * randn(30)
     y = torch.stack([A[:, 5], A[:, 0]]) + 0.05 * randn(2, 30)
-    with pytest.warns(ConvergenceWarning, match="1 of 2 signals are in doubt.*nearly as well"):
+    with pytest.warns(ConvergenceWarning, match=r"1 of 2 signals are in doubt.*nearly as well"):
         found = refine(LeastSquares(A, y), warn=True)
     assert found.reason.tolist() == [Reason.CONVERGED, Reason.IN_DOUBT]
 
@@ -307,7 +307,7 @@ def test_what_cannot_be_refined_is_refused():
             return (prediction - self.y).tanh()
 
     A, y = randn(5, 8), randn(5)
-    with pytest.raises(ValueError, match="not AtMost.*sparse_encode"):
+    with pytest.raises(ValueError, match=r"not AtMost.*sparse_encode"):
         refine(LeastSquares(A, y), prox=AtMost(2))
     with pytest.raises(ValueError, match="give Own a loss_values"):
         refine(Own(A, y))

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torch_iista import backends
 from torch_iista.backends import Backend
+from torch_iista.iteration import Runner
 from torch_iista.layers import Layer, State
 from torch_iista.problems import Problem
 from torch_iista.solver import refining
 from torch_iista.solver.advice import warn_if_unconverged, warn_if_untrusted, warn_of_similar_atoms
 from torch_iista.solver.implicit import with_fixed_point_gradient
-from torch_iista.iteration import Runner
 from torch_iista.solver.judge import Judge, is_penalised
 from torch_iista.solver.rescue import Rescue, gains_in_force
 from torch_iista.solver.screen import screened_reasons

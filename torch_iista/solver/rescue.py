@@ -10,10 +10,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_iista.iteration import Run, Runner, can_part, where
 from torch_iista.layers import Layer, State
 from torch_iista.layers.base import Gains
 from torch_iista.problems import Problem
-from torch_iista.iteration import Run, Runner, can_part, where
 from torch_iista.solver.judge import Judge
 from torch_iista.support.stopping import Reason
 

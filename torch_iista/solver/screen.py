@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_iista.iteration import Run, can_part
 from torch_iista.layers import Layer
 from torch_iista.problems import Problem
-from torch_iista.iteration import Run, can_part
 from torch_iista.solver.judge import Judge, is_penalised
 from torch_iista.support.loading import kernel_module
 from torch_iista.support.stopping import Stopping

@@ -79,7 +79,7 @@ class Fit:
 
 
 def refitted(searches: Searches, support: Tensor, x: Tensor) -> Fit:
-    """From these codes. Under x ≥ 0, a step stops where an entry reaches 0, which may stay there."""
+    """From these codes. Under x ≥ 0, a step stops where an entry reaches 0."""
     members = Members(searches, support)
     c, atoms, count = members.entries(x), members.atoms, support.double() @ searches.sizes
     c = c.relu() if searches.nonnegative else c

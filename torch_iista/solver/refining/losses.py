@@ -10,7 +10,7 @@ from torch_iista.operators.spectrum import signs
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import copy_with, widened
 
-#: Where a loss is flat, as Huber's is at an outlier, it counts as curving by this share of its bound.
+#: Where a loss is flat, as Huber's is at an outlier, it counts as curving by this share.
 FLATTEST = 1e-8
 
 

@@ -22,7 +22,7 @@ MOST_ENTRIES = 1024
 
 
 def search(searches: Searches, starts: list[Tensor]) -> Fit:
-    """The best fit that moves lead to, from these codes and from 0. It is unsettled if they ran out."""
+    """The best fit that moves lead to, from these codes and from 0."""
     rows, entries = searches.atoms.shape[-1], int(searches.sizes.sum())
     most = torch.full_like(searches.least, min(rows * max(_DENSE, rows / entries), MOST_ENTRIES))
     best = _descended(searches, _trimmed(searches, starts[0], 2 * most / 3), most)
