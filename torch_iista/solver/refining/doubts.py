@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,19 +11,15 @@ from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.solver.refining.fit import refitted
 from torch_iista.solver.refining.layout import Layout, Searches, as_dense, widest_of
+from torch_iista.solver.refining.likeness import mislead_a_layer, mislead_a_search
 from torch_iista.solver.refining.moves import Model
 from torch_iista.solver.refining.search import MOST_ENTRIES, marks
 from torch_iista.solver.refining.ways import lacks
-from torch_iista.support.tensors import norm, safe_divisor
 
 #: The most atoms and entries of an operator that is read into a matrix, only to test codes.
 _READ = 1024, 2**22
 #: The numbers in the largest tensor of a test. More would leave a CPU's cache.
 _AT_ONCE = 2**19
-#: The cosine from which two atoms may be confused by a layer, and by the search.
-_ALIKE, _SOMEWHAT_ALIKE = 0.6, 0.5
-#: With fewer measurements, a search may go astray even among atoms that are not alike.
-_FEW_ROWS = 100
 #: A move that loses this much deviance still counts as e times less likely than not. Odds from a
 #: likelihood would take 2, but each move also stands for others that the search has not seen.
 _TEMPERATURE = 8.0
@@ -36,14 +31,12 @@ def is_one_swap_from_better(
     problem: Problem, prox: Prox, x: Tensor, among: Tensor
 ) -> Tensor | None:
     """Which of these codes a swap would clearly improve. None if no atoms are alike."""
-    return _tested(problem, prox, x, among, _is_beaten, partial(_has_twin, cosine=_ALIKE))
+    return _tested(problem, prox, x, among, _is_beaten, mislead_a_layer)
 
 
 def is_uncertain(problem: Problem, prox: Prox, x: Tensor, among: Tensor) -> Tensor | None:
     """Which of these refined codes have rivals that are far away, and fit about as well."""
-    is_loose = prox.has_groups or problem.signal_numel < _FEW_ROWS
-    suspects = _all_atoms if is_loose else partial(_has_twin, cosine=_SOMEWHAT_ALIKE)
-    return _tested(problem, prox, x, among, _is_risky, suspects)
+    return _tested(problem, prox, x, among, _is_risky, mislead_a_search)
 
 
 def _tested(
@@ -54,19 +47,16 @@ def _tested(
     test: Callable[[Searches, Model], Tensor],
     suspects: Callable[[Matrix], Tensor | None],
 ) -> Tensor | None:
-    own = problem.operator.as_matrix()
-    if isinstance(own, Matrix) and suspects(own) is None:  # the usual case, which must be quick
+    if lacks(problem, prox) or not x.numel() or (matrix := as_dense(problem, *_READ)) is None:
         return None
-    if lacks(problem, prox) or not among.any() or (matrix := as_dense(problem, *_READ)) is None:
-        return None
-    if (is_suspect := suspects(own if isinstance(own, Matrix) else Matrix(matrix))) is None:
+    if (is_suspect := suspects(matrix)) is None:
         return None
     x = x.where(problem.operator.for_each_code(x.isfinite().all(problem.code_dims)), 0)
     tried = among & ((x != 0).flatten(len(problem.batch_shape)) & is_suspect).any(-1)
     widest = widest_of(problem, x * problem.operator.for_each_code(tried))
     if not 0 < widest <= MOST_ENTRIES:
         return None
-    layout, found = Layout(problem, prox, matrix), torch.zeros_like(among).flatten()
+    layout, found = Layout(problem, prox, matrix.A), torch.zeros_like(among).flatten()
     flat = layout.flat(x)
     for part in layout.parts(widest, _AT_ONCE, tried.flatten()):
         searches, codes = part.searches, part.taken_from(flat)
@@ -97,31 +87,3 @@ def _is_risky(searches: Searches, model: Model) -> Tensor:
     if not searches.problem.expects_misfit:  # whose coefficients are always rough
         risk = risk + model.variance()
     return risk > _MOST_RISK * energies.sum(1)
-
-
-def _all_atoms(matrix: Matrix) -> Tensor:
-    return torch.ones((), dtype=torch.bool, device=matrix.device)
-
-
-def _has_twin(matrix: Matrix, cosine: float) -> Tensor | None:
-    """Whether each atom is like another, or None if none is. If too many to compare, all are."""
-
-    def compared() -> Tensor | None:
-        A = matrix.A.detach()
-        if A.shape[:-2].numel() * A.shape[-1] ** 2 > 2**24:
-            return _all_atoms(matrix)
-        unit = _without_common_part(A / safe_divisor(norm(A, (-2,))))
-        cosines = (unit.mH @ unit).abs()
-        cosines.diagonal(dim1=-2, dim2=-1).zero_()
-        has_twin = cosines.amax(-1) > cosine
-        return has_twin if has_twin.any() else None
-
-    return matrix.derive((_has_twin, cosine), compared)
-
-
-def _without_common_part(unit: Tensor) -> Tensor:
-    """A large part that all atoms share does not make any two of them hard to tell apart."""
-    mean = unit.mean(-1, keepdim=True)
-    length = norm(mean, (-2,))
-    rest = unit - mean * (mean.mH @ unit) / safe_divisor(length) ** 2 * (length > _SOMEWHAT_ALIKE)
-    return rest / safe_divisor(norm(rest, (-2,)))

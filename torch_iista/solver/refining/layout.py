@@ -180,11 +180,11 @@ class Part:
         flat[self.searches.signals[..., None], self.columns] = x * self.units
 
 
-def as_dense(problem: Problem, most_atoms: int, most_entries: int) -> Tensor | None:
+def as_dense(problem: Problem, most_atoms: int, most_entries: int) -> Matrix | None:
     """A as (m, n), or with the batch's shape before that. None if it is too large to read."""
     A, zeros = problem.operator, problem.zeros()
     if isinstance(matrix := A.as_matrix(), Matrix):
-        return matrix.A if matrix.A.shape[-2:].numel() <= most_entries else None
+        return matrix if matrix.A.shape[-2:].numel() <= most_entries else None
     n, first = math.prod(A.code_shape), torch.zeros(1, dtype=torch.long, device=zeros.device)
     is_shared = A.can_select and A.select(first) is A
     if (
@@ -194,8 +194,9 @@ def as_dense(problem: Problem, most_atoms: int, most_entries: int) -> Tensor | N
         return None
     singles = torch.eye(n, dtype=zeros.dtype, device=zeros.device).view(n, *A.code_shape)
     if is_shared:
-        return torch.cat([A(some).flatten(1) for some in singles.split(256)]).T
-    return torch.stack([A(zeros + one).flatten(len(problem.batch_shape)) for one in singles], -1)
+        return Matrix(torch.cat([A(some).flatten(1) for some in singles.split(256)]).T)
+    columns = [A(zeros + one).flatten(len(problem.batch_shape)) for one in singles]
+    return Matrix(torch.stack(columns, -1))
 
 
 def widest_of(problem: Problem, x: Tensor) -> int:

@@ -1,6 +1,6 @@
 """The local search over supports, for groups and for any loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -19,27 +19,44 @@ _LEAST_SAVING = 1e-3
 _DENSE = 0.75
 #: A code with more real entries than this is too large to search.
 MOST_ENTRIES = 1024
+#: Noise of this share of the signal's power may be missing groups, which so many rounds seek.
+_MUCH_LEFT, _MOST_ROUNDS = 0.003, 4
+
+Propose = Callable[[Model], list[Moves]]
 
 
-def search(searches: Searches, starts: list[Tensor]) -> Fit:
-    """The best fit that moves lead to, from these codes and from 0."""
+def search(searches: Searches, starts: list[Tensor], is_rugged: bool) -> Fit:
+    """The best fit that moves lead to. Among atoms that are alike, it also starts from 0."""
     rows, entries = searches.atoms.shape[-1], int(searches.sizes.sum())
     most = torch.full_like(searches.least, min(rows * max(_DENSE, rows / entries), MOST_ENTRIES))
-    best = _descended(searches, _trimmed(searches, starts[0], 2 * most / 3), most)
+    kinds: list[Propose] = [_simple, Model.compound] if is_rugged else [_simple]
+    best = _descended(searches, _trimmed(searches, starts[0], 2 * most / 3), most, kinds)
+    everyone = torch.arange(len(most), device=most.device)
 
-    def offer(start: Tensor, limit: Tensor) -> None:
-        other = _descended(searches, start, limit)
-        is_whole = (other.entries(searches) <= limit) | (limit == most)
-        rows = (is_whole & (other.saves(best, searches) > _LEAST_SAVING)).nonzero()[:, 0]
-        best.put(rows, other.select(rows))
+    def further() -> Tensor:
+        return most.minimum(1.5 * best.entries(searches) + 2 * searches.width)
+
+    def offer(some: Tensor, start: Tensor, limit: Tensor) -> Tensor:
+        """Keeps the fits from this start that are better, and returns their searches."""
+        part = searches.select(some)
+        other = _descended(part, start, limit[some], kinds)
+        is_whole = (other.entries(part) <= limit[some]) | (limit == most)[some]
+        is_better = is_whole & (other.saves(best.select(some), part) > _LEAST_SAVING)
+        best.put(some[is_better], other.select(is_better))
+        return some[is_better]
 
     for start in starts[1:]:
-        offer(_trimmed(searches, start, 2 * most / 3), most)
-    further = most.minimum(1.5 * best.entries(searches) + 2 * searches.width)
-    offer(torch.zeros_like(best.x), further)
-    if searches.estimates_noise:  # groups that are missing pass for noise, and keep each other out
-        cheaper = replace(searches, prices=searches.prices / 4)
-        offer(_descended(cheaper, best.x, further, only_grows=True).x, most)
+        offer(everyone, _trimmed(searches, start, 2 * most / 3), most)
+    if is_rugged:
+        offer(everyone, torch.zeros_like(best.x), further())
+    # Groups that are missing pass for noise, and keep each other out. A lower price lets them in.
+    power = searches.problem.curvature * best.prediction.square().mean((1, 2))
+    is_doubtful = (best.dispersion > _MUCH_LEFT * power) | is_rugged
+    some, cheaper = everyone[is_doubtful], replace(searches, prices=searches.prices / 4)
+    for _ in range(_MOST_ROUNDS * searches.estimates_noise):
+        if len(some):
+            grown = _descended(cheaper.select(some), best.x[some], further()[some], [_growing])
+            some = offer(some, grown.x, most)
     return best
 
 
@@ -50,13 +67,12 @@ def _trimmed(searches: Searches, x: Tensor, most: Tensor) -> Tensor:
     return x * is_room.scatter(1, order, is_room).repeat_interleave(searches.width, 1)[:, None]
 
 
-def _descended(searches: Searches, x: Tensor, most: Tensor, only_grows: bool = False) -> Fit:
+def _descended(searches: Searches, x: Tensor, most: Tensor, kinds: Sequence[Propose]) -> Fit:
     """Moves until none helps, or until a code has more entries than `most`."""
     fit, running = (
         refitted(searches, searches.energies(x) > 0, x),
         torch.arange(len(x), device=x.device),
     )
-    kinds = [lambda model: [model.additions()]] if only_grows else [_simple, Model.compound]
     for _ in range(20 + 2 * int(most.max().clamp(max=x.shape[2]) / searches.width)):
         stuck = running
         for propose in kinds:
@@ -66,6 +82,10 @@ def _descended(searches: Searches, x: Tensor, most: Tensor, only_grows: bool = F
             break
     fit.is_settled[running] = False
     return fit
+
+
+def _growing(model: Model) -> list[Moves]:
+    return [model.additions()]
 
 
 def _simple(model: Model) -> list[Moves]:
@@ -78,9 +98,7 @@ def _simple(model: Model) -> list[Moves]:
     return [drops, together, model.additions(), model.swaps()]
 
 
-def _move(
-    searches: Searches, fit: Fit, rows: Tensor, propose: Callable[[Model], list[Moves]]
-) -> Tensor:
+def _move(searches: Searches, fit: Fit, rows: Tensor, propose: Propose) -> Tensor:
     """Makes one move in each of these searches, and returns those that have none."""
     part, before = searches.select(rows), fit.select(rows)
     if not (kinds := propose(Model(part, before))):

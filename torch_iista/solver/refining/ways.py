@@ -14,6 +14,7 @@ from torch_iista.problems import Problem
 from torch_iista.prox import GroupSparsity, Prox
 from torch_iista.solver.refining.in_place import pruned
 from torch_iista.solver.refining.layout import Layout, as_dense, widest_of
+from torch_iista.solver.refining.likeness import mislead_a_search
 from torch_iista.solver.refining.search import MOST_ENTRIES, search
 
 #: The most atoms and entries of an operator that is read into a matrix for the general search.
@@ -61,10 +62,10 @@ def refined(problem: Problem, prox: Prox, starts: list[Tensor], backend: Backend
     matrix = as_dense(problem, *_SEARCHED) if widest <= MOST_ENTRIES else None
     if matrix is None:
         return Refined(*pruned(problem, prox, x), ~everyone)
-    layout = Layout(problem, prox, matrix)
+    layout, is_rugged = Layout(problem, prox, matrix.A), mislead_a_search(matrix) is not None
     flats, is_settled = [layout.flat(each) for each in starts], everyone.flatten().clone()
     for part in layout.parts(widest, _AT_ONCE):
-        fit = search(part.searches, [part.taken_from(flat) for flat in flats])
+        fit = search(part.searches, [part.taken_from(flat) for flat in flats], is_rugged)
         part.put_into(flats[0], fit.x)
         is_settled[part.searches.signals] = fit.is_settled[:, None].to(x.device)
     return Refined(layout.shaped(flats[0]), is_settled.view(everyone.shape), everyone)
