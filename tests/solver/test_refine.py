@@ -107,6 +107,13 @@ def test_signals_in_groups_of_unequal_size_each_find_their_support():
     assert_close(found.x.flatten(0, 1), on_support(A, y.flatten(0, 1), x.flatten(0, 1)))
 
 
+def test_many_signals_show_an_atom_that_is_faint_in_each():
+    A, x = functional.normalize(randn(40, 80), dim=0), torch.zeros(100, 80, dtype=torch.float64)
+    x[:, [5, 50]] = randn(100, 2) * torch.tensor([5, 1.4])
+    found = refine(LeastSquares(A, x @ A.T + randn(100, 40)), 20, prox=GroupSparsity(100, dim=-2))
+    assert torch.equal(found.x != 0, x != 0)
+
+
 def test_nonnegative_groups_are_refitted_as_scipy_does():
     A, x = peaks(), planted((6, 60), [10, 13, 30, 33])
     x[::2, 13] = 0

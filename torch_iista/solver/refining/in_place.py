@@ -8,7 +8,13 @@ from torch import Tensor
 from torch_iista.encoder.linear import conjugate_gradients
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
-from torch_iista.solver.refining.losses import FLATTEST, dispersion, in_double, slopes_and_bends
+from torch_iista.solver.refining.losses import (
+    FLATTEST,
+    dispersion,
+    in_double,
+    price_of,
+    slopes_and_bends,
+)
 from torch_iista.support.adjoint import with_adjoint
 from torch_iista.support.tensors import narrowed, norm, safe_divisor, squares, widened
 
@@ -29,7 +35,7 @@ def pruned(problem: Problem, prox: Prox, x: Tensor) -> tuple[Tensor, Tensor]:
     x, is_settled = _refitted(problem, prox, x)
     size = prox.group_size(x.real) * x.real.new_ones(())
     groups = math.prod(A.code_shape) / (1 if prox.couples_signals(A.code_ndim) else size.mean())
-    price = 2 * math.log(groups) + parts * size * math.log(rows)
+    price = price_of(parts * size, float(groups), rows)
     for _ in range(_PRUNINGS):
         slopes, bends = slopes_and_bends(problem, A(x))
         bends = (bends.real + bends.imag if bends.is_complex() else bends).sum(dims)

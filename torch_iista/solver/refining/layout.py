@@ -18,7 +18,7 @@ from torch.nn import functional
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import GroupSparsity, Prox
-from torch_iista.solver.refining.losses import dispersion, in_double, slopes_and_bends
+from torch_iista.solver.refining.losses import dispersion, in_double, price_of, slopes_and_bends
 from torch_iista.support.tensors import narrowed, norm, real_parts, safe_divisor, widened
 
 
@@ -28,7 +28,7 @@ class Searches:
     atoms: Tensor
     #: The real entries that each group has in one signal, without padding.
     sizes: Tensor
-    #: The deviance that each group must save: 2·ln G + D·ln M, if it has D real numbers in all.
+    #: The deviance that each group must save.
     prices: Tensor
     #: The number of each signal in the problem's flattened batch, (searches, T).
     signals: Tensor
@@ -151,7 +151,7 @@ class Layout:
         elif not problem.is_least_squares:
             unit, least = torch.ones_like(unit), least * problem.curvature * unit[:, 0, 0] ** 2
         target = y / unit if problem.is_least_squares else None
-        prices = 2 * math.log(len(self.sizes)) + self.sizes * y.shape[1] * math.log(y.shape[2])
+        prices = price_of(self.sizes * y.shape[1], len(self.sizes), y.shape[2])
         rest = signals, target, least, problem, self.prox.needs_real_codes
         searches = Searches(atoms, self.sizes, prices, *rest)
         return Part(searches, self.columns.flatten(), unit / norms)

@@ -1,5 +1,6 @@
-"""What a refit asks of a loss beside its gradient: precision, and curvature."""
+"""What a refit asks of a loss beside its gradient: its precision, curvature and scale."""
 
+import math
 from contextlib import suppress
 
 import torch
@@ -49,6 +50,16 @@ def dispersion(problem: Problem, squared_slopes: Tensor, bends: Tensor, used: Te
     if problem.expects_misfit:
         return torch.ones_like(squared_slopes)
     return squared_slopes / bends / (1 - used).clamp(min=0.02)
+
+
+def price_of(numbers: Tensor, groups: float, rows: int) -> Tensor:
+    """The deviance that a group of D real numbers must save, among G groups and M measurements.
+
+    It is 2·ln G + D·ln M, as in the extended BIC. That asks too much of a large group, since noise
+    seldom saves over 2D + 3·(ln G + 3) in any group (Laurent and Massart, 2000).
+    """
+    beyond_noise = 2 * numbers + 3 * (math.log(groups) + 3)
+    return beyond_noise.minimum(2 * math.log(groups) + numbers * math.log(rows))
 
 
 def _as_real(tensor: Tensor) -> Tensor:
