@@ -137,10 +137,10 @@ class Case:
 
     def refine(self, problem):
         A = self.A if self.sensing is None else ti.Composed(self.sensing, self.A)
-        y = self.y + 1e-4 * torch.randn_like(self.y) * (self.y != 0)
+        y = self.y + 1e-3 * torch.randn_like(self.y) * (self.y != 0)
         solve = partial(ti.solve, layer=ti.ISTALayer(0.1), max_iter=3, warn=False, refine=True)
         x, gradient = with_checked_gradient(lambda y: solve(problem(A, y)).x, y)
-        assert_close(x, self.x, atol=1e-3, rtol=0)
+        assert_close(x, self.x, atol=1e-2, rtol=0)
         return gradient
 
     def reload(self, path):
@@ -232,7 +232,7 @@ ROWS = {
     "`checkpoint`": [lambda case, path: case.like_the_plain_network(checkpoint=True)],
     "`solve`, with gradients": [lambda case, path: case.solve()],
     "`solve(refine=True)`": [
-        lambda case, path: case.refine(partial(ti.LeastSquares, noise=1e-3)),
+        lambda case, path: case.refine(partial(ti.LeastSquares, noise=1e-2)),
         lambda case, path: case.refine(SQUARES),
     ],
     '`backend="fused"`': [

@@ -149,7 +149,8 @@ class Sizes:
         A matrix has a rank. Of another operator's outputs, a mask may leave only some.
         """
         if isinstance(matrix := self.matrix, Matrix):
-            return matrix.derive((Sizes, "shape"), lambda: _rank_and_atoms(matrix))
+            seen = matrix.normalized if self.layer.scales_atoms else matrix  # and has factorised
+            return seen.derive((Sizes, "shape"), lambda: _rank_and_atoms(seen))
         return self.reached, math.prod(self.problem.operator.code_shape)
 
     @cached_property
@@ -162,13 +163,17 @@ class Sizes:
 
 
 def _rank_and_atoms(matrix: Matrix) -> tuple[ndarray, ndarray]:
-    """With atoms of one size, and if need be rows too, since a large one would hide the others."""
-    atoms = matrix.is_used.sum(-1).clamp(min=1).numpy(force=True)
-    unit, rank = matrix.normalized.A, _is_nonzero(matrix.normalized.powers).sum(-1)
-    if (rank < np.minimum(atoms, unit.shape[-2])).any():
-        rows = unit / safe_divisor(norm(unit, (-1,)))
-        rank = np.maximum(rank, _is_nonzero(Matrix(rows).normalized.powers).sum(-1))
+    """A large row or column hides the others, so a rank that is short is sought again without."""
+    atoms, rank = matrix.is_used.sum(-1).clamp(min=1).numpy(force=True), _rank(matrix)
+    if (rank < np.minimum(atoms, matrix.A.shape[-2])).any():
+        unit = matrix.normalized.A
+        rows = Matrix(unit / safe_divisor(norm(unit, (-1,))))
+        rank = np.maximum(_rank(matrix.normalized), _rank(rows.normalized))
     return rank, atoms
+
+
+def _rank(matrix: Matrix) -> ndarray:
+    return _is_nonzero(matrix.powers).sum(-1)
 
 
 def _flatness(powers: Tensor) -> ndarray:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_iista.operators import Matrix
 from torch_iista.operators.spectrum import signs
 from torch_iista.problems import Problem
-from torch_iista.support.tensors import copy_with, widened
+from torch_iista.support.tensors import copy_with, rms, safe_divisor, widened
 
 #: Where a loss is flat, as Huber's is at an outlier, it counts as curving by this share.
 FLATTEST = 1e-8
@@ -30,15 +30,18 @@ def in_double(problem: Problem) -> Problem:
 def slopes_and_bends(problem: Problem, prediction: Tensor) -> tuple[Tensor, Tensor]:
     """The loss's gradient in the prediction, and its second derivative in each real number of that.
 
-    The second is exact if the loss is a sum over those numbers, and is otherwise an estimate.
+    The second is a difference along signs that look random, so a loss need not support autograd.
+    It is only a rough estimate unless the loss is a sum over those numbers.
     """
-    with torch.inference_mode(False), torch.enable_grad():
-        point = _as_real(prediction).clone().requires_grad_()
-        slopes = _as_real(problem.loss_gradient(_like(point, prediction)))
-        probe = signs(point.detach(), point.ndim - len(problem.batch_shape))
-        bends = probe * torch.autograd.grad(slopes, point, probe, materialize_grads=True)[0]
-    bends = bends.nan_to_num().clamp(min=FLATTEST * problem.curvature)
-    return _like(slopes.detach(), prediction), _like(bends, prediction)
+    slopes, ndim = problem.loss_gradient(prediction), prediction.ndim - len(problem.batch_shape)
+    size = safe_divisor(rms(prediction, ndim) + rms(slopes, ndim) / problem.curvature)
+    point = _as_real(prediction)
+    size = size.view(size.shape + (1,) * (point.ndim - size.ndim))
+    nudge = (
+        signs(point, ndim + prediction.is_complex()) * size * torch.finfo(point.dtype).eps ** 0.5
+    )
+    bends = _as_real(problem.loss_gradient(_like(point + nudge, prediction)) - slopes) / nudge
+    return slopes, _like(bends.nan_to_num().clamp(min=FLATTEST * problem.curvature), prediction)
 
 
 def dispersion(problem: Problem, squared_slopes: Tensor, bends: Tensor, used: Tensor) -> Tensor:
