@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import torch
@@ -160,6 +160,7 @@ class GroupSparsity(Prox):
         groups: the size of consecutive groups, or a group number (from 0) for each coefficient.
         dim: the dimension of the codes that is grouped, counted from the end. One of the batch's,
             such as −2 for codes (signals, n), makes those signals share their atoms.
+        nonnegative: whether to keep x ≥ 0 as well. A layer's `nonnegative=True` sets it.
 
     >>> GroupSparsity(2).shrink(torch.tensor([2.0, -2.0, 0.5, 0.5]), torch.tensor(1.0))
     tensor([ 1., -1.,  0.,  0.])
@@ -167,6 +168,7 @@ class GroupSparsity(Prox):
 
     groups: int | tuple[int, ...]
     dim: int = -1
+    nonnegative: bool = False
 
     compares_entries = True
 
@@ -178,6 +180,11 @@ class GroupSparsity(Prox):
         _require_from_the_end(self.dim)
         numbers = groups.unique(return_inverse=True)[1].tolist()
         object.__setattr__(self, "groups", tuple(numbers) if groups.ndim else int(groups))
+        object.__setattr__(self, "nonnegative", bool(self.nonnegative))
+
+    @property
+    def needs_real_codes(self) -> bool:
+        return self.nonnegative
 
     def require_suitable(self, code_shape: tuple[int, ...]) -> None:
         if not self.couples_signals(len(code_shape)):
@@ -218,6 +225,8 @@ class GroupSparsity(Prox):
         return self.pool(overlaps) / safe_divisor(self.group_size(energy) * energy**2)
 
     def shrink(self, z: Tensor, threshold: Tensor) -> Tensor:
+        if self.nonnegative:
+            z = NonNegative().shrink(z, z.real.new_zeros(()))
         size = self.magnitude(z)
         return z * ((size - self.pool(threshold.expand(z.shape))).relu() / safe_divisor(size))
 
@@ -263,6 +272,17 @@ class InUnitAtoms(Prox):
 
     def pool(self, values: Tensor) -> Tensor:
         return self.prox.pool(values * self.norms) / self.norms
+
+
+def kept_nonnegative(prox: Prox) -> Prox:
+    """The same kind of sparsity, over x ≥ 0."""
+    if type(prox) in (SoftThreshold, NonNegative):
+        return NonNegative()
+    if isinstance(prox, AtMost | GroupSparsity):
+        return replace(prox, nonnegative=True)
+    raise ValueError(
+        f"nonnegative=True cannot change a {type(prox).__name__}: keep x ≥ 0 in its own shrink"
+    )
 
 
 def _require_from_the_end(dim: int) -> None:

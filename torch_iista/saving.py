@@ -141,6 +141,10 @@ def _describe_layer(layer: Layer) -> dict[str, Any]:
     for name, value in layer.chosen_options().items():
         if isinstance(value, torch.nn.Module):
             raise TypeError(_HOLDS_NO_CODE.format(f"Its {name}, a {type(value).__name__}, is code"))
+    kind = _name_in(prox, type(layer.prox))
+    fields = dataclasses.asdict(layer.prox)  # type: ignore[call-overload]
+    if not layer.prox.needs_real_codes:  # so that earlier releases can read groups
+        fields.pop("nonnegative", None)
     return {
         "class": _name_in(layers, type(layer)),
         "learn": layer.learned,
@@ -148,7 +152,7 @@ def _describe_layer(layer: Layer) -> dict[str, Any]:
         **({"optional": optional} if optional else {}),
         **({"version": layer._version} if layer._version > 1 else {}),
         "options": layer.chosen_options(),
-        "prox": {"class": _name_in(prox, type(layer.prox)), **dataclasses.asdict(layer.prox)},  # type: ignore[call-overload]
+        "prox": {"class": kind, **fields},
     }
 
 

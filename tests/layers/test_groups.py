@@ -2,8 +2,10 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 from sklearn.linear_model import MultiTaskLasso
 
 from torch_iista import (
@@ -17,9 +19,13 @@ from torch_iista import (
     MatrixFree,
     Reason,
     UnrolledNet,
+    load,
+    save,
     solve,
 )
 from torch_iista.evaluation.metrics import nmse_db
+from torch_iista.layers import ALISTALayer
+from torch_iista.saving import describe
 
 TWO_SIDED = partial(IISTALayer, two_sided=True, whiten=True)
 
@@ -192,3 +198,52 @@ def test_groups_that_do_not_divide_the_codes_are_named(layer, prox, message):
         solve(LeastSquares(A, y), layer(prox=prox))
     with pytest.raises(ValueError, match=message):
         UnrolledNet(A, layer(prox=prox))(y)
+
+
+@pytest.mark.parametrize("groups", [3, (0, 1, 1, 2, 0, 1)])
+def test_nonnegative_groups_against_a_bounded_minimiser(groups):
+    prox, threshold = GroupSparsity(groups, nonnegative=True), 0.4
+    labels = np.arange(6) // 3 if groups == 3 else np.array(groups)
+    members = [labels == label for label in set(labels)]
+
+    def cost(x, z):
+        penalty = sum(np.sqrt(each.sum() * (x[each] @ x[each] + 1e-14)) for each in members)
+        return (x - z) @ (x - z) / 2 + threshold * penalty
+
+    for z in torch.randn(8, 6, dtype=torch.float64):
+        best = minimize(cost, np.ones(6), (z.numpy(),), "SLSQP", bounds=[(0, None)] * 6, tol=1e-14)
+        assert np.allclose(prox.shrink(z, torch.tensor(threshold)), best.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("kind", ["blocks", "uneven", "joint"])
+@pytest.mark.parametrize("make", [partial(IISTALayer, self_tuning=True), AdaptiveIISTALayer])
+def test_groups_may_be_nonnegative(make, kind, dtype):
+    A, x, prox = planted(kind, dtype)
+    x, layer = x.abs(), make(prox=prox, nonnegative=True)
+    assert layer.prox == GroupSparsity(prox.groups, prox.dim, nonnegative=True)
+    found = solve(LeastSquares(A, x.to(A) @ A.T), layer, max_iter=500).x
+    assert found.min() >= 0 and nmse_db(found, x) < -60
+
+
+def test_support_selection_keeps_groups_nonnegative():
+    A, x, prox = planted("blocks")
+    layer = ALISTALayer(prox=prox, nonnegative=True, percent=20, max_percent=40)
+    assert UnrolledNet(A, layer, 4)(x @ A.T).min() == 0
+
+
+def test_gradient_with_nonnegative_groups():
+    A, x, prox = planted("blocks", torch.float64)
+    y = x[:2].relu() @ A.T + 0.1 * torch.randn(2, 64, dtype=A.dtype)
+    layer = IISTALayer(self_tuning=True, prox=prox, nonnegative=True, learn=False)
+    assert torch.autograd.gradcheck(
+        lambda y: solve(LeastSquares(A, y), layer).x, y.requires_grad_(), fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_file_names_the_sign_of_groups_only_if_it_must(nonnegative, tmp_path):
+    net = UnrolledNet(torch.eye(4), FISTALayer(prox=GroupSparsity(2), nonnegative=nonnegative), 2)
+    save(net, tmp_path / "net.safetensors")
+    assert load(tmp_path / "net.safetensors").steps[0].prox == net.steps[0].prox
+    assert ("nonnegative" in describe(net)["layer"]["prox"]) == nonnegative

@@ -83,7 +83,8 @@ def _floor_in_noise_levels(loss: Whitened, prox: Prox) -> tuple[Tensor, Tensor]:
     if prox.has_groups:  # the rms of a group strays less, by the root of its size
         root = (prox.group_size(rho) * torch.ones_like(rho)).sqrt()
         highest = rho * math.sqrt(1 + _RISE * math.log(HIGHEST_SNR))
-        rho = 0.95 + (rho - 0.95) / root
+        usual = 0.95 * (0.5**0.5 if prox.needs_real_codes else 1)  # x ≥ 0 stops half the noise
+        rho = usual + (rho - usual) / root
         if prox.couples_signals(1):
             # Once the noise is low, what is left of g is much alike in all rows, as in one row.
             rise = _rise_between(rho, highest)

@@ -12,7 +12,7 @@ from torch_iista.layers.kernel import Kernel
 from torch_iista.layers.state import Course, FixedPoint, State, Step
 from torch_iista.operators import Operator
 from torch_iista.problems import Problem
-from torch_iista.prox import NonNegative, Prox, SoftThreshold
+from torch_iista.prox import Prox, SoftThreshold, kept_nonnegative
 from torch_iista.support.declarations import Declares
 from torch_iista.support.tensors import full_precision, norm
 from torch_iista.support.torch_internals import have_hooks
@@ -54,9 +54,8 @@ class Layer(Declares, GainHolder, ABC):
         self, learn: Names, nonnegative: bool, prox: Prox | None, **values: GainValue | None
     ) -> None:
         super().__init__()
-        if nonnegative and prox is not None:
-            raise ValueError("give either nonnegative=True or prox, not both")
-        self.prox = prox or (NonNegative() if nonnegative else SoftThreshold())
+        prox = prox or SoftThreshold()
+        self.prox = kept_nonnegative(prox) if nonnegative else prox
         self._hold(learn, values)
 
     @abstractmethod

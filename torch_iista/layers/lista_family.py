@@ -142,6 +142,7 @@ class LISTAFamilyLayer(Layer):
         if self.smoothing and torch.is_grad_enabled():
             soft = ((size - theta) / safe_divisor(self.smoothing * theta.detach())).sigmoid()
             is_over = is_over + (soft - soft.detach())
+        z = z.relu() if self.prox.needs_real_codes else z  # a group may hold negative entries
         return shrunk.lerp(is_over * z, self._is_among_largest(size.detach(), steps).to(z.dtype))
 
     def _is_among_largest(self, size: Tensor, steps: Tensor) -> Tensor:

@@ -70,8 +70,8 @@ class Recipe:
             given["learn"] = [name for name in gains if name not in self.held]
         if groups is None:
             return self.kind(**self.start | given)
-        if "prox" in given or given.get("nonnegative"):
-            raise ValueError("codes in groups cannot be limited by nonzeros, or be nonnegative")
+        if "prox" in given:
+            raise ValueError("codes in groups cannot be limited by nonzeros")
         # A threshold that suits single entries would let no large group in.
         start = {name: value for name, value in self.start.items() if name != "rho"}
         return self.kind(**start | given, prox=groups)
