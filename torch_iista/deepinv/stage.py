@@ -64,6 +64,7 @@ class Stage(nn.Module):
             self_tuning=True,
             constrained=False,
         ).to(filters)
+        self.layer._version = 1  # which is the same for filters, and adds no entry to their files
         self.offset = nn.Parameter(torch.zeros_like(filters))
         self.tau_powers = nn.Parameter(torch.zeros(3, count))
         self.rho_powers = nn.Parameter(torch.tensor([[0.0], [0.0], [0.7]]).repeat(1, count))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_iista.layers.gains import Gains
 from torch_iista.operators.overlap import USUAL_DAMPING
-from torch_iista.problems.base import Problem, Standardized
+from torch_iista.problems.base import Preconditioned, Problem, Standardized
 from torch_iista.problems.whitened import Whitened
 from torch_iista.prox import Prox
 from torch_iista.support.tensors import norm, safe_divisor
@@ -31,15 +31,17 @@ def distinctness(standard: Standardized) -> Tensor:
     return (1 - standard.overlap.coherence**6) ** 3
 
 
-def beyond_noise(atoms: Tensor | int, rank: Tensor) -> Tensor:
+def beyond_noise(atoms: Tensor | float, rank: Tensor) -> Tensor:
     """The multiple of its rms that an entry of noise seldom reaches."""
     return (2 * (10 * atoms / rank).log()).sqrt()
 
 
-def analytic_damping(problem: Problem, like: Tensor) -> Tensor:
+def analytic_damping(
+    problem: Problem, like: Tensor, standard: Standardized | None = None
+) -> Tensor:
     """γ as a share of mean(s²): the more noise there is, the less of it whitening may amplify."""
-    share, standard = like.new_full((), USUAL_DAMPING), problem.whitened
-    if standard is None:
+    share, standard = like.new_full((), USUAL_DAMPING), standard or problem.whitened
+    if not isinstance(standard, Preconditioned):
         return share
     if problem.knows_noise:
         size = norm(problem.y, tuple(range(-problem.operator.signal_ndim, 0)))
@@ -56,7 +58,8 @@ def analytic_gains(loss: Whitened, prox: Prox, stored: Gains, relative: tuple[st
     def in_force(name: str, formula: Tensor) -> Tensor:
         return stored[name] * formula if name in relative else stored[name]
 
-    q, distinct = loss.evenness, distinctness(loss.standard)
+    # Repeats move together, so the loss curves along them as along one longer atom.
+    q, distinct = loss.evenness * loss.standard.repeats, distinctness(loss.standard)
     alpha = in_force("alpha", 0.06 + 0.81 * distinct).clamp(max=LARGEST_ALPHA)
     k_i = in_force("k_i", (0.6 - 0.415 * distinct) * (1.45 - 1.45 * q).clamp(0.0, 1.0))
     # At rest, g + v is this multiple of g. Scaling the floor by it fixes where x comes to rest.
@@ -78,7 +81,7 @@ def _floor_in_noise_levels(loss: Whitened, prox: Prox) -> tuple[Tensor, Tensor]:
     """ρ and its rise: above what noise reaches, and below what a lone atom or group does."""
     atoms = loss.standard.atoms
     rank = (loss.standard.overlap.rank_share * atoms).clamp(min=1)
-    rho, lone = 0.63 * beyond_noise(atoms, rank), rank.sqrt()
+    rho, lone = 0.63 * beyond_noise(atoms / loss.standard.repeats, rank), rank.sqrt()
     rise = torch.full_like(rho, _RISE)
     if prox.has_groups:  # the rms of a group strays less, by the root of its size
         root = (prox.group_size(rho) * torch.ones_like(rho)).sqrt()

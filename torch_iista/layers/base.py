@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-from torch import Tensor, tensor
+from torch import Tensor
 
 from torch_iista.layers.gain_holder import GainHolder
 from torch_iista.layers.gains import Gains, GainValue, Names
@@ -218,13 +218,14 @@ class Layer(Declares, GainHolder, ABC):
         """A version that matters is stored as an entry, since metadata is lost too easily."""
         super()._save_to_state_dict(state, prefix, keep_vars)
         if self._version_matters and self._version != self.unmarked_version:
-            state[prefix + "version"] = tensor(float(self._version), device="cpu")
+            like = getattr(self, next(iter(self.keys.values())))
+            state[prefix + "version"] = like.detach().new_full((), self._version)
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
         version = state.pop(prefix + "version", metadata.get("version", self.unmarked_version))
         has_gains = any(prefix + key in state for key in self.keys.values())
         if has_gains and version is not None:
-            self._version = int(version)
+            self._version = self._version if getattr(version, "is_meta", False) else int(version)
         elif has_gains and self.prox.has_groups:
             warnings.warn(
                 f"these weights of {type(self).__name__} do not say which version of its rule for "

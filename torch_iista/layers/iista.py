@@ -10,11 +10,12 @@ from torch_iista.layers.analytic import LARGEST_ALPHA  # noqa: F401
 from torch_iista.layers.base import Layer
 from torch_iista.layers.gains import Gains, GainValue, Interval, Names
 from torch_iista.layers.rules import Paper, Rule, SelfTuning, TwoSided
-from torch_iista.layers.rules.base import IISTAState, described_rule
+from torch_iista.layers.rules.base import IISTAState, described_rule, stack_kernel
 from torch_iista.layers.rules.controlled import Controlled
 from torch_iista.layers.rules.falling import HELD_BACK_SHARE  # noqa: F401
 from torch_iista.layers.rules.paper import PAPER_GAINS  # noqa: F401
 from torch_iista.layers.rules.two_sided import ANALYTIC_GAINS, TwoSidedState  # noqa: F401
+from torch_iista.layers.stack_kernel import BALANCED_PLAN
 from torch_iista.layers.stamp import remembered
 from torch_iista.layers.state import Course, FixedPoint
 from torch_iista.layers.step_size import GradientStepLayer
@@ -38,6 +39,12 @@ class _FromRule:
 
     def __get__(self, layer: Any, owner: type | None = None) -> Any:
         return self if layer is None else self.read(layer)
+
+
+def _kernel_of(layer: Any) -> Any:
+    kernel = layer.update_rule.kernel(layer.whiten)
+    is_balanced = layer._version > 1 and kernel is stack_kernel("SelfTuningPlan")
+    return stack_kernel(BALANCED_PLAN) if is_balanced else kernel
 
 
 class IISTALayer(GradientStepLayer):
@@ -137,7 +144,7 @@ class IISTALayer(GradientStepLayer):
     update_rule: Rule
 
     fixed_point = FixedPoint.SUPPORT
-    fused_kernel: Any = _FromRule(lambda layer: layer.update_rule.kernel(layer.whiten))
+    fused_kernel: Any = _FromRule(_kernel_of)
     controller: Any = _FromRule(lambda layer: layer.update_rule.controller)
     _own_steps = (*Layer.assumes["fused_kernel"], "resolve", "first_state")
     assumes = Layer.assumes | dict.fromkeys(("fused_kernel", "signals_per_block"), _own_steps)
@@ -304,7 +311,7 @@ class IISTALayer(GradientStepLayer):
 
     def movement(self, problem: Problem, old: Any, new: IISTAState, gains: Gains) -> Tensor:
         lingering = self.update_rule.lingering(self, problem, old, new, gains)
-        return super().movement(problem, old, new, gains).maximum(lingering)
+        return self.update_rule.length_of_move(self, problem, old.x, new.x).maximum(lingering)
 
     def at_rest(self, state: Any) -> Any:
         return self.update_rule.at_rest(state)
@@ -327,6 +334,10 @@ class IISTALayer(GradientStepLayer):
     @property
     def scales_atoms(self) -> bool:
         return self.whiten or super().scales_atoms
+
+    @property
+    def _version_matters(self) -> bool:
+        return isinstance(self.update_rule, SelfTuning) or super()._version_matters
 
     @property
     def _bounds_tau(self) -> bool:

@@ -21,6 +21,8 @@ from torch_iista.support.torch_internals import own_tensors
 
 #: The kernels pad a short code to whole vectors, where PyTorch vectorises across signals.
 _LARGEST_BATCH_OF_SHORT_CODES = 512
+#: Under uneven rows its γ follows the residual, which only its forward pass can do.
+BALANCED_PLAN = "BalancedPlan"
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,9 @@ class FusedKernel(Kernel[Layer]):
         matrix: Any = problem.least_squares_matrix()
         if torch.is_grad_enabled() and matrix.requires_grad:
             return "a matrix that takes no gradient"
+        is_trained = self.plan == BALANCED_PLAN and _is_differentiated(problem, steps)
+        if is_trained and matrix.balance.has_uneven_rows:
+            return "rows of similar size in A, or no gradients"
         if len(set(map(self.kind_of, steps))) > 1:
             return "the same kind of layer at every depth"
         return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"

@@ -29,7 +29,7 @@ class Operator(Declares, ABC):
     assumes: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
         (
             *("as_matrix", "can_select", "is_convolution", "can_whiten"),
-            *("squared_norm", "atom_norms", "normalized"),
+            *("squared_norm", "atom_norms", "normalized", "column_shares"),
         ),
         ("__call__", "adjoint"),
     )
@@ -90,6 +90,14 @@ class Operator(Declares, ABC):
     def normalized(self) -> "Operator":
         """A with each column divided by its entry of `atom_norms`."""
         return _Normalized(self)
+
+    def column_shares(self, y: Tensor) -> Tensor | None:
+        """If `atom_norms` is only typical, and far from some: each column's norm as a share of it.
+
+        It broadcasts to the codes of these measurements, and is 0 for a column that is hidden.
+        """
+        is_typical = type(self).atom_norms is Operator.atom_norms
+        return self._probed().column_shares if is_typical else None
 
     def as_matrix(self) -> "Matrix | None":
         """The same map as a dense matrix, for the preconditioner, LISTA and the fused kernels."""

@@ -10,7 +10,7 @@ from torch_iista.operators.base import Operator, device_of
 from torch_iista.operators.matrix import as_operator
 from torch_iista.operators.overlap import USUAL_DAMPING, Overlap, probed_overlap
 from torch_iista.operators.sensing import Sensing, SensingLike, checked_sensing
-from torch_iista.operators.spectrum import signs
+from torch_iista.operators.spectrum import signs, uneven_columns
 from torch_iista.operators.whitening import Map, Preconditioner
 from torch_iista.support.tensors import Array, copy_with, derived, safe_divisor
 
@@ -111,6 +111,11 @@ class Composed(Operator):
     def atom_norms(self) -> Tensor:
         """Those of D, times the norm of an average column of Φ."""
         return self.dictionary.atom_norms * self._power(self.sensing.spectrum.mean).sqrt()
+
+    def column_shares(self, y: Tensor) -> Tensor | None:
+        if self.dictionary.is_convolution:  # enlarging what a mask leaves of a filter adds noise
+            return None
+        return uneven_columns(self.normalized.adjoint, y, self.signal_ndim, self.code_ndim)
 
     @derived
     def normalized(self) -> Self:

@@ -10,13 +10,12 @@ from torch_iista.operators.base import Operator
 from torch_iista.operators.overlap import Factors, Overlap, overlap_of_matrix
 from torch_iista.operators.probing import rounded_norm
 from torch_iista.operators.snapshots import recalled, snapshot
-from torch_iista.operators.whitening import SolvedWhitening, SpectralWhitening, Whitening
+from torch_iista.operators.whitening import Balance, Whitening, whitening_for
 from torch_iista.support.tensors import (
     Array,
     as_tensor,
     copy_with,
     derived,
-    has_no_derivative,
     is_traced,
     matvec,
     norm,
@@ -93,7 +92,8 @@ class Matrix(Operator):
                 return copy_with(held, **{name: pick(each) for name, each in vars(held).items()})
             return held.select(rows) if isinstance(held, Matrix) else held
 
-        known = vars(self).keys() & {"A", "squared_norm", "atom_norms", "normalized", "whitening"}
+        factors = {"A", "squared_norm", "atom_norms", "normalized", "whitening", "balance"}
+        known = vars(self).keys() & factors
         other = copy_with(self, **{name: pick(vars(self)[name]) for name in known})
         kept = self._kept.items()
         other._kept = {key: pick(each) for key, each in kept if isinstance(each, Factors)}
@@ -163,7 +163,12 @@ class Matrix(Operator):
     @derived
     def whitening(self) -> Whitening:
         """The preconditioner (AAᴴ + γI)⁻¹ for every γ. Meant for a `normalized` matrix."""
-        return (SpectralWhitening if has_no_derivative(self.A) else SolvedWhitening)(self.A)
+        return whitening_for(self.A)
+
+    @derived
+    def balance(self) -> Balance:
+        unit = self.normalized
+        return Balance(unit.A, lambda: unit.whitening)
 
     @derived
     def overlap(self) -> Overlap:

@@ -141,6 +141,10 @@ class MatrixFree(Operator):
         """One typical norm for all columns, since finding each would take n products."""
         return self._of_rows(self._probe.typical_norm)
 
+    def column_shares(self, y: Tensor) -> Tensor | None:
+        shares = self._probe.column_shares
+        return None if shares is None else self._of_rows(shares)
+
     def _of_rows(self, values: Tensor) -> Tensor:
         return values if self._rows is None else values[self._rows]
 

@@ -13,6 +13,9 @@ from torch_iista.support.tensors import safe_divisor, squares
 USUAL_DAMPING = 0.15
 #: The atoms whose overlap is measured where each one costs as much as a step.
 _PROBED_ATOMS = 3
+#: An atom repeats another if their cosine is this near to ±1, and no third one has a cosine between
+#: that and the second number, as on a fine grid, whose atoms can and must be told apart.
+_REPEAT, _APART = 0.03, 0.9
 
 
 class Factors:
@@ -20,15 +23,18 @@ class Factors:
 
 
 class Overlap(Factors):
-    """Two numbers for each operator, which keep the dimensions of a code.
+    """Three numbers for each operator, which keep the dimensions of a code.
 
     Args:
         gram: the product with G, for unit-norm atoms.
         picked: codes with a single 1 each, as `single_atoms` makes them.
         code_ndim: the dimensions of one code.
+        merges: whether atoms that repeat each other count as one.
     """
 
-    def __init__(self, gram: Callable[[Tensor], Tensor], picked: Tensor, code_ndim: int) -> None:
+    def __init__(
+        self, gram: Callable[[Tensor], Tensor], picked: Tensor, code_ndim: int, merges: bool = False
+    ) -> None:
         columns, dims = gram(picked), tuple(range(-code_ndim, 0))
         own = (columns * picked).real.sum(dims, keepdim=True)
         is_used = (own > 0).to(own.dtype)
@@ -36,7 +42,16 @@ class Overlap(Factors):
         energy = squares(columns).sum(dims, keepdim=True).sum(0)
         #: G's effective rank, trace(G)²/‖G‖², as a share of the atoms.
         self.rank_share = safe_divisor(own.sum(0)) ** 2 / safe_divisor(count * energy)
-        nearest = (columns * (1 - picked)).abs().amax(dims, keepdim=True) / safe_divisor(own)
+        others = (columns * (1 - picked)).abs()
+        #: The atoms over the distinct atoms, if it merges.
+        self.repeats = torch.ones_like(count)
+        if merges:
+            is_repeat = (others - own).abs() < _REPEAT * own
+            rest = others.masked_fill(is_repeat, 0).amax(dims, keepdim=True)
+            is_repeat = is_repeat & (rest < _APART * own)
+            distinct = (is_used / (1 + is_repeat.sum(dims, keepdim=True))).sum(0)
+            self.repeats, others = count / safe_divisor(distinct), others.masked_fill(is_repeat, 0)
+        nearest = others.amax(dims, keepdim=True) / safe_divisor(own)
         #: The mean of each atom's largest cosine with another.
         self.coherence = (nearest.clamp(max=1) * is_used).sum(0) / count
 
@@ -52,10 +67,10 @@ def single_atoms(shape: Sequence[int], most: int, like: Tensor, batch_ndim: int 
     return codes.to(like.dtype).reshape(count, *[1] * batch_ndim, *shape)
 
 
-def overlap_of_matrix(gram: Callable[[Tensor], Tensor], A: Tensor) -> Overlap:
+def overlap_of_matrix(gram: Callable[[Tensor], Tensor], A: Tensor, merges: bool = False) -> Overlap:
     """From every atom, unless that would take much more memory or time than A's other factors."""
     m, n = A.shape[-2:]
-    return Overlap(gram, single_atoms((n,), min(max(64, 2 * m), 1024), A, A.ndim - 2), 1)
+    return Overlap(gram, single_atoms((n,), min(max(64, 2 * m), 1024), A, A.ndim - 2), 1, merges)
 
 
 def probed_overlap(

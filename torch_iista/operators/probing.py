@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_iista.operators.spectrum import Product, lanczos
+from torch_iista.operators.spectrum import Product, lanczos, uneven_columns
 from torch_iista.support.tensors import (
     copy_with,
     full_precision,
@@ -33,6 +33,8 @@ class Probe:
 
     #: Whether `forward` gives complex numbers, as it may for real codes too.
     gives_complex = False
+    #: What `uneven_columns` found.
+    column_shares: Tensor | None = None
 
     def __init__(
         self,
@@ -63,8 +65,9 @@ class Probe:
         """A probe of this dtype and device. It keeps the old norms until it is refreshed."""
         shape = self.code.shape
         fresh = Probe(shape[1:], like.dtype, like.device, self.known_norm, shape[0])
-        for name in ("squared_norm", "typical_norm"):
-            old = getattr(self, name)
+        for name in ("squared_norm", "typical_norm", "column_shares"):
+            if (old := getattr(self, name)) is None:
+                continue
             kept = like.real.new_ones(old.shape) if old.is_meta else narrowed(old, like)
             setattr(fresh, name, kept)
         return copy_with(self, **vars(fresh))
@@ -95,6 +98,13 @@ class Probe:
         self.signals, self.signal_shape = signals, tuple(response.shape[1:])
         self.squared_norm = rounded_norm(power.reshape(shape), x)
         self.typical_norm = safe_divisor(narrowed(gain.reshape(shape), x))
+        shares = uneven_columns(
+            lambda y: adjoint(y) / self.typical_norm,
+            response[:signals],
+            response.ndim - 1,
+            x.ndim - 1,
+        )
+        self.column_shares = shares if shares is None or signals > 1 else shares[0]
 
 
 def rounded_norm(squared_norm: Tensor, like: Tensor) -> Tensor:

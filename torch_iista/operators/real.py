@@ -39,6 +39,9 @@ class OnRealCodes(Operator):
     squared_norm = property(lambda self: self.operator.squared_norm)  # still a bound
     atom_norms = property(lambda self: self.operator.atom_norms)
 
+    def column_shares(self, y: Tensor) -> Tensor | None:
+        return self.operator.column_shares(y)
+
     @property
     def normalized(self) -> Operator:
         return copy_with(self, operator=self.operator.normalized)

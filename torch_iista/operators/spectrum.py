@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_iista.support.tensors import is_on_host, narrowed, safe_divisor, squares, widened
+from torch_iista.support.tensors import (
+    is_concrete,
+    is_on_host,
+    narrowed,
+    safe_divisor,
+    squares,
+    widened,
+)
 
 Product = Callable[[Tensor], Tensor]
 #: After so many Lanczos steps, the largest power that they found is raised by this factor. It may
 #: be short of the true one by a few percent, and a stable step may be twice 1/β.
 _STEPS, _MARGIN = 10, 1.1
+#: Columns are uneven if their norms differ by this factor, which the estimate's error does not.
+UNEVEN_COLUMNS = 4.0
+#: The products that show whether columns may be uneven, and those that measure them.
+_GLANCES, _PROBES = 4, 32
 
 
 class Spectrum:
@@ -83,3 +95,46 @@ def signs(like: Tensor, ndim: int) -> Tensor:
     for multiplier in (0x45D9F3B, 0x2C1B3C6D, 0x297A2D39):
         bits = (bits ^ (bits >> 15)) * multiplier & 0xFFFFFFFF
     return (2 * (bits >> 31) - 1).to(like.dtype).view(shape).expand(like.shape)
+
+
+def uneven_columns(adjoint: Product, like: Tensor, ndim: int, code_ndim: int) -> Tensor | None:
+    """For each signal, the norms of columns that are taken to have norm 1, or 1s if they are even.
+
+    A norm is 0 for a column that is hidden. None stands for 1s throughout.
+
+    Args:
+        adjoint: y ↦ Aᴴy.
+        like: a batch of measurements.
+        ndim: the dimensions of one signal of `like`.
+        code_ndim: those of one code.
+    """
+    dims, shape = tuple(range(-code_ndim, 0)), like.shape[-ndim:]
+    if not like.numel():
+        return None
+    bits = signs(like.real.new_empty(4, *shape), ndim + 1)
+    bits = torch.complex(bits[:2], bits[2:]) if like.is_complex() else bits
+    turns = torch.arange(shape.numel(), device=like.device).view(shape)
+
+    def powers(count: int, bits: Tensor) -> Tensor:
+        """Each probe takes its own rows, so this is exact if a column has one entry in each."""
+        total: Any = 0
+        for turn in range(count):
+            image = adjoint((bits * (turns % count == turn)).expand(like.shape).contiguous())
+            total = total + squares(image)
+        return total / 2 if image.is_complex() else total
+
+    least = (8 * torch.finfo(like.dtype).eps) ** 2
+    with torch.no_grad():
+        rough = powers(_GLANCES, bits[0])
+        logs = (rough / safe_divisor(rough.mean(dims, keepdim=True))).clamp(min=least).log()
+        # By chance alone, their variance is 0.65, and hardly one in 10⁷ is above ln 10.
+        spread = squares(logs - logs.mean(dims, keepdim=True)).mean(dims, keepdim=True)
+        is_suspect = (spread > 1) | (logs.amax(dims, keepdim=True) > 2.3)
+    if is_concrete(logs) and not is_suspect.any():
+        return None
+    power = powers(_PROBES, bits[1])
+    lowest, highest = power.amin(dims, keepdim=True), power.amax(dims, keepdim=True)
+    is_uneven = is_suspect & (highest > UNEVEN_COLUMNS**2 * lowest)
+    if is_concrete(logs) and not is_uneven.any():
+        return None
+    return (safe_divisor(power).sqrt() * (power > least * highest)).where(is_uneven, 1)

@@ -12,9 +12,23 @@ from torch import Tensor
 
 from torch_iista.operators.overlap import USUAL_DAMPING, Factors, Overlap, overlap_of_matrix
 from torch_iista.operators.snapshots import recalled
-from torch_iista.support.tensors import derived, matvec, narrowed, norm, safe_divisor, widened
+from torch_iista.support.tensors import (
+    derived,
+    has_no_derivative,
+    is_concrete,
+    is_exported,
+    matvec,
+    narrowed,
+    norm,
+    power_floor,
+    safe_divisor,
+    squares,
+    widened,
+)
 
 Map = Callable[[Tensor], Tensor]
+#: Rows are uneven if their mean power is this many times that of the weakest quarter.
+_UNEVEN_ROWS = 30.0
 
 
 class Preconditioner(ABC):
@@ -49,6 +63,10 @@ class Whitening(Factors, Preconditioner):
         self.powers: Tensor
         self.A = A
 
+    def along_singular_vectors(self, residual: Tensor) -> Tensor:
+        """A residual's part along each one, in the order of `powers`."""
+        return residual
+
     def weights(self, gamma: Tensor) -> Tensor:
         """c / (s² + γ), for each singular value s."""
         inverse = (self.powers + gamma).reciprocal()
@@ -63,6 +81,10 @@ class Whitening(Factors, Preconditioner):
         """That of WᴴA, at the usual damping."""
         pullback = self.pullback(USUAL_DAMPING * self.atoms / self.rank)
         return overlap_of_matrix(lambda x: pullback(self.predict(x)), self.A)
+
+
+def whitening_for(A: Tensor) -> Whitening:
+    return (SpectralWhitening if has_no_derivative(A) else SolvedWhitening)(A)
 
 
 class SpectralWhitening(Whitening):
@@ -111,6 +133,12 @@ class SolvedWhitening(Whitening):
     def predict(self, x: Tensor) -> Tensor:
         return matvec(self.A, x)
 
+    def along_singular_vectors(self, residual: Tensor) -> Tensor:
+        if self.is_wide:
+            return matvec(self.vectors.mH, residual)
+        parts = matvec(self.vectors.mH, matvec(self.A.mH, residual))
+        return parts / safe_divisor(self.powers).sqrt()
+
     def pullback(self, gamma: Tensor, factor: Tensor | float = 1.0) -> Map:
         scale, gram = self._scale(gamma) * factor, self.gram
         if scale.shape != self.atoms.shape:  # a W for each signal would take too much memory
@@ -149,3 +177,66 @@ def refined(vectors: Tensor, divided: Map, change: Map) -> Tensor:
     for _ in range(2):
         solved = divided(vectors - change(solved))
     return solved
+
+
+class Balance(Factors):
+    """A matrix in units that neither a few large rows nor a part common to all columns sets.
+
+    Args:
+        unit: the matrix, with columns of norm 1.
+        usual: gives its whitening, which serves unless the rows are uneven.
+    """
+
+    def __init__(self, unit: Tensor, usual: Callable[[], Whitening]) -> None:
+        rows = squares(unit).sum(-1)
+        count = (rows > 0).sum(-1, keepdim=True)
+        is_uneven = rows.sum(-1, True) > _UNEVEN_ROWS * count * _ranked(rows, 3 * count // 4)
+        can_look = is_concrete(unit) or (is_exported() and type(unit) is Tensor)
+        #: Whether to allow for uneven rows. Where traced code cannot look, it does so unless A is
+        #: differentiated, since a γ for each signal would then double the cost of every matrix.
+        self.has_uneven_rows = bool(is_uneven.any()) if can_look else has_no_derivative(unit)
+        #: What each column's norm is multiplied by.
+        self.shares = torch.ones_like(rows[..., :1])
+        if self.has_uneven_rows:
+            self.shares = _capped_norms(squares(unit), count).where(is_uneven, 1)
+            unit = unit / self.shares[..., None, :]
+        self.whitening = whitening = whitening_for(unit) if self.has_uneven_rows else usual()
+        powers, rank = whitening.powers, whitening.rank.long()
+        #: mean(s²), unless up to three singular values hold nearly all of that.
+        self.mean_power = (whitening.atoms / whitening.rank).minimum(
+            3 * safe_divisor(_ranked(powers, (rank // 4).clamp(max=3)))
+        )
+        pullback = whitening.pullback(USUAL_DAMPING * self.mean_power)
+        self.overlap = overlap_of_matrix(lambda x: pullback(whitening.predict(x)), unit, True)
+        if self.has_uneven_rows:
+            place = torch.arange(powers.shape[-1], 0, -1, device=unit.device)
+            rank = rank.minimum(count)
+            quarter = (rank // 4).clamp(min=1)
+            #: Each makes a power of the squared residual along the singular vectors.
+            self.to_noise = (place > rank - quarter) * (place <= rank) * is_uneven
+            self.to_error = (place <= quarter) * is_uneven / safe_divisor(powers)
+
+    def damping(self, residual: Tensor, most: Tensor) -> Tensor:
+        """γ for each signal, up to `most`: small rows count in full until noise shows in them.
+
+        Along a singular value s, the residual's power is the noise's plus s² times the error's.
+        """
+        power = squares(self.whitening.along_singular_vectors(residual))
+        noise, error = ((power * each).sum(-1, True) for each in (self.to_noise, self.to_error))
+        floor = power_floor(power.dtype)
+        return ((noise + floor * most) / (error + floor)).minimum(most)
+
+
+def _capped_norms(powers: Tensor, count: Tensor) -> Tensor:
+    """The columns' norms, from the squares of the entries, if no row is far above the top sixth."""
+    columns = torch.ones_like(powers[..., :1, :])
+    for _ in range(3):  # the rows' sizes depend on those of the columns in turn
+        rows = (powers / columns).sum(-1)
+        cap = 6 * safe_divisor(_ranked(rows, count // 6))
+        columns = safe_divisor((powers * (cap / rows.maximum(cap))[..., None]).sum(-2, True))
+    return columns.squeeze(-2).sqrt()
+
+
+def _ranked(values: Tensor, place: Tensor) -> Tensor:
+    """The value that has `place` larger ones."""
+    return values.topk(values.shape[-1]).values.gather(-1, place)

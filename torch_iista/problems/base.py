@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_iista.operators import Matrix, Operator, as_operator
 from torch_iista.operators.overlap import Overlap
 from torch_iista.operators.real import OnRealCodes
+from torch_iista.operators.spectrum import UNEVEN_COLUMNS
 from torch_iista.support.declarations import Declares
 from torch_iista.support.quick_gradients import spare
 from torch_iista.support.tensors import (
@@ -224,26 +225,47 @@ class Problem(Declares, ABC):
         can_whiten = self.is_least_squares and self.operator.can_whiten
         return Preconditioned(self, self.operator) if can_whiten else None
 
+    @derived
+    def balanced_forms(self) -> dict[bool, "Standardized"]:
+        """What `balanced` has made of it."""
+        return {}
+
 
 class Standardized:
     """A problem in units in which atoms have norm 1 and each signal has size about 1.
 
     The adaptive layer works here, so no scale of the data can overflow its squares. This base
-    class does not precondition: it is the limit of large damping γ, and ignores γ.
+    class does not precondition: it is the limit of large damping γ, and ignores γ. Any `shares`
+    multiply the operator's `atom_norms`.
     """
 
-    def __init__(self, problem: Problem, operator: Operator) -> None:
+    def __init__(self, problem: Problem, operator: Operator, shares: Tensor | None = None) -> None:
         # Not the problem itself, which holds this object: the cycle would delay freeing both.
         self.problem = problem if is_traced() else copy_with(problem)
         residual = problem.loss_gradient(problem.y.new_zeros(problem.y.shape)).detach()
         size = residual.abs().amax(tuple(range(-operator.signal_ndim, 0)))
         self.peak = size.reshape(problem.batch_shape + (1,) * operator.code_ndim)
         self.size = safe_divisor(self.peak)
-        self.norms = operator.atom_norms
+        self.norms = operator.atom_norms if shares is None else operator.atom_norms * shares
         #: What a standardised code of 1 stands for, in each coefficient.
         self.units = self.size / self.norms
         self.atoms: Tensor | int = math.prod(operator.code_shape)
         self.rank: Tensor | int = min(math.prod(operator.code_shape), problem.signal_numel)
+
+    @property
+    def mean_power(self) -> Tensor | float:
+        """mean(s²), of which a relative γ is a share."""
+        return self.atoms / self.rank
+
+    @property
+    def repeats(self) -> Tensor | float:
+        """How many atoms share the weight of one."""
+        return 1.0
+
+    @derived
+    def has_uneven_norms(self) -> bool:
+        dims = self.problem.code_dims_in(self.norms)
+        return bool(dims and (self.norms > UNEVEN_COLUMNS * self.norms.amin(dims, True)).any())
 
     def resized(self, size: Tensor) -> Self:
         """The same problem, with these units for its signals in place of their own peaks."""
@@ -284,9 +306,11 @@ class Standardized:
 class Preconditioned(Standardized):
     """Least squares whose gradient can be whitened: g = Wᴴ(Ax − y)."""
 
-    def __init__(self, problem: Problem, matrix: Any) -> None:
-        super().__init__(problem, matrix)
-        self.whitening = matrix.normalized.whitening
+    def __init__(
+        self, problem: Problem, matrix: Any, shares: Tensor | None = None, whitening: Any = None
+    ) -> None:
+        super().__init__(problem, matrix, shares)
+        self.whitening = whitening or matrix.normalized.whitening
         self.atoms, self.rank = self.whitening.atoms, self.whitening.rank
         self.projected = self.whitening.project(problem.y / matrix.for_each_signal(self.size))
 

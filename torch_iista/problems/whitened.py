@@ -1,12 +1,17 @@
 """Least squares with its measurements whitened, so that it curves alike in all directions."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from torch_iista.operators import Matrix
 from torch_iista.operators.fourier_whitening import FourierWhitening
+from torch_iista.operators.overlap import Overlap, probed_overlap
+from torch_iista.operators.spectrum import Spectrum, signs
 from torch_iista.operators.whitening import Whitening
 from torch_iista.problems.base import Gradient, Halves, Preconditioned, Problem, Standardized
-from torch_iista.support.tensors import plus_floor
+from torch_iista.support.tensors import copy_with, derived, plus_floor, safe_divisor
 
 
 class Whitened:
@@ -75,3 +80,74 @@ def _preconditioned(problem: Problem) -> Preconditioned:
 def least_damping(dtype: torch.dtype) -> float:
     """Added to γ, or a singular value that is only rounding would count in full."""
     return torch.finfo(dtype).eps ** (2 / 3)
+
+
+def balanced(problem: Problem, whiten: bool) -> Standardized:
+    """`problem.whitened` or `problem.unwhitened`, with what they assume of A measured."""
+    kept = problem.balanced_forms
+    if whiten not in kept:
+        if whiten and (matrix := problem.least_squares_matrix()):
+            kept[whiten] = BalancedMatrix(problem, matrix)
+        elif whiten and problem.whitened:
+            kept[whiten] = problem.whitened
+        else:
+            shares = problem.operator.column_shares(problem.y)
+            kept[whiten] = problem.unwhitened if shares is None else Measured(problem, shares)
+    return kept[whiten]
+
+
+class BalancedMatrix(Preconditioned):
+    """Least squares in the units of its matrix's `Balance`."""
+
+    def __init__(self, problem: Problem, matrix: Matrix) -> None:
+        self.balance = balance = matrix.balance
+        shares = balance.shares if balance.has_uneven_rows else None
+        super().__init__(problem, matrix, shares, balance.whitening)
+
+    mean_power = property(lambda self: self.balance.mean_power)
+    repeats = property(lambda self: self.balance.overlap.repeats)
+    overlap = property(lambda self: self.balance.overlap)
+
+    def gradient(self, x: Tensor | None, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
+        if x is not None and not self.balance.has_uneven_rows:
+            return super().gradient(x, gamma, factor)
+        residual = self.residual(x)
+        gamma = self.balance.damping(residual, gamma).clamp(min=least_damping(gamma.dtype))
+        return self.whitening.pullback(gamma, 1.0 if factor is None else factor)(residual)
+
+    def gradient_for(self, gamma: Tensor, factor: Tensor | float) -> Gradient:
+        if not self.balance.has_uneven_rows:
+            return super().gradient_for(gamma, factor)
+        return partial(self.gradient, gamma=gamma, factor=factor)  # type: ignore[arg-type]
+
+
+class Measured(Standardized):
+    """For an operator whose columns' norms are these `shares` of its `atom_norms`."""
+
+    def __init__(self, problem: Problem, shares: Tensor) -> None:
+        super().__init__(problem, problem.operator, safe_divisor(shares))
+        dims, self.shares = problem.code_dims, shares
+        # A batch may hold signals with even columns too, which must get what they get alone.
+        self.is_uneven = (shares != 1).sum(dims, keepdim=True) > 0
+        self.atoms = (shares > 0).sum(dims, keepdim=True).clamp(min=1).to(shares.dtype)
+        self.rank = self.atoms.clamp(max=problem.signal_numel)
+
+    def _gram(self, x: Tensor) -> Tensor:
+        A = self.problem.operator
+        return A.adjoint(A(x / self.norms)) / self.norms
+
+    def smoothness(self, gamma: Tensor) -> Tensor:
+        return self._largest_power.where(self.is_uneven, super().smoothness(gamma))
+
+    @derived
+    def _largest_power(self) -> Tensor:
+        A = self.problem.operator
+        return A.for_each_code(Spectrum(self._gram, self.problem.zeros(), A.code_ndim).largest)
+
+    @derived
+    def overlap(self) -> Overlap:
+        zeros, ndim = self.problem.zeros(), self.problem.operator.code_ndim
+        merit = self._gram(signs(zeros, ndim)).detach().abs()
+        own, usual = probed_overlap(self._gram, zeros, ndim, merit), self.problem.unwhitened.overlap
+        pick = partial(torch.where, self.is_uneven)
+        return copy_with(own, **{k: pick(v, getattr(usual, k)) for k, v in vars(own).items()})

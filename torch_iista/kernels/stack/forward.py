@@ -29,6 +29,7 @@ from torch_iista.kernels.stack.layout import (
     X,
     Y,
 )
+from torch_iista.kernels.stack.self_tuning_rule import GAMMA
 from torch_iista.kernels.vectors import lanes_of
 
 _rule_start, _rule_step, _rule_lingering = map(method, ("start", "step", "lingering"))
@@ -114,6 +115,9 @@ def _run_together(job: _Job, first: int, work: ndarray, slots: ndarray, support:
         for slot in slots:
             step = min(int(batch.outcome[first + slot, STEPS]), len(rule.weights) - 1)
             weights, residual, y = rule.weights[step], work[slot, RESIDUAL], work[slot, measured]
+            if len(matrices.balance):
+                _weigh_by_noise(residual, y, weights, matrices.balance, rule.gains[step, GAMMA])
+                continue
             for j in range(len(weights)):
                 residual[j] = weights[j] * (residual[j] - y[j])
         dense_product(work, slots, RESIDUAL, matrices.rows, GRADIENT)
@@ -124,6 +128,26 @@ def _run_together(job: _Job, first: int, work: ndarray, slots: ndarray, support:
                 slots[unfinished] = slot
                 unfinished += 1
         slots = slots[:unfinished]
+
+
+@jit
+def _weigh_by_noise(
+    residual: ndarray, y: ndarray, weights: ndarray, balance: ndarray, gamma: float
+) -> None:
+    """Takes y off, and weighs the rest as `Balance.damping` has it. `weights` are those of γ."""
+    powers, to_noise, to_error = balance[0], balance[1], balance[2]
+    least = np.finfo(weights.dtype).eps ** (2 / 3)
+    noise = error = trace = new_trace = 0.0
+    for j in range(len(weights)):
+        residual[j] -= y[j]
+        noise += to_noise[j] * np.float64(residual[j]) ** 2
+        error += to_error[j] * np.float64(residual[j]) ** 2
+    damping = max(noise / error, least) if noise < (gamma + least) * error else gamma + least
+    for j in range(len(weights)):
+        trace += weights[j] * powers[j]
+        new_trace += powers[j] / (powers[j] + damping)
+    for j in range(len(weights)):
+        residual[j] *= trace / new_trace / (powers[j] + damping)
 
 
 @jit
@@ -144,7 +168,7 @@ def _step(job: _Job, signal: int, vectors: ndarray) -> bool:
             record[j] = x[j]
     if limits.tol >= 0:
         earlier = outcome[MOVED]
-        outcome[MOVED], length = _lengths(vectors, matrices.inverse_norms)
+        outcome[MOVED], length = _lengths(vectors, matrices.inverse_norms, limits.rounding)
         if not np.isfinite(outcome[MOVED]):
             return True
         allowed = limits.tol / outcome[SIZE] + limits.rtol * length
@@ -162,7 +186,7 @@ def _width(matrices: Matrices) -> int:
 @jit
 def _load(job: _Job, signal: int, vectors: ndarray) -> None:
     """Copies a signal into `vectors`, in standard units."""
-    matrices, rule, _, batch = job
+    matrices, rule, limits, batch = job
     y, outcome, inverse_norms = batch.y[signal], batch.outcome[signal], matrices.inverse_norms
     size = y.dtype.type(0)
     for j in range(len(y)):
@@ -179,7 +203,8 @@ def _load(job: _Job, signal: int, vectors: ndarray) -> None:
         for j in range(len(inverse_norms)):
             vectors[k - len(given), j] = given[k, j]
     fill(outcome, 0.0)
-    outcome[SIZE], outcome[MOVED] = size, _lengths(vectors, inverse_norms)[0] if len(given) else 0.0
+    outcome[SIZE] = size
+    outcome[MOVED] = _lengths(vectors, inverse_norms, limits.rounding)[0] if len(given) else 0.0
 
 
 @jit
@@ -194,11 +219,15 @@ def _unload(matrices: Matrices, batch: BatchArrays, signal: int, vectors: ndarra
 
 
 @jit
-def _lengths(vectors: ndarray, inverse_norms: ndarray) -> tuple[float, float]:
+def _lengths(vectors: ndarray, inverse_norms: ndarray, rounding: float) -> tuple[float, float]:
     """‖x − previous‖ and ‖x‖ in the units of the caller's A; in float64, to keep the squares."""
     x, previous = vectors[X], vectors[PREVIOUS]
-    moved = length = 0.0
+    moved = length = unit_move = unit_length = 0.0
     for j in range(len(inverse_norms)):
         moved += np.float64((x[j] - previous[j]) * inverse_norms[j]) ** 2
         length += np.float64(x[j] * inverse_norms[j]) ** 2
+        unit_move += np.float64(x[j] - previous[j]) ** 2
+        unit_length += np.float64(x[j]) ** 2
+    if unit_move < rounding**2 * unit_length:
+        moved = min(moved, unit_move / unit_length * length)
     return np.sqrt(moved), np.sqrt(length)

@@ -110,6 +110,7 @@ class WhitenedTwoSidedPlan(WhitenedPlan):
 
 class SelfTuningPlan(WhitenedPlan):
     gain_names, own_vectors, typical_steps = self_tuning_rule.GAIN_NAMES, 5, 30
+    rounding = self_tuning.ROUNDING
 
     def make_rule(self, table: Tensor, layer: Any) -> Any:
         whitening, weights = self.whitening, self.weights(table[:, GAMMA, None])
@@ -151,6 +152,24 @@ class SelfTuningPlan(WhitenedPlan):
 
     def backpropagate(self, rule: Any, record: Record, bars: Bars) -> None:
         bars.fill(partial(self_tuning_backward.backpropagate, rule, record), Scratch)
+
+
+class BalancedPlan(SelfTuningPlan):
+    """In the units of the matrix's `Balance`."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        balance = matrix.balance
+        self.whitening = whitening = cast(SpectralWhitening, balance.whitening)
+        self.repeats = balance.overlap.repeats
+        norms = matrix.atom_norms * balance.shares
+        Plan.__init__(self, whitening.rows, whitening.basis, 1 / norms)
+        if balance.has_uneven_rows:
+            vectors = torch.stack([whitening.powers, balance.to_noise, balance.to_error])
+            self.residual_form = self.residual_form._replace(balance=vectors.numpy())
+
+    @property
+    def counts(self) -> tuple[Tensor | int, Tensor | int]:
+        return self.whitening.atoms, self.whitening.rank / self.repeats
 
 
 class UnwhitenedSelfTuningPlan(SelfTuningPlan):

@@ -23,6 +23,8 @@ class Matrices(NamedTuple):
     inverse_norms: ndarray  # (n,)
     gram: ndarray
     pullback: ndarray
+    #: s², and `to_noise` and `to_error` of a `Balance`, if γ follows each signal's residual.
+    balance: ndarray
 
 
 class Rule(Protocol):
@@ -53,6 +55,7 @@ class Limits(NamedTuple):
     steps: int
     tol: float  # negative to take every step
     rtol: float
+    rounding: float = 0.0  # a move of this share of x, in standard units, is measured in those
 
 
 class BatchArrays(NamedTuple):

@@ -53,6 +53,8 @@ class Plan(ABC):
     own_vectors: ClassVar[int]
     #: A guess at the steps that a signal takes to converge, for judging whether set-up will pay.
     typical_steps: ClassVar[int]
+    #: That of `Limits`, in multiples of eps.
+    rounding = 0.0
 
     def __init__(self, rows: Tensor, basis: Tensor | None, inverse_norms: Tensor) -> None:
         self.rows, self.basis = rows, basis
@@ -64,6 +66,7 @@ class Plan(ABC):
             inverse_norms.numpy(),
             gram=nothing,
             pullback=nothing,
+            balance=rows.new_empty(0, len(rows)).numpy(),
         )
         self._gram_forms: dict[bytes, Matrices] = {}
         self._rules: dict[Hashable, Rule] = {}
@@ -142,6 +145,7 @@ class Plan(ABC):
         key = weights[0].tobytes()
         if (
             not self.gram_pays(steps, is_network, is_reused)
+            or len(self.residual_form.balance)
             or weights.tobytes() != key * len(weights)
             or self.rows.shape[1] ** 2 * weights.itemsize > LARGEST_GRAM_BYTES
         ):
@@ -235,7 +239,8 @@ class Plan(ABC):
         (size, units), arrays = self._units(y), state.map(as_numpy)  # type: ignore[arg-type]
         batch = self._batch(y, self.pack(arrays, size, units), taped_steps=0)
         steps = len(batch.y) * min(stopping.max_iter, self.typical_steps)
-        limits = Limits(stopping.max_iter, float(stopping.tol), float(stopping.rtol))
+        rounding = self.rounding * torch.finfo(y.dtype).eps
+        limits = Limits(stopping.max_iter, float(stopping.tol), float(stopping.rtol), rounding)
         self._run(self.matrices(rule, steps, False, True), rule, limits, batch)
 
         outcome = batch.outcome.reshape(*y.shape[:-1], OUTCOME_WIDTH)

@@ -29,6 +29,7 @@ from torch_iista.problems import Problem
 from torch_iista.problems.whitened import Whitened
 from torch_iista.prox import Prox
 from torch_iista.support.declarations import Declares
+from torch_iista.support.tensors import norm
 
 Values = dict[str, GainValue]
 
@@ -142,7 +143,7 @@ class Rule(Declares, Watched, ABC):
         "prepares_stacks": ("prepare", "descent"),
         "course": ("start", "step"),
         "kernel": (
-            *("prepare", "descent", "start", "step", "lingering"),
+            *("prepare", "descent", "start", "step", "lingering", "length_of_move"),
             *("public_start", "public_step", "first_threshold"),
         ),
     }
@@ -228,6 +229,10 @@ class Rule(Declares, Watched, ABC):
     def public_step(self, loss: Any, state: Any, gains: Gains) -> Any:
         """`step`, from and to such a state."""
         return self.step(loss, state, gains)
+
+    def length_of_move(self, layer: Options, problem: Problem, old: Tensor, new: Tensor) -> Tensor:
+        """How far x moved, as `solve` compares it with the tolerance."""
+        return norm(new - old, problem.code_dims)
 
     @abstractmethod
     def lingering(

@@ -14,7 +14,7 @@ from torch_iista.layers.rules.two_sided import TwoSidedState
 from torch_iista.layers.stack_kernel import FusedKernel
 from torch_iista.problems import Problem
 from torch_iista.problems.base import Standardized
-from torch_iista.problems.whitened import Whitened
+from torch_iista.problems.whitened import Whitened, balanced
 from torch_iista.support.quick_gradients import energy, leaked, plus_multiple, spare
 from torch_iista.support.tensors import has_no_derivative, norm, power_floor, safe_divisor
 
@@ -28,6 +28,8 @@ RESTING_LOG_SNR = 4.5
 STILLNESS = 64.0
 #: With less than this share of the first λ left, λ counts as having reached its floor.
 FADED = 0.01
+#: In standard units, a move of this many times eps·‖x‖ is only rounding.
+ROUNDING = 2.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class StandardDescent(Descent):
         super().__init__(options, problem, f, prox)
         self.units, self.atoms = standard.units, standard.atoms
         #: What turns ‖x‖² into a power that compares with the mean of g².
-        self.to_power = f.evenness**2 / standard.rank
+        self.to_power = f.evenness**2 / (standard.rank / standard.repeats)
         self.least_power = power_floor(self.units.dtype)
 
     def energy(self, values: Tensor) -> Tensor:
@@ -185,6 +187,10 @@ class SelfTuning(Rule):
         )
         return analytic | {"lambda0": Relative(0.46)}
 
+    def version(self, given: Values, has_groups: bool) -> int:
+        """Version 1 takes A's scales to be even."""
+        return 2
+
     def prepare(
         self, layer: Options, problem: Problem, stored: Gains
     ) -> tuple[StandardDescent, Gains]:
@@ -192,9 +198,11 @@ class SelfTuning(Rule):
         if layer.whiten and ("gamma" not in stored or "gamma" in layer.relative):
             standard = _standard(layer, problem)
             share = (
-                stored["gamma"] if "gamma" in stored else analytic_damping(problem, stored["tau"])
+                stored["gamma"]
+                if "gamma" in stored
+                else analytic_damping(problem, stored["tau"], standard)
             )
-            gains["gamma"] = share * (standard.atoms / standard.rank)
+            gains["gamma"] = share * standard.mean_power
         loss = self.descent(layer, problem, gains)
         if set(layer.relative) - {"gamma", "lambda0"}:  # else A need not be measured
             gains |= analytic_gains(loss.f, layer.prox, gains, layer.relative)
@@ -203,11 +211,20 @@ class SelfTuning(Rule):
     def descent(self, layer: Options, problem: Problem, gains: Gains) -> StandardDescent:
         return StandardDescent(layer, problem, gains.get("gamma"))
 
+    def length_of_move(self, layer: Options, problem: Problem, old: Tensor, new: Tensor) -> Tensor:
+        moved, dims = super().length_of_move(layer, problem, old, new), problem.code_dims
+        if not (standard := _standard(layer, problem)).has_uneven_norms:
+            return moved
+        # A small atom's coefficient magnifies the rounding of y, and would never be still.
+        share = norm((new - old) * standard.norms, dims) / norm(new * standard.norms, dims)
+        is_rounding = share <= ROUNDING * torch.finfo(new.dtype).eps
+        return moved.minimum(share * norm(new, dims)).where(is_rounding, moved)
+
     def lingering(
         self, layer: Options, problem: Problem, old: Any, new: Any, gains: Gains
     ) -> Tensor:
         # As far as v remembers, x overshoots, and rests for a step wherever it turns round.
-        earlier = norm(old.x - old.previous, problem.code_dims) * _kept(problem, gains)
+        earlier = self.length_of_move(layer, problem, old.previous, old.x) * _kept(problem, gains)
         # It may also wait at first, while λ falls towards its floor.
         return earlier.maximum(norm(new.lam, problem.code_dims) * (new.fading > 0))
 
@@ -222,6 +239,8 @@ def least_telling_move(dtype: torch.dtype) -> float:
 
 
 def _standard(layer: Options, problem: Problem) -> Standardized:
+    if layer._version > 1:
+        return balanced(problem, layer.whiten)
     return (layer.whiten and problem.whitened) or problem.unwhitened
 
 
