@@ -7,6 +7,7 @@ import torch
 
 from torch_iista import (
     Composed,
+    Convolution,
     IISTALayer,
     LeastSquares,
     MatrixFree,
@@ -109,6 +110,31 @@ def test_unequal_and_hidden_columns_behind_functions(is_composed, dtype):
     A = Composed(P, torch.eye(96)) if is_composed else MatrixFree(P.A, P.A_adjoint, 96, dtype=dtype)
     found = solve(LeastSquares(A, P.A(x)), layer(), max_iter=200, warn=False).x
     torch.testing.assert_close(found, x, atol=1e-3, rtol=0)
+
+
+def test_unequal_columns_behind_a_physics_that_can_whiten():
+    A, x = planted()
+    A = A * torch.logspace(-1, 1, 96)
+    P = physics(A)
+    P.prox_l2 = lambda z, y, gamma: torch.linalg.solve(
+        torch.eye(96) + gamma[..., None] * A.T @ A, z + gamma * y @ A
+    )
+    found = solve(LeastSquares(Composed(P, torch.eye(96)), P.A(x)), layer(), max_iter=200).x
+    assert each_nmse_db(found, x).max() < -80
+
+
+@pytest.mark.parametrize("can_whiten", [False, True])
+def test_a_long_gap_does_not_lower_the_floor(can_whiten):
+    D, mask = Convolution(torch.randn(2, 1, 12)), (torch.arange(600) < 90).float()
+    gap = SimpleNamespace(A=mask.mul, A_adjoint=mask.mul)
+    if can_whiten:
+        gap.prox_l2 = lambda z, y, gamma: (z + gamma * mask * y) / (1 + gamma * mask)
+    clean = LeastSquares(D, torch.zeros(4, 1, 600))
+    x = clean.zeros()
+    x[:, 0, [25, 60]] = 1
+    y = mask * (clean.operator(x) + 0.02 * torch.randn(4, 1, 600))
+    found = solve(LeastSquares(Composed(gap, D), y), layer(), max_iter=200).x
+    assert found.count_nonzero() <= 2 * x.count_nonzero()
 
 
 @pytest.mark.parametrize("spread", [0, 1])

@@ -58,7 +58,7 @@ def analytic_gains(loss: Whitened, prox: Prox, stored: Gains, relative: tuple[st
     def in_force(name: str, formula: Tensor) -> Tensor:
         return stored[name] * formula if name in relative else stored[name]
 
-    # Repeats move together, so the loss curves along them as along one longer atom.
+    # Repeats move together, as one longer atom. Hidden atoms leave their curvature to the others.
     q, distinct = loss.evenness * loss.standard.repeats, distinctness(loss.standard)
     alpha = in_force("alpha", 0.06 + 0.81 * distinct).clamp(max=LARGEST_ALPHA)
     k_i = in_force("k_i", (0.6 - 0.415 * distinct) * (1.45 - 1.45 * q).clamp(0.0, 1.0))
@@ -81,7 +81,8 @@ def _floor_in_noise_levels(loss: Whitened, prox: Prox) -> tuple[Tensor, Tensor]:
     """ρ and its rise: above what noise reaches, and below what a lone atom or group does."""
     atoms = loss.standard.atoms
     rank = (loss.standard.overlap.rank_share * atoms).clamp(min=1)
-    rho, lone = 0.63 * beyond_noise(atoms / loss.standard.repeats, rank), rank.sqrt()
+    distinct = atoms / loss.standard.repeats
+    rho, lone = 0.63 * beyond_noise(distinct, rank.clamp(max=distinct)), rank.sqrt()
     rise = torch.full_like(rho, _RISE)
     if prox.has_groups:  # the rms of a group strays less, by the root of its size
         root = (prox.group_size(rho) * torch.ones_like(rho)).sqrt()

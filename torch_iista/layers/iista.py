@@ -83,7 +83,8 @@ class IISTALayer(GradientStepLayer):
 
     If the problem knows its noise, min(1, 20·noise/rms(y)) takes the place of 0.15. The default γ
     is at least 0.001·mean(s²), or 0.05·mean(s²) for a convolution. ρ₀ is lower where r is so small
-    that a lone atom would not pass.
+    that a lone atom would not pass. The self-tuning form counts neither repeated nor hidden atoms
+    in q, d and n. It lowers γ if a few s hold most of mean(s²), or if A's rows differ much in size.
 
     For groups, ρ₀ is lower, and κ₀ has ½ in place of d. The two-sided form halves α and λ(0). The
     paper's form, if it is given no gain at all, takes k_i = 0.0002, α = 0.01, τ = 1.8/β and

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torch_iista.operators.base import Operator, device_of
@@ -19,7 +20,8 @@ class Composed(Operator):
     """A = ΦD, applied one factor after the other. `UnrolledNet` makes one of its `sensing`.
 
     Each new problem checks Φ, and measures its norm in at most ten pairs of products, so Φ may
-    change at every step of training. Gradients reach D and the tensors that Φ holds.
+    change at every step of training. The self-tuning form takes up to five products more to check
+    the columns, and more if they are uneven. Gradients reach D and the tensors that Φ holds.
 
     Args:
         sensing: Φ, which may differ from signal to signal. It is a matrix (m, p) or a batch of
@@ -116,6 +118,17 @@ class Composed(Operator):
         if self.dictionary.is_convolution:  # enlarging what a mask leaves of a filter adds noise
             return None
         return uneven_columns(self.normalized.adjoint, y, self.signal_ndim, self.code_ndim)
+
+    @torch.no_grad()
+    def seen_share(self, y: Tensor) -> Tensor:
+        """The share of the atoms that Φ does not hide, for each signal."""
+        shape, dims = y.shape[-self.signal_ndim :], tuple(range(-self.code_ndim, 0))
+        # Plain signs would often cancel under a filter whose entries have one size.
+        sizes = 2 + torch.arange(shape.numel(), device=y.device).view(shape).sin()
+        image = self.adjoint(signs(y, self.signal_ndim) * sizes.to(y.dtype)).abs()
+        image = image / self.dictionary.atom_norms
+        is_seen = image >= 4 * torch.finfo(image.dtype).eps * image.amax(dims, keepdim=True)
+        return safe_divisor(is_seen.mean(dims, keepdim=True, dtype=image.dtype))
 
     @derived
     def normalized(self) -> Self:

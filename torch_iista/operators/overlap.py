@@ -23,13 +23,13 @@ class Factors:
 
 
 class Overlap(Factors):
-    """Three numbers for each operator, which keep the dimensions of a code.
+    """A few numbers for each operator, which keep the dimensions of a code.
 
     Args:
         gram: the product with G, for unit-norm atoms.
         picked: codes with a single 1 each, as `single_atoms` makes them.
         code_ndim: the dimensions of one code.
-        merges: whether atoms that repeat each other count as one.
+        merges: whether to measure it too with atoms that repeat each other counted as one.
     """
 
     def __init__(
@@ -43,17 +43,21 @@ class Overlap(Factors):
         #: G's effective rank, trace(G)²/‖G‖², as a share of the atoms.
         self.rank_share = safe_divisor(own.sum(0)) ** 2 / safe_divisor(count * energy)
         others = (columns * (1 - picked)).abs()
-        #: The atoms over the distinct atoms, if it merges.
-        self.repeats = torch.ones_like(count)
+
+        def coherence(others: Tensor) -> Tensor:
+            nearest = others.amax(dims, keepdim=True) / safe_divisor(own)
+            return (nearest.clamp(max=1) * is_used).sum(0) / count
+
+        #: The mean of each atom's largest cosine with another.
+        self.coherence = coherence(others)
         if merges:
             is_repeat = (others - own).abs() < _REPEAT * own
             rest = others.masked_fill(is_repeat, 0).amax(dims, keepdim=True)
             is_repeat = is_repeat & (rest < _APART * own)
             distinct = (is_used / (1 + is_repeat.sum(dims, keepdim=True))).sum(0)
-            self.repeats, others = count / safe_divisor(distinct), others.masked_fill(is_repeat, 0)
-        nearest = others.amax(dims, keepdim=True) / safe_divisor(own)
-        #: The mean of each atom's largest cosine with another.
-        self.coherence = (nearest.clamp(max=1) * is_used).sum(0) / count
+            #: The atoms for each distinct one, and the coherence among the distinct ones.
+            self.repeats = count / safe_divisor(distinct)
+            self.distinct_coherence = coherence(others.masked_fill(is_repeat, 0))
 
 
 def single_atoms(shape: Sequence[int], most: int, like: Tensor, batch_ndim: int = 0) -> Tensor:

@@ -226,7 +226,7 @@ class Problem(Declares, ABC):
         return Preconditioned(self, self.operator) if can_whiten else None
 
     @derived
-    def balanced_forms(self) -> dict[bool, "Standardized"]:
+    def balanced_forms(self) -> dict[tuple[bool, bool], "Standardized"]:
         """What `balanced` has made of it."""
         return {}
 
@@ -238,6 +238,10 @@ class Standardized:
     class does not precondition: it is the limit of large damping γ, and ignores γ. Any `shares`
     multiply the operator's `atom_norms`.
     """
+
+    #: The share of `atoms` that is not hidden, and the atoms for each that is distinct and seen.
+    seen: Tensor | float = 1.0
+    repeats: Tensor | float = 1.0
 
     def __init__(self, problem: Problem, operator: Operator, shares: Tensor | None = None) -> None:
         # Not the problem itself, which holds this object: the cycle would delay freeing both.
@@ -256,11 +260,6 @@ class Standardized:
     def mean_power(self) -> Tensor | float:
         """mean(s²), of which a relative γ is a share."""
         return self.atoms / self.rank
-
-    @property
-    def repeats(self) -> Tensor | float:
-        """How many atoms share the weight of one."""
-        return 1.0
 
     @derived
     def has_uneven_norms(self) -> bool:

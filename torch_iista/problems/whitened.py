@@ -5,13 +5,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_iista.operators import Matrix
+from torch_iista.operators import Composed, Matrix
 from torch_iista.operators.fourier_whitening import FourierWhitening
 from torch_iista.operators.overlap import Overlap, probed_overlap
 from torch_iista.operators.spectrum import Spectrum, signs
 from torch_iista.operators.whitening import Whitening
 from torch_iista.problems.base import Gradient, Halves, Preconditioned, Problem, Standardized
-from torch_iista.support.tensors import copy_with, derived, plus_floor, safe_divisor
+from torch_iista.support.tensors import copy_with, derived, is_concrete, plus_floor, safe_divisor
+
+#: Up to this ratio of the largest s² to their mean, an operator does well without whitening.
+_WELL_CONDITIONED = 6.0
 
 
 class Whitened:
@@ -82,31 +85,46 @@ def least_damping(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (2 / 3)
 
 
-def balanced(problem: Problem, whiten: bool) -> Standardized:
-    """`problem.whitened` or `problem.unwhitened`, with what they assume of A measured."""
-    kept = problem.balanced_forms
-    if whiten not in kept:
-        if whiten and (matrix := problem.least_squares_matrix()):
-            kept[whiten] = BalancedMatrix(problem, matrix)
-        elif whiten and problem.whitened:
-            kept[whiten] = problem.whitened
-        else:
-            shares = problem.operator.column_shares(problem.y)
-            kept[whiten] = problem.unwhitened if shares is None else Measured(problem, shares)
-    return kept[whiten]
+def balanced(problem: Problem, whiten: bool, merges: bool) -> Standardized:
+    """`problem.whitened` or `problem.unwhitened`, with what they assume of A measured.
+
+    If it `merges`, atoms that repeat each other count as one.
+    """
+    kept, key = problem.balanced_forms, (whiten, merges)
+    if key not in kept:
+        matrix = problem.least_squares_matrix() if whiten else None
+        kept[key] = BalancedMatrix(problem, matrix, merges) if matrix else _probed(problem, whiten)
+    return kept[key]
+
+
+def _probed(problem: Problem, whiten: bool) -> Standardized:
+    A, y, whitened = problem.operator, problem.y, problem.whitened if whiten else None
+    if (not whitened or is_concrete(y)) and (shares := A.column_shares(y)) is not None:
+        measured = Measured(problem, shares)
+        # A physics can whiten only the columns that it has, so it is one remedy or the other.
+        if not whitened or (measured.largest_power < _WELL_CONDITIONED * measured.mean_power).all():
+            return measured
+    standard = whitened or problem.unwhitened
+    if not isinstance(A, Composed):
+        return standard
+    seen = A.seen_share(y)
+    return copy_with(standard, seen=seen, repeats=1 / seen)
 
 
 class BalancedMatrix(Preconditioned):
     """Least squares in the units of its matrix's `Balance`."""
 
-    def __init__(self, problem: Problem, matrix: Matrix) -> None:
+    def __init__(self, problem: Problem, matrix: Matrix, merges: bool) -> None:
         self.balance = balance = matrix.balance
         shares = balance.shares if balance.has_uneven_rows else None
         super().__init__(problem, matrix, shares, balance.whitening)
+        self._overlap = overlap = balance.overlap
+        if merges:
+            self.repeats = overlap.repeats
+            self._overlap = copy_with(overlap, coherence=overlap.distinct_coherence)
 
     mean_power = property(lambda self: self.balance.mean_power)
-    repeats = property(lambda self: self.balance.overlap.repeats)
-    overlap = property(lambda self: self.balance.overlap)
+    overlap = property(lambda self: self._overlap)
 
     def gradient(self, x: Tensor | None, gamma: Tensor, factor: Tensor | None = None) -> Tensor:
         if x is not None and not self.balance.has_uneven_rows:
@@ -137,10 +155,10 @@ class Measured(Standardized):
         return A.adjoint(A(x / self.norms)) / self.norms
 
     def smoothness(self, gamma: Tensor) -> Tensor:
-        return self._largest_power.where(self.is_uneven, super().smoothness(gamma))
+        return self.largest_power.where(self.is_uneven, super().smoothness(gamma))
 
     @derived
-    def _largest_power(self) -> Tensor:
+    def largest_power(self) -> Tensor:
         A = self.problem.operator
         return A.for_each_code(Spectrum(self._gram, self.problem.zeros(), A.code_ndim).largest)
 

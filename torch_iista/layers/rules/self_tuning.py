@@ -67,9 +67,9 @@ class StandardDescent(Descent):
             standard = standard.resized(safe_divisor(prox.magnitude(standard.peak)))
         f = Whitened(problem, standard.size.new_zeros(()) if gamma is None else gamma, standard)
         super().__init__(options, problem, f, prox)
-        self.units, self.atoms = standard.units, standard.atoms
+        self.units, self.atoms = standard.units, standard.atoms * standard.seen
         #: What turns ‖x‖² into a power that compares with the mean of g².
-        self.to_power = f.evenness**2 / (standard.rank / standard.repeats)
+        self.to_power = f.evenness**2 / (standard.rank * standard.seen / standard.repeats)
         self.least_power = power_floor(self.units.dtype)
 
     def energy(self, values: Tensor) -> Tensor:
@@ -240,7 +240,8 @@ def least_telling_move(dtype: torch.dtype) -> float:
 
 def _standard(layer: Options, problem: Problem) -> Standardized:
     if layer._version > 1:
-        return balanced(problem, layer.whiten)
+        # Atoms that repeat within a group are told apart best by the gains for similar atoms.
+        return balanced(problem, layer.whiten, merges=not layer.prox.has_groups)
     return (layer.whiten and problem.whitened) or problem.unwhitened
 
 
