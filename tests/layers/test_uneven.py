@@ -133,8 +133,10 @@ def test_a_long_gap_does_not_lower_the_floor(can_whiten):
     x = clean.zeros()
     x[:, 0, [25, 60]] = 1
     y = mask * (clean.operator(x) + 0.02 * torch.randn(4, 1, 600))
-    found = solve(LeastSquares(Composed(gap, D), y), layer(), max_iter=200).x
-    assert found.count_nonzero() <= 2 * x.count_nonzero()
+    problem = LeastSquares(Composed(gap, D), y)
+    old, new = (solve(problem, layer(each), max_iter=100, warn=False).x for each in (1, 2))
+    assert 4 * new.count_nonzero() < old.count_nonzero()
+    assert (new - x).norm() < 0.05 * x.norm()
 
 
 @pytest.mark.parametrize("spread", [0, 1])
