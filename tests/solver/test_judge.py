@@ -231,3 +231,10 @@ def test_a_few_small_extra_atoms_make_no_dense_fit():
     y, x[:5] = A[:, 0] + 0.6 * torch.randn(45), torch.tensor([1, 0.05, 0.04, -0.03, 0.01])
     judge = Judge(LeastSquares(A, y, 0.6), IISTALayer(self_tuning=True), Stopping(0, 1e-6, 1))
     assert judge.reasons(x, torch.tensor(0)) == Reason.CONVERGED
+
+
+def test_copies_of_an_atom_count_as_one():
+    A, x = three_of_sixty()
+    y, copies = x @ A.T + 0.01 * torch.randn(6, 40), torch.cat([A, -2 * A] * 10, 1)
+    found = solve(LeastSquares(copies, y), IISTALayer(self_tuning=True))
+    assert (found.x.count_nonzero(1) >= 60).all() and not found.reason.any()

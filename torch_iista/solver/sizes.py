@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_iista.layers import Layer
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
+from torch_iista.solver.refining.likeness import first_copies
 from torch_iista.solver.refining.losses import slopes_and_bends
 from torch_iista.support.tensors import norm, pattern_like, rms, safe_divisor
 
@@ -108,13 +109,21 @@ class Sizes:
         """How many entries of each code exceed this share of its largest, for unit atoms."""
         entries = self._flat(x * self.problem.operator.atom_norms).abs()
         share = torch.as_tensor(shares, dtype=entries.dtype, device=x.device)
-        return self.count(entries > share[..., None] * entries.amax(-1, keepdim=True))
+        return self._count_distinct(entries > share[..., None] * entries.amax(-1, keepdim=True))
 
     def count_audible(self, x: Tensor, residual: Tensor) -> ndarray:
         """How many entries of each code, for unit atoms, exceed the rms of its residual."""
         A = self.problem.operator
         level = A.for_each_code(rms(residual, A.signal_ndim))
-        return self.count(self.prox.magnitude(x * A.atom_norms) > level)
+        return self._count_distinct(self.prox.magnitude(x * A.atom_norms) > level)
+
+    def _count_distinct(self, is_used: Tensor) -> ndarray:
+        """Copies of an atom share its coefficient, and count as one."""
+        first = first_copies(self.matrix) if isinstance(self.matrix, Matrix) else None
+        if first is not None:
+            counts = self._flat(is_used).int()
+            is_used = torch.zeros_like(counts).index_add(-1, first, counts)
+        return self.count(is_used)
 
     def count(self, tensor: Tensor) -> ndarray:
         flat = self._flat(tensor)

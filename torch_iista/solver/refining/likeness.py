@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.operators import Matrix
-from torch_iista.support.tensors import norm, safe_divisor
+from torch_iista.support.tensors import norm, safe_divisor, widened
 
 #: The cosine from which two atoms may be confused by a layer, and by the search.
 _ALIKE, _SOMEWHAT_ALIKE = 0.6, 0.5
@@ -22,6 +22,23 @@ def mislead_a_search(matrix: Matrix) -> Tensor | None:
     return _all_atoms(matrix) if is_small else _has_twin(matrix, _SOMEWHAT_ALIKE)
 
 
+def first_copies(matrix: Matrix) -> Tensor | None:
+    """For each atom, the first one that it repeats up to a factor. None if no atom repeats."""
+
+    def compared() -> Tensor | None:
+        if matrix.A.ndim > 2 or _has_twin(matrix, _ALIKE) is None or _is_too_large(matrix):
+            return None
+        unit = widened(matrix.normalized.A.detach())
+        first = ((unit.mH @ unit).abs().fill_diagonal_(1) > 1 - 1e-6).byte().argmax(0)
+        return first.to(matrix.device) if len(first.unique()) < len(first) else None
+
+    return matrix.derive(first_copies, compared)
+
+
+def _is_too_large(matrix: Matrix) -> bool:
+    return matrix.A.shape[:-2].numel() * matrix.A.shape[-1] ** 2 > 2**24
+
+
 def _all_atoms(matrix: Matrix) -> Tensor:
     return torch.ones((), dtype=torch.bool, device=matrix.device)
 
@@ -31,7 +48,7 @@ def _has_twin(matrix: Matrix, cosine: float) -> Tensor | None:
 
     def compared() -> Tensor | None:
         A = matrix.A.detach()
-        if A.shape[:-2].numel() * A.shape[-1] ** 2 > 2**24:
+        if _is_too_large(matrix):
             return _all_atoms(matrix)
         unit = _without_common_part(A / safe_divisor(norm(A, (-2,))))
         cosines = (unit.mH @ unit).abs()
