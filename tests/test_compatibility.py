@@ -135,11 +135,13 @@ class Case:
         assert_close(x, torch.nn.functional.softshrink(x - g, 0.1))
         return gradient
 
-    def refine(self, problem):
+    def refine(self, prox=None):
         A = self.A if self.sensing is None else ti.Composed(self.sensing, self.A)
         y = self.y + 1e-3 * torch.randn_like(self.y) * (self.y != 0)
-        solve = partial(ti.solve, layer=ti.ISTALayer(0.1), max_iter=3, warn=False, refine=True)
-        x, gradient = with_checked_gradient(lambda y: solve(problem(A, y)).x, y)
+        solve = partial(
+            ti.solve, layer=ti.ISTALayer(0.1, prox=prox), max_iter=3, warn=False, refine=True
+        )
+        x, gradient = with_checked_gradient(lambda y: solve(ti.LeastSquares(A, y, noise=0.01)).x, y)
         assert_close(x, self.x, atol=1e-2, rtol=0)
         return gradient
 
@@ -232,8 +234,8 @@ ROWS = {
     "`checkpoint`": [lambda case, path: case.like_the_plain_network(checkpoint=True)],
     "`solve`, with gradients": [lambda case, path: case.solve()],
     "`solve(refine=True)`": [
-        lambda case, path: case.refine(partial(ti.LeastSquares, noise=1e-2)),
-        lambda case, path: case.refine(SQUARES),
+        lambda case, path: case.refine(),
+        lambda case, path: case.refine(ti.GroupSparsity(2)),
     ],
     '`backend="fused"`': [
         lambda case, path: Case(case.column, torch.float32).like_the_plain_network(backend="fused")
