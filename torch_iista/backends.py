@@ -44,4 +44,5 @@ def kernel_for(backend: Backend, problem: Problem, steps: list[Layer]) -> Kernel
 def kernel_to_unroll(backend: Backend, problem: Problem, steps: list[Layer]) -> Kernel | None:
     """The kernel that a network should take: one that can run, and is demanded or quicker."""
     kernel = kernel_for(backend, problem, steps)
-    return kernel if kernel and (backend == "fused" or kernel.pays(problem, steps)) else None
+    is_wanted = kernel and (backend == "fused" or kernel.pays(problem, steps))
+    return kernel if kernel and is_wanted and kernel.can_unroll(problem, steps) else None

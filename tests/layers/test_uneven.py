@@ -68,6 +68,15 @@ def test_the_kernel_and_a_differentiated_matrix_agree(kind):
     torch.testing.assert_close(plain(y, dictionary=A.clone().requires_grad_()), plain(y))
 
 
+def test_a_fused_network_trains_under_uneven_rows():
+    A, x = planted(torch.float64)
+    A, gradients = A * ROWS["graded"], []
+    for backend in ("torch", "fused"):
+        net = UnrolledNet(A, IISTALayer(self_tuning=True), 4, backend=backend)
+        gradients.append(torch.autograd.grad((net(x @ A.T) - x).norm(), [*net.parameters()]))
+    torch.testing.assert_close(*gradients)
+
+
 def test_small_rows_do_not_amplify_white_noise():
     A, x = planted()
     A = A * torch.logspace(-1, 1, 48)[:, None]

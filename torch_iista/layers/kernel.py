@@ -22,6 +22,10 @@ class Kernel(ABC, Generic[L]):
     def lacks(self, problem: Problem, steps: list[L]) -> str | None:
         """What it needs and does not find here, as the end of a sentence. None if it can run."""
 
+    def can_unroll(self, problem: Problem, steps: list[L]) -> bool:
+        """False leaves this pass of a network to PyTorch, even under `backend="fused"`."""
+        return True
+
     def pays(self, problem: Problem, steps: list[L]) -> bool:
         """Whether a network is quicker this way, so that `backend="auto"` should take it."""
         return True

@@ -58,12 +58,14 @@ class FusedKernel(Kernel[Layer]):
         matrix: Any = problem.least_squares_matrix()
         if torch.is_grad_enabled() and matrix.requires_grad:
             return "a matrix that takes no gradient"
-        is_trained = self.plan == BALANCED_PLAN and _is_differentiated(problem, steps)
-        if is_trained and matrix.balance.has_uneven_rows:
-            return "rows of similar size in A, or no gradients"
         if len(set(map(self.kind_of, steps))) > 1:
             return "the same kind of layer at every depth"
         return None if kernel_module(f"stack.{self.rule}") else "numba, which cannot compile here"
+
+    def can_unroll(self, problem: Problem, steps: list[Layer]) -> bool:
+        matrix: Any = problem.least_squares_matrix()
+        is_trained = self.plan == BALANCED_PLAN and _is_differentiated(problem, steps)
+        return not (is_trained and matrix.balance.has_uneven_rows)
 
     def pays(self, problem: Problem, steps: list[Layer]) -> bool:
         (n,) = problem.operator.code_shape
