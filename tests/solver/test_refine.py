@@ -318,3 +318,17 @@ def test_what_cannot_be_refined_is_refused():
         refine(LeastSquares(A, y), prox=AtMost(2))
     with pytest.raises(ValueError, match="give Own a loss_values"):
         refine(Own(A, y))
+
+
+@pytest.mark.parametrize("is_refined", [False, True])
+def test_a_loss_that_refuses_doubles_under_another_default_device(is_refined):
+    def in_singles(prediction, y):
+        assert prediction.dtype == torch.float32
+        return (prediction - y) ** 2 / 2
+
+    A, x = torch.randn(40, 20), planted((2, 20), [0, 5], torch.float32)
+    A[:, 1] += 2 * A[:, 0]
+    problem, layer = SmoothLoss(A, x @ A.T, in_singles, 1.0), IISTALayer(self_tuning=True)
+    with torch.device("meta"):
+        found = solve(problem, layer, refine=is_refined)
+    assert_close(found.x, x, atol=1e-3, rtol=0)

@@ -97,8 +97,8 @@ class Layout:
         self.problem, self.prox, self.like = in_double(problem), prox, problem.zeros()
         self.matrix, batch, code = matrix, problem.batch_shape, problem.operator.code_shape
         device, n = widened(matrix[..., :0]).device, math.prod(code)
-        entries, signals = torch.arange(n, device=device), torch.arange(math.prod(batch))
-        groups, teams = [entries[:, None]], [signals[:, None].to(device)]
+        entries, signals = (torch.arange(each, device=device) for each in (n, math.prod(batch)))
+        groups, teams = [entries[:, None]], [signals[:, None]]
         if isinstance(prox, GroupSparsity) and prox.couples_signals(len(code)):
             teams = _grouped(teams[0].view(batch), prox.groups, prox.dim + len(code))
         elif isinstance(prox, GroupSparsity):

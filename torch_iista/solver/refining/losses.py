@@ -21,7 +21,7 @@ def in_double(problem: Problem) -> Problem:
     wide = copy_with(problem, y=widened(problem.y))
     if isinstance(matrix, Matrix) and problem.y.ndim == len(problem.batch_shape) + 1:
         wide = copy_with(wide, operator=Matrix(widened(matrix.A).to(wide.y.dtype)))
-    with suppress(RuntimeError):
+    with suppress(Exception):  # a caller's loss may refuse in any way
         wide.loss_gradient(wide.y)
         return wide
     return problem
