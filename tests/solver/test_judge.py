@@ -238,3 +238,13 @@ def test_copies_of_an_atom_count_as_one():
     y, copies = x @ A.T + 0.01 * torch.randn(6, 40), torch.cat([A, -2 * A] * 10, 1)
     found = solve(LeastSquares(copies, y), IISTALayer(self_tuning=True))
     assert (found.x.count_nonzero(1) >= 60).all() and not found.reason.any()
+
+
+def test_right_codes_are_trusted_under_a_loss_that_forgives_small_errors():
+    def beyond_a_margin(prediction, y):
+        return ((prediction - y).abs() - 0.03).relu() ** 2 / 2
+
+    A, x = three_of_sixty()
+    problem = SmoothLoss(A, x @ A.T + 0.01 * torch.randn(6, 40), beyond_a_margin, 1.0)
+    found = solve(problem, IISTALayer(self_tuning=True), rtol=1e-4)
+    assert (found.x - x).norm() < 0.1 * x.norm() and not found.reason.any()

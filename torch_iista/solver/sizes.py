@@ -13,6 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torch_iista.iteration import where
 from torch_iista.layers import Layer
 from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
@@ -56,22 +57,23 @@ class Sizes:
 
         A robust loss clips the residual, and y even more. So another loss is seen as the least
         squares that is as precise: its slopes are divided by their mean derivative, without the
-        measurements that the code's k entries can fit at will.
+        measurements that the code's k entries can fit at will. A loss that is flat because it
+        forgives small errors is judged by its slopes alone, which then leave less.
         """
         problem = self.problem
-        if problem.is_least_squares or problem.expects_misfit:
-            residual = self.residual(x)
-            return (
-                residual / problem.curvature if problem.expects_misfit else residual,
-                self.share_of_y(residual),
-            )
+        if problem.is_least_squares:
+            return (residual := self.residual(x)), self.share_of_y(residual)
+        if problem.expects_misfit:
+            return (slopes := self.residual(x)) / problem.curvature, self.share_of_y(slopes)
         slopes, bends = slopes_and_bends(problem, prediction := problem.operator(x))
         bends = self._flat(bends.real).sort(descending=True).values
         k = self._flat(x).count_nonzero(-1)[..., None].clamp(max=self.outputs // 2)
         mean = bends.where(torch.arange(self.outputs, device=x.device) >= k, torch.nan).nanmean(-1)
         residual = slopes / mean.view(self.batch + (1,) * problem.operator.signal_ndim)
         left, size = (self.shared(self.norms(each)) for each in (residual, prediction - residual))
-        return residual, np.where(left == 0, 0, left / size)
+        share, plain = np.where(left == 0, 0, left / size), self.share_of_y(slopes)
+        is_plain = torch.as_tensor(plain < share, device=x.device)
+        return where(is_plain, slopes / problem.curvature, residual), np.fmin(share, plain)
 
     @cached_property
     def noise(self) -> ndarray:
