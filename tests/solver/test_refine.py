@@ -29,7 +29,7 @@ from torch_iista import (
     UnrolledNet,
     solve,
 )
-from torch_iista.solver.refining import ways
+from torch_iista.solver.refining import doubts, likeness, ways
 from torch_iista.solver.refining.fit import refitted
 from torch_iista.solver.refining.layout import Layout
 from torch_iista.solver.refining.moves import Model
@@ -288,15 +288,29 @@ def test_scales_zeros_repeats_and_empty_batches(prox, scale):
     assert refine(LeastSquares(A, problem.y[:0]), prox=prox).x.shape == (0, 12)
 
 
-def test_a_code_that_one_swap_improves_is_in_doubt():
+@pytest.mark.parametrize("form", ["matrix", "too many atoms to compare", "physics"])
+def test_a_code_that_one_swap_improves_is_in_doubt(form, monkeypatch):
     A, x = peaks(width=4), planted((2, 60), [10, 30])
     beside = x.clone()
     beside[1, 30:32] = x[1, 30:32].flip(0)
-    problem = LeastSquares(A, x @ A.T + 0.01 * randn(2, 60))
+    monkeypatch.setattr(likeness, "_is_too_large", lambda _: form.startswith("too many"))
+    physics = Composed(SimpleNamespace(A=torch.clone, A_adjoint=torch.clone), A)
+    problem = LeastSquares(physics if form == "physics" else A, x @ A.T + 0.01 * randn(2, 60))
     stuck = IISTALayer(self_tuning=True, whiten=False, rho=30.0, kappa=1e3)
     with pytest.warns(ConvergenceWarning, match=r"1 of 2 signals are in doubt.*refine=True"):
         found = solve(problem, stuck, start=on_support(A, problem.y, beside))
     assert found.reason.tolist() == [Reason.CONVERGED, Reason.IN_DOUBT]
+
+
+def test_no_swap_is_tried_and_no_physics_is_read_where_atoms_are_unlike(monkeypatch):
+    monkeypatch.setattr(doubts, "Model", None)
+    monkeypatch.setattr(likeness, "_is_too_large", lambda _: True)
+    A, x, calls = randn(300, 400), planted((2, 400), [3, 70]), []
+    physics = SimpleNamespace(A=lambda x: calls.append(x) or x @ A.T, A_adjoint=lambda y: y @ A)
+    for each in (A, Composed(physics, torch.eye(400).double())):
+        found = solve(LeastSquares(each, x @ A.T), IISTALayer(self_tuning=True), backend="torch")
+        assert_close(found.x, x)
+    assert len(calls) < 400
 
 
 def test_a_refined_code_with_a_distant_rival_is_in_doubt():

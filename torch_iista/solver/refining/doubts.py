@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.solver.refining.fit import refitted
 from torch_iista.solver.refining.layout import Layout, Searches, as_dense, widest_of
-from torch_iista.solver.refining.likeness import mislead_a_layer, mislead_a_search
+from torch_iista.solver.refining.likeness import may_use_twins, mislead_a_layer, mislead_a_search
 from torch_iista.solver.refining.moves import Model
 from torch_iista.solver.refining.search import MOST_ENTRIES, marks
 from torch_iista.solver.refining.ways import lacks
@@ -31,12 +32,19 @@ def is_one_swap_from_better(
     problem: Problem, prox: Prox, x: Tensor, among: Tensor
 ) -> Tensor | None:
     """Which of these codes a swap would clearly improve. None if no atoms are alike."""
-    return _tested(problem, prox, x, among, _is_beaten, mislead_a_layer)
+    if lacks(problem, prox) or not among.any():
+        return None
+    x, A = x.where(problem.operator.for_each_code(among), 0), problem.operator
+    is_unread = A.as_matrix() is None
+    if is_unread and (math.prod(A.code_shape) > _READ[0] or not may_use_twins(problem, x)):
+        return None
+    is_used = (x != 0).reshape(among.numel(), -1).any(0)
+    return _tested(problem, prox, x, among, _is_beaten, partial(mislead_a_layer, is_used=is_used))
 
 
 def is_uncertain(problem: Problem, prox: Prox, x: Tensor, among: Tensor) -> Tensor | None:
     """Which of these refined codes have rivals that are far away, and fit about as well."""
-    return _tested(problem, prox, x, among, _is_risky, mislead_a_search)
+    return _tested(problem, prox, x, among, _is_risky, mislead_a_search) if among.any() else None
 
 
 def _tested(
@@ -47,9 +55,7 @@ def _tested(
     test: Callable[[Searches, Model], Tensor],
     suspects: Callable[[Matrix], Tensor | None],
 ) -> Tensor | None:
-    if lacks(problem, prox) or not x.numel() or (matrix := as_dense(problem, *_READ)) is None:
-        return None
-    if (is_suspect := suspects(matrix)) is None:
+    if (matrix := as_dense(problem, *_READ)) is None or (is_suspect := suspects(matrix)) is None:
         return None
     x = x.where(problem.operator.for_each_code(x.isfinite().all(problem.code_dims)), 0)
     tried = among & ((x != 0).flatten(len(problem.batch_shape)) & is_suspect).any(-1)
