@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 import torch
@@ -168,7 +168,7 @@ class GroupSparsity(Prox):
 
     groups: int | tuple[int, ...]
     dim: int = -1
-    nonnegative: bool = False
+    nonnegative: bool = field(default=False, kw_only=True)
 
     compares_entries = True
 

@@ -122,11 +122,13 @@ def _repeats(vectors: Tensor, rounding: float) -> Tensor:
 
 def _sketch(measured: Measured, count: int, width: int) -> Tensor:
     """A's products with random codes, (signals or 1, m, width), whose rows depend as A's do."""
-    count, like = 1 if measured.is_shared else count, torch.empty(0, dtype=measured.dtype)
-    probes = (_probes(1, measured.n, like.to(measured.device), seed) for seed in range(width))
+    count = 1 if measured.is_shared else count
+    like = torch.empty(0, dtype=measured.dtype, device=measured.device)
+    probes = (_probes(1, measured.n, like, seed) for seed in range(width))
     return torch.stack([measured(probe.expand(count, -1)) for probe in probes], 2)
 
 
 def _probes(count: int, length: int, like: Tensor, seed: int = 0) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(count, length, generator=generator, dtype=like.dtype).to(like.device)
+    probes = torch.randn(count, length, generator=generator, dtype=like.dtype, device="cpu")
+    return probes.to(like.device)
