@@ -19,6 +19,7 @@ from torch_iista import (
     ConvergenceWarning,
     Convolution,
     FISTALayer,
+    GradientDescentLayer,
     GroupSparsity,
     IISTALayer,
     LeastSquares,
@@ -320,6 +321,8 @@ def test_a_refined_code_with_a_distant_rival_is_in_doubt():
     with pytest.warns(ConvergenceWarning, match=r"1 of 2 signals are in doubt.*nearly as well"):
         found = refine(LeastSquares(A, y), warn=True)
     assert found.reason.tolist() == [Reason.CONVERGED, Reason.IN_DOUBT]
+    with pytest.warns(ConvergenceWarning, match="nearly as well"):  # a layer that never warns so
+        solve(LeastSquares(A, y), GradientDescentLayer(), max_iter=2, refine=True)
 
 
 def test_what_cannot_be_refined_is_refused():

@@ -170,9 +170,10 @@ def solve(
     settled, is_doubted = ended.logical_not(), reason is not ended  # CONVERGED is 0
     if warn:
         warn_if_unconverged(x, settled, None if refine else max_iter)
-        if is_doubted and layer.seeks_sparsity:
+    if warn and (refine or layer.seeks_sparsity):
+        if is_doubted:
             warn_if_untrusted(constant, layer, reason, refine)
-        if is_misplaced is not None and layer.seeks_sparsity:
+        if is_misplaced is not None:
             warn_of_similar_atoms(is_misplaced, refine)
     if is_misplaced is not None:
         reason = reason.masked_fill(is_misplaced & (reason == 0), Reason.IN_DOUBT)

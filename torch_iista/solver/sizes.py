@@ -191,7 +191,7 @@ def _flatness(powers: Tensor) -> ndarray:
     is_kept, values = _is_nonzero(powers), powers.numpy(force=True)
     weights = is_kept / np.maximum(is_kept.sum(-1, keepdims=True), 1)
     mean = (weights * values).sum(-1, keepdims=True)
-    shares = np.divide(values, mean, out=np.ones_like(weights), where=is_kept)
+    shares = np.where(is_kept, values / np.where(mean > 0, mean, 1), 1)
     return np.exp((weights * np.log((shares + _FAINTEST) / (1 + _FAINTEST))).sum(-1))
 
 
