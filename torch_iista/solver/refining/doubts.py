@@ -74,7 +74,8 @@ def _tested(
 def _is_beaten(searches: Searches, model: Model) -> Tensor:
     """By more than the best of all groups gains from noise alone."""
     moves, clear = model.swaps(), 2 * math.log(max(len(searches.sizes), 8))
-    savings, places = moves.savings.max(1)
+    is_idle = model.drops().savings > 0  # to swap one that only fits noise would change little
+    savings, places = moves.savings.masked_fill(is_idle, -torch.inf).max(1)
     if len(rows := (savings > 1).nonzero()[:, 0]):  # the model can only estimate a large gain
         part, old = searches.select(rows), model.fit.select(rows)
         support = old.support ^ marks(moves.groups[rows, places[rows]], old.support)
