@@ -71,11 +71,9 @@ class Judge:
             return reason
 
         k = self._significant(x, left, accuracy)  # a second chance, with a more careful count
-        is_dense, is_much = (is_suspect & test(excess, k) for test in tests[:2])
-        # An atom that is lost in the residual has done nothing to make the fit a lucky one.
-        is_luck = is_suspect & self._is_luck(
-            excess, np.minimum(k, sizes.count_audible(x, residual))
-        )
+        is_dense, is_much, is_luck = (is_suspect & test(excess, k) for test in tests)
+        if self.problem.knows_noise:  # an atom that is lost in the noise has not made the fit lucky
+            is_luck &= self._is_luck(excess, np.minimum(k, sizes.count_audible(x, residual)))
         could_improve = is_doubtful = np.zeros_like(is_much)
         if (is_much | is_luck).any():
             could_improve = (left > 1) | (sizes.explainable(x, residual) > _EXPLAINABLE)
