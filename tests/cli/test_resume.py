@@ -79,6 +79,7 @@ def interrupted(cli, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume_to_the_unbroken_result(cli, interrupted):
     assert cli(f"{TRAIN} --out unbroken")[0] == 0
     command = [sys.executable, "-c", KILLED, *TRAIN.split(), "--out", "killed"]
@@ -147,6 +148,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_two_processes(cli):
     Path("witness.py").write_text(WITNESS)
     flags = (

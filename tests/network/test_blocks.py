@@ -348,6 +348,7 @@ def test_two_replicas_train_as_one_block_does_on_both_batches(tmp_path):
     torch.multiprocessing.start_processes(on_a_rank, (store,), 2, start_method="fork")
 
 
+@pytest.mark.slow
 def test_it_compiles_in_one_graph_and_trains_the_same(kind):
     make, y, _ = kind
     block = make()
