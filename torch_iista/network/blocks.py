@@ -184,7 +184,8 @@ class SparseCoding(SparseBlock):
         tied: the gains that all depths share. By default that is all of them, but none with
             `nonzeros` or `layer`. False fits a little better, and is slower on small batches.
         checkpoint: whether to save memory in training, by running the layers again in backward.
-        device, dtype: those of the weights.
+        device: where the weights are.
+        dtype: that of the weights.
 
     Shapes: from (..., features) to (..., atoms).
 
@@ -264,8 +265,10 @@ class SparseCoding2d(_SparseCodingNd):
     Args:
         channels: those of the input.
         atoms: the number of filters, which are the channels of the code.
-        kernel_size, stride: one number, or one for each dimension. The stride is at most the size.
-        depth, nonnegative, nonzeros, layer, tied, checkpoint, device, dtype: see `SparseCoding`.
+        kernel_size: one number, or one for each dimension.
+        stride: likewise. It is at most the kernel's size.
+
+    The other arguments are those of `SparseCoding`.
 
     Shapes: from (N, channels, H, W) to (N, atoms, ⌈H/stride⌉, ⌈W/stride⌉). N may be left out.
 
