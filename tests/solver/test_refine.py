@@ -349,3 +349,17 @@ def test_a_loss_that_refuses_doubles_under_another_default_device(is_refined):
     with torch.device("meta"):
         found = solve(problem, layer, refine=is_refined)
     assert_close(found.x, x, atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("refined", [False, True])
+def test_it_runs_inside_compiled_code(refined):
+    A, layer = peaks(), IISTALayer(self_tuning=True)
+    y = planted((2, 60), [10, 13, 30]) @ A.T + 0.01 * randn(2, 60)
+
+    def run(y):
+        found = solve(LeastSquares(A, y), layer, max_iter=50, warn=False, refine=refined)
+        return found.x, found.reason
+
+    torch.compiler.reset()
+    assert_close(torch.compile(run, backend="eager")(y), run(y))

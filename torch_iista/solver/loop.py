@@ -160,12 +160,12 @@ def solve(
         if refine:
             starts = [x] if start is None else [x, state.x]
             x, is_settled, searched = refining.refined(constant, layer.prox, starts, backend)
-            ended = ~is_settled * Reason.OUT_OF_STEPS
+            ended = ~is_settled * Reason.OUT_OF_STEPS.value
             reason = Judge(constant, layer, stopping, is_refitted=True).reasons(x, ended)
             is_misplaced = refining.is_uncertain(constant, layer.prox, x, searched & (reason == 0))
             runner.record(x)
         elif not is_penalised(layer):
-            is_sparse = (ended == 0) & (reason != Reason.DENSE_FIT)
+            is_sparse = (ended == 0) & (reason != Reason.DENSE_FIT.value)
             is_misplaced = refining.is_one_swap_from_better(constant, layer.prox, x, is_sparse)
     settled, is_doubted = ended.logical_not(), reason is not ended  # CONVERGED is 0
     if warn:
@@ -176,7 +176,7 @@ def solve(
         if is_misplaced is not None:
             warn_of_similar_atoms(is_misplaced, refine)
     if is_misplaced is not None:
-        reason = reason.masked_fill(is_misplaced & (reason == 0), Reason.IN_DOUBT)
+        reason = reason.masked_fill(is_misplaced & (reason == 0), Reason.IN_DOUBT.value)
     if differentiable and torch.is_grad_enabled():
         with full_precision(x.device):
             if refine:

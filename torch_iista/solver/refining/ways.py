@@ -80,5 +80,5 @@ def _by_the_encoder(
     request = replace(request, rough=starts[0].reshape(len(request.y), -1))
     x, *_, outcome = encoded(request, _MOST_MOVES, backend, details=True)
     outcome = outcome.view(problem.batch_shape)
-    is_searched = outcome != Outcome.TOO_MANY_ATOMS
-    return Refined(x.view(starts[0].shape), outcome != Outcome.OUT_OF_STEPS, is_searched)
+    is_searched = outcome != Outcome.TOO_MANY_ATOMS.value
+    return Refined(x.view(starts[0].shape), outcome != Outcome.OUT_OF_STEPS.value, is_searched)
