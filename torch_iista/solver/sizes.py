@@ -86,9 +86,12 @@ class Sizes:
         """The geometric mean of A's squared singular values over their mean."""
         if not isinstance(matrix := self.matrix, Matrix):
             return 1.0  # products do not show it
-        if self.layer.scales_atoms:
-            matrix = matrix.normalized
-        return matrix.derive((Sizes, "flatness"), lambda: _flatness(matrix.powers))
+        seen = self._as_factorised(matrix)
+        return seen.derive((Sizes, "flatness"), lambda: _flatness(seen.powers))
+
+    def _as_factorised(self, matrix: Matrix) -> Matrix:
+        """The form of A whose singular values the layer has already paid for."""
+        return matrix.normalized if self.layer.scales_atoms else matrix
 
     @cached_property
     def numbers_in_a_choice(self) -> float:
@@ -160,7 +163,7 @@ class Sizes:
         A matrix has a rank. Of another operator's outputs, a mask may leave only some.
         """
         if isinstance(matrix := self.matrix, Matrix):
-            seen = matrix.normalized if self.layer.scales_atoms else matrix  # and has factorised
+            seen = self._as_factorised(matrix)
             return seen.derive((Sizes, "shape"), lambda: _rank_and_atoms(seen))
         return self.reached, math.prod(self.problem.operator.code_shape)
 

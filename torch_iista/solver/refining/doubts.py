@@ -34,12 +34,13 @@ def is_one_swap_from_better(
     """Which of these codes a swap would clearly improve. None if no atoms are alike."""
     if lacks(problem, prox) or not among.any():
         return None
-    x, A = x.where(problem.operator.for_each_code(among), 0), problem.operator
-    is_unread = A.as_matrix() is None
-    if is_unread and (math.prod(A.code_shape) > _READ[0] or not may_use_twins(problem, x)):
+    A = problem.operator
+    if A.as_matrix() is None and (
+        math.prod(A.code_shape) > _READ[0]
+        or not may_use_twins(problem, x.where(A.for_each_code(among), 0))
+    ):
         return None
-    is_used = (x != 0).reshape(among.numel(), -1).any(0)
-    return _tested(problem, prox, x, among, _is_beaten, partial(mislead_a_layer, is_used=is_used))
+    return _tested(problem, prox, x, among, _is_beaten, partial(mislead_a_layer, x=x, among=among))
 
 
 def is_uncertain(problem: Problem, prox: Prox, x: Tensor, among: Tensor) -> Tensor | None:

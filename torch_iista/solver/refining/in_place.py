@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_iista.encoder.linear import conjugate_gradients
+from torch_iista.operators import Matrix
 from torch_iista.problems import Problem
 from torch_iista.prox import Prox
 from torch_iista.solver.refining.losses import (
@@ -16,7 +17,7 @@ from torch_iista.solver.refining.losses import (
     slopes_and_bends,
 )
 from torch_iista.support.adjoint import with_adjoint
-from torch_iista.support.tensors import narrowed, norm, safe_divisor, squares, widened
+from torch_iista.support.tensors import copy_with, narrowed, norm, safe_divisor, squares, widened
 
 _NEWTON_STEPS, _PRODUCTS, _HALVINGS, _PRUNINGS = 20, 200, 20, 8
 
@@ -79,7 +80,10 @@ def _refitted(problem: Problem, prox: Prox, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def with_refit_gradient(problem: Problem, x: Tensor, is_settled: Tensor) -> Tensor:
     """x, connected to all that ∇f = 0 on its support depends on."""
-    wide = in_double(problem) if problem.operator.as_matrix() else problem
+    matrix = problem.operator.as_matrix()
+    wide = in_double(problem) if matrix else problem
+    if matrix and wide is not problem and problem.operator.signal_ndim == 1:
+        wide = copy_with(wide, operator=Matrix(widened(matrix.A).to(wide.y.dtype)))
     point = x if wide is problem else widened(x)
     support, steps = point != 0, min(200 + 20 * problem.signal_numel, 4000)
     numbers = support.sum(problem.code_dims) * (1 + x.is_complex())

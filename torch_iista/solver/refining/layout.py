@@ -182,9 +182,10 @@ class Part:
 
 def as_dense(problem: Problem, most_atoms: int, most_entries: int) -> Matrix | None:
     """A as (m, n), or with the batch's shape before that. None if it is too large to read."""
-    A, zeros = problem.operator, problem.zeros()
+    A = problem.operator
     if isinstance(matrix := A.as_matrix(), Matrix):
         return matrix if matrix.A.shape[-2:].numel() <= most_entries else None
+    zeros = problem.zeros()
     n, first = math.prod(A.code_shape), torch.zeros(1, dtype=torch.long, device=zeros.device)
     is_shared = A.can_select and A.select(first) is A
     if (

@@ -13,10 +13,11 @@ _ALIKE, _SOMEWHAT_ALIKE = 0.6, 0.5
 _FEW_ROWS = 100
 
 
-def mislead_a_layer(matrix: Matrix, is_used: Tensor) -> Tensor | None:
+def mislead_a_layer(matrix: Matrix, x: Tensor, among: Tensor) -> Tensor | None:
     """Whether each atom may, or None if none does. Of very many, only those in use are compared."""
     if matrix.A.ndim > 2 or not _is_too_large(matrix):
         return _has_twin(matrix, _ALIKE)
+    is_used = (x[among] != 0).flatten(1).any(0)
     unit, has_twin = _distinct_parts(matrix), torch.zeros_like(is_used)
     for some in is_used.nonzero()[:, 0].split(256):
         cosines = (unit[:, some].mH @ unit).abs().scatter(1, some[:, None], 0)
@@ -87,7 +88,7 @@ def _has_twin(matrix: Matrix, cosine: float) -> Tensor | None:
 
 def _distinct_parts(matrix: Matrix) -> Tensor:
     """Unit atoms without any large part that all share, which makes no two hard to tell apart."""
-    unit = matrix.A.detach() / safe_divisor(norm(matrix.A.detach(), (-2,)))
+    unit = matrix.normalized.A.detach()
     mean = unit.mean(-1, keepdim=True)
     length = norm(mean, (-2,))
     rest = unit - mean * (mean.mH @ unit) / safe_divisor(length) ** 2 * (length > _SOMEWHAT_ALIKE)

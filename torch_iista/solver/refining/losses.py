@@ -6,7 +6,6 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torch_iista.operators import Matrix
 from torch_iista.operators.spectrum import signs
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import copy_with, rms, safe_divisor, widened
@@ -16,11 +15,8 @@ FLATTEST = 1e-8
 
 
 def in_double(problem: Problem) -> Problem:
-    """The loss in double precision, unless it refuses that. A matrix is widened with it."""
-    matrix = problem.operator.as_matrix()
+    """The loss in double precision, unless it refuses that. The operator stays as it is."""
     wide = copy_with(problem, y=widened(problem.y))
-    if isinstance(matrix, Matrix) and problem.y.ndim == len(problem.batch_shape) + 1:
-        wide = copy_with(wide, operator=Matrix(widened(matrix.A).to(wide.y.dtype)))
     with suppress(Exception):  # a caller's loss may refuse in any way
         wide.loss_gradient(wide.y)
         return wide
