@@ -91,7 +91,8 @@ def load(path: str | PathLike[str]) -> Any:
 def describe(net: Model) -> dict[str, Any]:
     """What `rebuild` needs to know of a model beside its tensors, as plain data."""
     if isinstance(net, SparseReconstructor):
-        return {"reconstructor": True, "depth": len(net.stages)}
+        shared = {"shared": True} if net.shared else {}
+        return {"reconstructor": True, "depth": len(net.stages)} | shared
     if isinstance(net, SparseAutoencoder):
         # Without an aim, earlier releases can read it too.
         aim = {} if net.aim == "fit" else {"aim": net.aim}
@@ -198,14 +199,18 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
     if description.pop("autoencoder", False):
         return _rebuild_autoencoder(description, tensors)
     if description.pop("reconstructor", False):
-        return _rebuild_reconstructor(description["depth"], tensors)
+        return _rebuild_reconstructor(description, tensors)
     return _rebuild_network(description, tensors)
 
 
-def _rebuild_reconstructor(depth: int, tensors: dict[str, Tensor]) -> SparseReconstructor:
-    width, _ = tensors[f"stages.{depth - 1}.layer.prox.gather.weight"].shape
+def _rebuild_reconstructor(
+    description: dict[str, Any], tensors: dict[str, Tensor]
+) -> SparseReconstructor:
+    depth, shared = description["depth"], bool(description.get("shared"))
+    gate = f"stages.{depth - 1}.layer.{'update_rule' if shared else 'prox'}"
+    width, _ = tensors[f"{gate}.gather.weight"].shape
     with torch.device("meta"):
-        model = SparseReconstructor(tensors["filters"].shape[1], depth, width)
+        model = SparseReconstructor(tensors["filters"].shape[1], depth, width, shared=shared)
     _check_outline(model, tensors)
     model.load_state_dict(tensors, assign=True)
     return model

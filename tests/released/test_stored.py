@@ -201,3 +201,14 @@ def test_an_old_module_is_an_attribute_and_an_unknown_one_is_not(monkeypatch):
     assert not hasattr(ti, "thawed")
     with pytest.raises(ModuleNotFoundError):
         import_module("torch_iista.thawed")
+
+
+def test_a_reconstructor_gives_what_it_gave(tmp_path):
+    results = runpy.run_path(str(HERE / "write_reconstructor.py"))["results"]
+    shutil.unpack_archive(HERE / "b7147de" / "reconstructor.zip", tmp_path)
+    expected, close = torch.load(tmp_path / "results.pt"), {"atol": 1e-3, "rtol": 0}
+    pickled = pickle.loads((tmp_path / "model.pickle").read_bytes())
+    for model in (pickled, ti.load(tmp_path / "model.safetensors")):
+        torch.testing.assert_close(results(model), expected["stored"], **close)
+    untrained = results(ti.deepinv.SparseReconstructor(3), 3)
+    torch.testing.assert_close(untrained, expected["untrained"], **close)

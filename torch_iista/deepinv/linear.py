@@ -1,33 +1,38 @@
-"""The linear estimates of a picture: where the layers start, and Φ's inverse if it has none."""
+"""The linear estimate of a picture, from which the layers start."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_iista.encoder.linear import conjugate_gradients
+from torch_iista.deepinv.inverse import SolvedSensing, solved  # noqa: F401 (a released path)
 from torch_iista.operators.sensing import Sensing
-from torch_iista.operators.spectrum import Product
-from torch_iista.support.tensors import safe_divisor
 
 #: The weight of smoothness in the first estimate, as a share of that of an average pixel's data.
 _SMOOTHING = 0.5
-#: The steps of conjugate gradients for that estimate. An inverse may take three times as many.
+#: The steps of conjugate gradients for that estimate.
 _STEPS = 10
 #: The side of the window whose mean the codes need not explain.
 _WINDOW = 15
 
 
-class SolvedSensing(Sensing):
-    """A Φ that offers no inverse, with conjugate gradients in its place."""
+@dataclass(frozen=True)
+class Given:
+    """What is known before any layer runs."""
 
-    has_inverse = True
+    sensing: Sensing
+    y: Tensor
+    #: (pictures,): the standard deviation of the noise in y, if the caller has given it.
+    sigma: Tensor | None
+    #: The smooth fit, and its local mean.
+    first: Tensor
+    mean: Tensor
 
-    def __init__(self, sensing: Sensing) -> None:
-        vars(self).update(vars(sensing))
-
-    def damped_inverse(self, y: Tensor, gamma: Tensor) -> Tensor:
-        gamma = self.for_each_signal(gamma)
-        return _solved(lambda u: self.gram(u) + gamma * u, self.adjoint(y), 3 * _STEPS)
+    @classmethod
+    def of(cls, sensing: Sensing, y: Tensor, sigma: Tensor | None) -> "Given":
+        first = smooth_fit(sensing, y)
+        return cls(sensing, y, sigma, first, local_mean(first))
 
 
 def smooth_fit(sensing: Sensing, y: Tensor) -> Tensor:
@@ -41,7 +46,7 @@ def smooth_fit(sensing: Sensing, y: Tensor) -> Tensor:
     def product(u: Tensor) -> Tensor:
         return sensing.gram(u) / mean + _SMOOTHING * _roughness(u)
 
-    return flat + _solved(product, (back - sensing.gram(flat)) / mean, _STEPS)
+    return flat + solved(product, (back - sensing.gram(flat)) / mean, _STEPS)
 
 
 def local_mean(picture: Tensor) -> Tensor:
@@ -59,10 +64,3 @@ def _roughness(u: Tensor) -> Tensor:
     """∇ᵀ∇u."""
     wide = functional.pad(u, (1, 1, 1, 1), "replicate")
     return -wide[..., 1:-1].diff(2, -2) - wide[..., 1:-1, :].diff(2, -1)
-
-
-def _solved(product: Product, right: Tensor, steps: int) -> Tensor:
-    """Conjugate gradients from 0, for each picture."""
-    size = safe_divisor(right.detach().abs().amax((1, 2, 3), keepdim=True))
-    rtol = 1e3**0.5 * torch.finfo(right.dtype).eps
-    return size * conjugate_gradients(product, right / size, rtol, steps, may_stall=False)[0]

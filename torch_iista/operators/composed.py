@@ -55,13 +55,16 @@ class Composed(Operator):
         return self.dictionary.adjoint(self.scaled(self.sensing.adjoint(y)))
 
     def bind(self, y: Tensor) -> Self:
-        sensing = Sensing(self.given, y, self.dictionary)
+        sensing = self.sensing_for(y)
         return copy_with(
             self,
             _sensing=sensing,
             dictionary=self.dictionary.bind(sensing.zeros),
             signal_ndim=len(sensing.y_shape) - len(sensing.batch_shape),
         )
+
+    def sensing_for(self, y: Tensor) -> Sensing:
+        return Sensing(self.given, y, self.dictionary)
 
     @property
     def sensing(self) -> Sensing:

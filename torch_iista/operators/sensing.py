@@ -1,6 +1,7 @@
 """A measurement Φ of any kind, checked against its data and measured for one problem."""
 
 import math
+import warnings
 from typing import Any, Protocol, Self
 
 import torch
@@ -32,6 +33,12 @@ class Physics(Protocol):
 
 
 SensingLike = Array | Operator | Physics
+#: An adjoint may be off by this share, as that of a projector often is by design.
+_LOOSEST_ADJOINT = 0.02
+
+
+class InverseError(ValueError):
+    """A physics' `prox_l2` raised the error that is this one's cause, or else it was wrong."""
 
 
 def checked_sensing(given: Any) -> Tensor | Operator | Physics:
@@ -62,10 +69,11 @@ class Sensing:
         given: what `checked_sensing` returns.
         y: the measurements.
         dictionary: the operator whose signals Φ measures.
+        uses_prox: whether its `prox_l2`, if it has one, gives its inverse.
     """
 
-    def __init__(self, given: Any, y: Tensor, dictionary: Operator) -> None:
-        self._prox = getattr(given, "prox_l2", None)
+    def __init__(self, given: Any, y: Tensor, dictionary: Operator, uses_prox: bool = True) -> None:
+        self._prox = getattr(given, "prox_l2", None) if uses_prox else None
         require_finite(y, "y", on_any_device=False)
         self._name = f"sensing, a {type(given).__name__},"
         y = y.to(working_dtype(y.dtype, dictionary.dtype.to_real()))
@@ -116,7 +124,11 @@ class Sensing:
         """Φᴴ(ΦΦᴴ + γI)⁻¹y, for a γ in the batch's shape."""
         assert self._prox is not None
         weight = 1 / gamma.reshape(gamma.shape + (1,) * (len(self._own_shape) - gamma.ndim))
-        return self._prox(self.zeros.new_zeros(self._own_shape), y, weight).reshape_as(self.zeros)
+        # An iterative prox_l2 may stop at an absolute tolerance, so it gets data of size 1.
+        dims = tuple(range(len(self.batch_shape), y.ndim))
+        size = safe_divisor(y.detach().abs().amax(dims, keepdim=True))
+        found = self._prox(self.zeros.new_zeros(self._own_shape), y / size, weight)
+        return found.reshape_as(self.zeros) * self.for_each_signal(size)
 
     def for_each_signal(self, values: Tensor) -> Tensor:
         """Numbers in the batch's shape, made to broadcast to signals."""
@@ -150,20 +162,36 @@ class Sensing:
         left, right = (
             (widened(a).conj() * widened(b)).sum().real for a, b in ((y, response), (back, probe))
         )
-        if not (left - right).abs() <= torch.finfo(probe.dtype).eps ** 0.4 * size.item():
+        mismatch = (left - right).abs().item() / size.item()
+        exact = torch.finfo(probe.dtype).eps ** 0.4
+        if not mismatch <= max(exact, _LOOSEST_ADJOINT):
             raise ValueError(
                 f"{self._name} has an A_adjoint that is not the adjoint of a linear A: "
                 f"⟨Ax, y⟩ = {left.item():.6g}, but ⟨x, Aᴴy⟩ = {right.item():.6g}"
             )
+        if mismatch > exact:
+            warnings.warn(
+                f"{self._name} has an A_adjoint that is off by up to {_LOOSEST_ADJOINT:.0%} from "
+                "the adjoint of A, so results are a little less accurate than they could be",
+                stacklevel=2,
+            )
         if self.has_inverse:
-            gamma = self.spectrum.largest
+            self._check_inverse(y, back)
+
+    def _check_inverse(self, y: Tensor, back: Tensor) -> None:
+        gamma, each = self.spectrum.largest, "for a gamma with one entry for each signal"
+        try:
             found = self.damped_inverse(y, gamma)
-            error = self.gram(found) + self.for_each_signal(gamma) * found - back
-            if not error.norm() <= 0.05 * back.norm():
-                raise ValueError(
-                    f"{self._name} has a prox_l2(z, y, gamma) that does not minimise "
-                    "gamma/2·‖Ax − y‖² + ½·‖x − z‖², for a gamma with one entry for each signal"
-                )
+        except Exception as error:  # a physics refuses with errors of every type
+            raise InverseError(
+                f"{self._name} has a prox_l2(z, y, gamma) that failed {each} ({error})"
+            ) from error
+        missed = self.gram(found) + self.for_each_signal(gamma) * found - back
+        if not missed.norm() <= 0.05 * back.norm():
+            raise InverseError(
+                f"{self._name} has a prox_l2(z, y, gamma) that does not minimise "
+                f"gamma/2·‖Ax − y‖² + ½·‖x − z‖², {each}"
+            )
 
 
 def _bound(operator: Operator, y: Tensor, dtype: torch.dtype) -> Operator:

@@ -57,6 +57,11 @@ def as_tensor(array: Any, name: str) -> Tensor:
     """A dense tensor that shares the array's memory where it can."""
     if isinstance(array, Tensor):
         return array if array.layout == torch.strided else array.to_dense()
+    if type(array).__name__ == "TensorList":  # deepinv's, whose parts NumPy might stack
+        raise TypeError(
+            f"{name} is a TensorList, as a stacked physics gives, but must be one tensor: let the "
+            "physics flatten and join its measurements"
+        )
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries, which only the y of sparse_encode may have")
     try:

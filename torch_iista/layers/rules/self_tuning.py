@@ -100,7 +100,7 @@ class SelfTuning(Rule):
     whitens, bounds_step, follows_known_noise, prepares_stacks = True, False, True, True
     noise_margin, better_choice = "rho", None
     assumes = Rule.assumes | {
-        "kernel": (*Rule.assumes["kernel"], "advance", "shortened", "guard", "floor")
+        "kernel": (*Rule.assumes["kernel"], "advance", "shrunk", "shortened", "guard", "floor")
     }
 
     def start(self, loss: StandardDescent, gains: Gains) -> SelfTuningState:
@@ -132,9 +132,13 @@ class SelfTuning(Rule):
             leak = alpha if loss.is_underway is None else alpha * loss.is_underway
             lam = lam.lerp(self.floor(loss, x, g, length, gains), leak)
         push = g + state.v
-        new = loss.prox.shrink(plus_multiple(x, tau, push, -1, into=push), tau * lam)
+        new = self.shrunk(loss, state, plus_multiple(x, tau, push, -1, into=push), tau * lam)
         v = leaked(state.v, alpha, k_i, g)
-        return replace(state, x=new, lam=lam, gradient=g, v=v, previous=x, curvature=curvature)
+        return replace(state, **new, lam=lam, gradient=g, v=v, previous=x, curvature=curvature)
+
+    def shrunk(self, loss: StandardDescent, state: Any, z: Tensor, threshold: Tensor) -> Gains:
+        """The new x, with any other part of the state that shrinking z changes."""
+        return {"x": loss.prox.shrink(z, threshold)}
 
     def shortened(
         self, loss: StandardDescent, state: SelfTuningState, g: Tensor, tau: Tensor
