@@ -34,7 +34,7 @@ test-saelens: .venv/.dev .venv/.saelens
 test-deepinv:
 	$(PYTHON) -m venv .venv/deepinv
 	.venv/deepinv/bin/pip install --quiet torch==2.14.1 torchvision==0.29.1 pytest hypothesis \
-		--editable ".[deepinv,images]"
+		torchkbnufft "mri-nufft[finufft]" --editable ".[deepinv,images]"
 	.venv/deepinv/bin/pytest --quiet tests/test_deepinv.py
 
 # The tests again, on the oldest PyTorch that pyproject.toml admits.

@@ -1,9 +1,13 @@
 """Against the real deepinv. `make test-deepinv` installs it and runs these."""
 
+import warnings
+from types import SimpleNamespace
+
 import deepinv
 import pytest
 import torch
 from deepinv import physics as kinds
+from deepinv.physics import generator
 from skimage import data
 
 import torch_iista as ti
@@ -129,3 +133,195 @@ def test_gradients_reach_a_blur_that_is_learned():
 def test_a_physics_that_is_not_linear_is_refused():
     with pytest.raises(TypeError, match="has no A_adjoint"):
         SparseReconstructor()(photographs(1), kinds.Haze())
+
+
+GREY, COMPLEX, COLOUR = ((channels, SIDE, SIDE) for channels in (1, 2, 3))
+
+
+def varying_blur():
+    ramp = torch.linspace(0, 1, SIDE).expand(SIDE, SIDE)
+    filters = torch.stack([gaussian(), gaussian() ** 3 / (gaussian() ** 3).sum()], 2)
+    return kinds.SpaceVaryingBlur(filters, torch.stack([ramp, 1 - ramp])[None, None], "reflect")
+
+
+def tiled_blur():
+    tiles = {"patch_size": (32, 32), "stride": (16, 16)}
+    maker = generator.TiledBlurGenerator(generator.MotionBlurGenerator((9, 9)), **tiles)
+    return kinds.TiledSpaceVaryingBlur(maker.step(1, img_size=GREY[1:])["filters"], **tiles)
+
+
+def coils():
+    ramp = torch.linspace(0, 1.5, SIDE).expand(SIDE, SIDE)
+    maps = [ramp.cos(), ramp.sin() * 1j, ramp.T.cos(), ramp.T.sin()]
+    return torch.stack(maps)[None] / 2**0.5
+
+
+def ultrasound():
+    elements = torch.stack([torch.linspace(-2e-3, 2e-3, 16), torch.zeros(16)], -1)
+    return kinds.UltrasoundPlaneWave(GREY[1:], torch.linspace(-0.3, 0.3, 3), elements, 256, 40e6)
+
+
+def holes():
+    return kinds.Inpainting(GREY, 0.6)
+
+
+def turned_holes():
+    turn, by = deepinv.transform.Rotate(multiples=90), {"theta": torch.tensor([90.0])}
+    return kinds.VirtualLinearPhysics(physics=holes(), transform=turn, g_params=by)
+
+
+def in_turns():
+    mask = torch.stack([lines()] * 2, 2)
+    mask[:, :, 0, :, ::2] = mask[:, :, 1, :, 1::2] = 0
+    return kinds.SequentialMRI(mask)
+
+
+def tomography(**options):
+    return kinds.Tomography(30, SIDE, **{"normalize": True} | options)
+
+
+def cropped(physics, pixels):
+    return kinds.PhysicsCropper(physics, (pixels, pixels))
+
+
+def scaled(physics):
+    return kinds.to_multiscale(physics, GREY, factors=(2,))
+
+
+#: The channels of the pictures, and what makes the physics.
+EVERY = {
+    "noise": (1, kinds.Denoising),
+    "holes": (3, lambda: kinds.Inpainting(COLOUR, 0.5)),
+    "mosaic": (3, lambda: kinds.Demosaicing(COLOUR)),
+    "grey from colour": (3, kinds.Decolorize),
+    "blur by FFT": (1, lambda: kinds.BlurFFT(GREY, gaussian())),
+    **{
+        f"{padding} blur": (1, lambda padding=padding: kinds.Blur(gaussian(), padding))
+        for padding in ("valid", "circular", "reflect", "replicate", "constant")
+    },
+    "varying blur": (1, varying_blur),
+    "tiled blur": (1, tiled_blur),
+    "smaller": (3, lambda: kinds.Downsampling(COLOUR, "bicubic", 2)),
+    "smaller, no filter": (1, lambda: kinds.Downsampling(GREY, None, 2)),
+    "smaller by no divisor": (1, lambda: kinds.Downsampling(GREY, "gaussian", 3)),
+    "smaller, reflected": (1, lambda: kinds.Downsampling(GREY, "bilinear", 2, padding="reflect")),
+    "smaller as in MATLAB": (1, lambda: kinds.DownsamplingMatlab(2)),
+    "larger": (1, lambda: kinds.Upsampling((1, 2 * SIDE, 2 * SIDE), "bilinear", 2)),
+    "random matrix": (1, lambda: kinds.CompressedSensing(1500, GREY)),
+    "structured random": (1, lambda: kinds.StructuredRandom(GREY, (1, 48, 48))),
+    "one pixel": (1, lambda: kinds.SinglePixelCamera(1500, GREY)),
+    "one pixel, slow": (1, lambda: kinds.SinglePixelCamera(800, GREY, fast=False)),
+    "spectral": (3, lambda: cropped(kinds.CompressiveSpectralImaging((3, 63, 63)), 1)),
+    "unmixing": (3, lambda: kinds.HyperSpectralUnmixing(E=3, C=8)),
+    "MRI": (2, lambda: kinds.MRI(lines(), COMPLEX)),
+    "MRI in turns": (2, in_turns),
+    "coils": (2, lambda: kinds.MultiCoilMRI(lines(), coils(), COMPLEX)),
+    "spokes": (2, lambda: kinds.NonCartesianMRI(GREY[1:], 24, 96, coil_maps=coils())),
+    "radio": (1, lambda: kinds.RadioInterferometry(GREY[1:], torch.randn(2, 3000).clamp(-3, 3))),
+    "ultrasound": (1, ultrasound),
+    "tomography": (1, tomography),
+    "tomography, unscaled": (1, lambda: tomography(normalize=False)),
+    "tomography, loose": (1, lambda: tomography(adjoint_via_backprop=False)),
+    "tomography, fan": (1, lambda: tomography(fan_beam=True)),
+    "blur, then holes": (1, lambda: kinds.compose(kinds.BlurFFT(GREY, gaussian()), holes())),
+    "turned": (1, turned_holes),
+    "cropped": (1, lambda: cropped(kinds.Inpainting((1, 60, 60), 0.6), 4)),
+    "scaled holes": (1, lambda: scaled(holes())),
+    "scaled blur": (1, lambda: scaled(kinds.Blur(gaussian(), "reflect"))),
+    "scaled blur by FFT": (1, lambda: scaled(kinds.BlurFFT(GREY, gaussian()))),
+    "scaled noise": (1, lambda: scaled(kinds.Denoising())),
+}
+#: What the model refuses, the shape and dtype of what they measure, and the words of the refusal.
+REFUSED = {
+    "Pansharpen": (lambda: kinds.Pansharpen(COLOUR), (1, *COLOUR), torch.float, "TensorList"),
+    "StackedLinearPhysics": (lambda: holes().stack(holes()), (1, *GREY), torch.float, "TensorList"),
+    "DynamicMRI": (
+        lambda: kinds.DynamicMRI(torch.ones(1, 2, 3, 16, 16)),
+        *((1, 2, 3, 16, 16), torch.float, "must come as a batch"),
+    ),
+    "CompressiveSpectralImaging": (  # its adjoint is right only for odd sizes
+        lambda: kinds.CompressiveSpectralImaging((3, 16, 16)),
+        *((1, 3, 16, 16), torch.float, "not the adjoint"),
+    ),
+    "PtychographyLinearOperator": (
+        lambda: kinds.PtychographyLinearOperator(GREY),
+        *((1, *GREY), torch.cfloat, "as two channels"),
+    ),
+}
+#: Base classes, and those that need a GPU or a library that pip does not have.
+NOT_RUN = {"LinearPhysics", "DecomposablePhysics", "TomographyWithAstra", "PET"}
+
+
+def test_no_linear_physics_is_left_out():
+    classes = (each for each in vars(kinds).values() if isinstance(each, type))
+    linear = {each.__name__ for each in classes if issubclass(each, kinds.LinearPhysics)}
+    assert linear == {type(make()).__name__ for _, make in EVERY.values()} | {*REFUSED} | NOT_RUN
+
+
+@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.filterwarnings("ignore:.*A_adjoint that is off")
+@torch.no_grad()
+def test_pretrained_it_beats_the_pseudo_inverse_at_any_scale(name):
+    channels, make = EVERY[name]
+    physics, clean, model = make(), photographs(channels), SparseReconstructor(pretrained=True)
+    y = physics.A(clean)
+    y = y + 0.01 * y.std() * torch.randn_like(y) * (y != 0)
+    found, trivial = model(y, physics), physics.A_dagger(y)
+    print(name, psnr(found, clean), psnr(trivial, clean))
+    assert not psnr(found, clean) < psnr(trivial, clean) - 0.01
+    assert psnr(1e6 * model(1e-6 * y, physics), found) > 50
+    assert SparseReconstructor(channels, depth=2)(y, physics).isfinite().all()
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_is_no_batch_of_real_pictures_is_refused_by_name(name):
+    make, shape, dtype, words = REFUSED[name]
+    physics = make()
+    with pytest.raises((TypeError, ValueError), match=words):
+        SparseReconstructor(pretrained=True)(physics.A(torch.rand(shape, dtype=dtype)), physics)
+
+
+def test_a_loose_adjoint_gives_a_warning_and_an_exact_one_none():
+    model, clean = SparseReconstructor(depth=1), photographs(1)
+    loose, exact = tomography(adjoint_via_backprop=False), tomography()
+    with pytest.warns(UserWarning, match="A_adjoint that is off"):
+        model(loose.A(clean), loose)
+    with warnings.catch_warnings(action="error"):
+        model(exact.A(clean), exact)
+
+
+@pytest.mark.parametrize("pretrained", [False, True])
+@torch.no_grad()
+def test_tomography_takes_few_products_and_loses_nothing_by_it(pretrained, monkeypatch):
+    physics, model = tomography(), SparseReconstructor(pretrained=pretrained)
+    y, calls, project = physics.A(clean := photographs(1)), [], physics.A
+    y += 0.002 * torch.randn_like(y)
+
+    def slow_prox(z, y, gamma):
+        return physics.prox_l2(z, y, gamma, max_iter=200, tol=1e-6)
+
+    exact = model(y, SimpleNamespace(A=project, A_adjoint=physics.A_adjoint, prox_l2=slow_prox))
+    monkeypatch.setattr(physics, "A", lambda x, **more: calls.append(1) or project(x, **more))
+    found = model(y, physics)
+    print(len(calls), psnr(found, exact))
+    assert len(calls) <= 531 / 3
+    assert psnr(found, clean) > psnr(exact, clean) - 0.05
+
+
+@torch.no_grad()
+def test_as_a_denoiser_it_serves_plug_and_play_and_dpir():
+    model, physics, clean = (
+        SparseReconstructor(pretrained=True),
+        physics_of("blur", 1),
+        photographs(1),
+    )
+    y, optim = physics(clean), deepinv.optim
+    methods = (
+        optim.DPIR(0.01, denoiser=model),
+        optim.HQS(optim.L2(), optim.PnP(model), stepsize=20.0, sigma_denoiser=0.03, max_iter=8),
+        deepinv.models.ArtifactRemoval(model, mode="direct"),
+    )
+    gains = [psnr(method(y, physics), clean) - psnr(y, clean) for method in methods]
+    print(gains)
+    assert min(gains[:2]) > 3
+    assert gains[2] > -0.1

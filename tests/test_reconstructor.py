@@ -11,10 +11,10 @@ from torch.nn import functional
 
 import torch_iista as ti
 from torch_iista.deepinv import SparseReconstructor
+from torch_iista.deepinv.inverse import Invertible
+from torch_iista.lightning.data.measurements import Measurement, Task
 
 TRAINING = Path(__file__).parents[1] / "training"
-_measurements = runpy.run_path(str(TRAINING / "measurements.py"))
-Measurement, Task = _measurements["Measurement"], _measurements["Task"]
 
 
 def pictures(batch=1, channels=1, size=(37, 50)):
@@ -53,8 +53,9 @@ def test_it_follows_the_scale_of_y_and_of_the_physics_and_needs_no_inverse():
 
 
 @pytest.mark.parametrize("size", [(1, 1), (3, 9)])
-def test_tiny_and_blank_pictures_have_finite_gradients(size):
-    model, y = SparseReconstructor(depth=2), torch.rand(3, 1, *size)
+@pytest.mark.parametrize(("shared", "channels"), [(False, 1), (True, 2), (True, 3)])
+def test_tiny_and_blank_pictures_have_finite_gradients(size, shared, channels):
+    model, y = SparseReconstructor(depth=2, shared=shared), torch.rand(3, channels, *size)
     mask = torch.tensor([1.0, 1, 0]).view(3, 1, 1, 1)
     y[1:] = 0
     found = model(y.requires_grad_(), holes(mask))
@@ -112,3 +113,106 @@ def test_the_examples_total_variation_agrees_with_scikit_image(monkeypatch):
     expected = restoration.denoise_tv_chambolle(y[0, 0].numpy(), 0.08, 1e-9, max_num_iter=1000)
     found = total_variation(y, physics, 0.08)[0, 0]
     torch.testing.assert_close(found, torch.tensor(expected), atol=5e-3, rtol=0)
+
+
+def blur(size=(24, 24)):
+    return Measurement([Task("blur", 1.0, 5)] * 2, size)
+
+
+def with_prox(physics, prox):
+    return SimpleNamespace(A=physics.A, A_adjoint=physics.A_adjoint, prox_l2=prox)
+
+
+@pytest.mark.parametrize("error", [ValueError, RuntimeError, NotImplementedError, AttributeError])
+@pytest.mark.filterwarnings("error")
+@torch.no_grad()
+def test_a_prox_that_raises_gives_way_to_our_solver(error):
+    def refuse(z, y, gamma):
+        raise error("not for this gamma")
+
+    model, physics = SparseReconstructor(depth=2), blur()
+    y = physics.measure(pictures(2, size=(24, 24)))
+    found = model(y, with_prox(physics, refuse))
+    torch.testing.assert_close(found, model(y, physics), atol=5e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_a_wrong_prox_gives_way_too_and_is_named():
+    model, physics = SparseReconstructor(depth=2), blur()
+    y = physics.measure(pictures(2, size=(24, 24)))
+    with pytest.warns(UserWarning, match="does not minimise.*slower solver"):
+        found = model(y, with_prox(physics, lambda z, y, gamma: y))
+    torch.testing.assert_close(found, model(y, physics), atol=5e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_a_prox_with_an_absolute_tolerance_does_not_see_the_scale_of_y():
+    def lazy(z, y, gamma):
+        return z if y.norm() < 1e-3 else physics.prox_l2(z, y, gamma)
+
+    model, physics = SparseReconstructor(depth=2), blur()
+    y = physics.measure(pictures(2, size=(24, 24)))
+    found = 1e6 * model(1e-6 * y, with_prox(physics, lazy))
+    torch.testing.assert_close(found, model(y, physics), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+@torch.no_grad()
+def test_an_adjoint_may_be_a_little_off_but_not_far(factor):
+    def off_by(factor):
+        return SimpleNamespace(A=physics.A, A_adjoint=lambda y: factor * physics.A_adjoint(y))
+
+    model, physics = SparseReconstructor(depth=2), blur()
+    y = physics.measure(pictures(2, size=(24, 24)))
+    with pytest.warns(UserWarning, match="A_adjoint that is off"):
+        found = model(y, off_by(factor))
+    torch.testing.assert_close(found, model(y, physics), atol=0.01, rtol=0)
+    with pytest.raises(ValueError, match="not the adjoint"):
+        model(y, off_by(factor**5))
+
+
+@torch.no_grad()
+def test_each_solve_starts_from_the_last():
+    physics = blur()
+    y, gamma = physics.measure(pictures(2, size=(24, 24))), torch.full((2,), 0.002)
+    exact = physics.prox_l2(torch.zeros_like(y), y, 500.0)
+    bare = Invertible(with_prox(physics, None), ti.Convolution(torch.ones(1, 1, 1, 1)), 6)
+    sensing = bare.sensing_for(y)
+    errors = [(sensing.damped_inverse(k * y, gamma) / k - exact).norm() for k in range(1, 9)]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < errors[0] / 2  # from a cold start, they would all be equal
+
+
+def test_a_list_of_tensors_from_deepinv_is_refused_by_name():
+    parts = type("TensorList", (list,), {})([torch.ones(1, 8, 8)] * 2)
+    with pytest.raises(TypeError, match="y is a TensorList"):
+        SparseReconstructor(depth=1)(parts, holes(torch.ones(8, 8)))
+
+
+@torch.no_grad()
+def test_untrained_it_leaves_no_more_of_y_than_the_noise_that_it_is_told():
+    model, y = SparseReconstructor(depth=2), torch.rand(3, 1, 20, 20)
+    sigma = torch.tensor([0.0, 0.01, 5.0])
+    found = model(y, sigma=sigma)
+    torch.testing.assert_close((found - y).flatten(1).std(1)[:2], sigma[:2], atol=1e-3, rtol=0)
+    assert torch.equal(found[2], model(y)[2])
+
+
+@torch.no_grad()
+def test_it_is_called_as_a_denoiser_or_a_reconstructor():
+    model, y = SparseReconstructor(depth=1), torch.rand(2, 1, 12, 12)
+    expected = model(y, holes(torch.ones(12, 12)), sigma=0.02, x_gt=None, compute_metrics=False)
+    for sigma in (0.02, [0.02], torch.tensor(0.02), torch.full((2, 1, 1, 1), 0.02)):
+        torch.testing.assert_close(model(y, sigma), expected, atol=1e-4, rtol=0)
+    from_matrix = model(y.flatten(1), torch.eye(144), 0.02)
+    torch.testing.assert_close(from_matrix, expected, atol=1e-4, rtol=0)
+    with pytest.raises(TypeError, match="sigma was given twice"):
+        model(y, 0.1, sigma=0.1)
+
+
+@pytest.mark.parametrize(
+    "sigma", [-0.1, torch.nan, torch.inf, [0.1] * 3, torch.ones(2, 1, 12, 12), [], "low"]
+)
+def test_a_bad_sigma_is_named(sigma):
+    with pytest.raises((TypeError, ValueError), match="sigma must"):
+        SparseReconstructor(depth=1)(torch.rand(2, 1, 12, 12), sigma=sigma)

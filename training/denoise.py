@@ -1,81 +1,62 @@
 """One `SparseReconstructor` for noise, holes, blur and Fourier lines, beside a U-Net and TV.
 
-Run `python training/denoise.py`, with the extra `images` and PyTorch 2.9 or later. It prints each
-method's PSNR, and draws their pictures.
+Run `python training/denoise.py`, with the extra `images` and PyTorch 2.9 or later. It trains both
+networks briefly, prints each method's PSNR beside the pretrained model's, and draws their pictures.
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import torch
-from fitting import Budget, Restorer, measured, psnr, trained
+from fitting import Budget, trained
 from matplotlib.figure import Figure
-from measurements import Measurement, Task
+from measurements import TASKS, Restorer, measured, middle, psnr, shown
 from restorers import UNet, total_variation
 from skimage import data
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_iista import save
 from torch_iista.deepinv import SparseReconstructor
+from torch_iista.deepinv.reconstructor import PRETRAINED_WIDTH
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.lightning.data import photographs
+from torch_iista.lightning.data.pictures import Pictures
 
 #: For each task, what restores it. Only total variation differs from task to task.
-Method = Callable[[Task], Restorer]
+Method = Callable[[Any], Restorer]
 
-TASKS = (
-    Task("noise", 0, 25),
-    Task("noise", 0, 50),
-    Task("mask", 0.5, 10),
-    Task("mask", 0.2, 5),
-    Task("blur", 1.2, 2),
-    Task("blur", 2, 10),
-    Task("lines", 0.3, 3),
-)
 #: The peak learning rates.
-SPARSE_RATE, UNET_RATE = 0.008, 0.004
+SPARSE_RATE, UNET_RATE = 0.005, 0.004
 SMALLEST = 96
-#: Large pictures are also trained on at these sizes, where they have more detail.
-SCALES, SMALLEST_SCALED = (0.7, 0.5), 150
+untrained = partial(SparseReconstructor, width=PRETRAINED_WIDTH, shared=True)
 
 
 def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:
-    """The training, validation and test photographs. A folder gives some to validation."""
-    training, validation, test = photographs.bundled()
-    if folder:
-        found = photographs.find(folder)
-        validation = found[3 :: max(5, len(found) // 16)]
-        training = [path for path in found if path not in validation]
-        if not validation:
-            raise ValueError(f"{folder} has {len(found)} pictures, but training needs at least 4")
+    """The photographs that tune total variation, and those of the test."""
+    found, validation, test = photographs.bundled()
+    if folder and not (validation := (found := photographs.find(folder))[:: len(found) // 16 + 1]):
+        raise ValueError(f"{folder} has no pictures")
     if test_folder and not (test := photographs.find(test_folder)):
         raise ValueError(f"{test_folder} has no pictures")
-    if shared := {p.resolve() for p in test} & {p.resolve() for p in training + validation}:
+    if shared := {p.resolve() for p in test} & {p.resolve() for p in found + validation}:
         raise ValueError(f"{min(shared)} is among both the training and the test pictures")
-    parts = [photographs.read_all(part, SMALLEST) for part in (training, validation, test)]
-    resize = partial(nn.functional.interpolate, mode="bicubic", antialias=True)
-    smaller = [resize(each[None, None], None, scale)[0, 0] for scale in SCALES for each in parts[0]]
-    parts[0] += [each for each in smaller if min(each.shape) >= SMALLEST_SCALED]
-    return [parts[0], [middle(photo, 256) for photo in parts[1]], parts[2]]
+    tuning, scored = (photographs.read_all(part, SMALLEST) for part in (validation, test))
+    return [[middle(photo, 128) for photo in tuning], scored]
 
 
-def middle(photo: Tensor, side: int) -> Tensor:
-    top, left = (max(0, size - side) // 2 for size in photo.shape)
-    return photo[top : top + side, left : left + side]
-
-
-def tuned_variation(validation: list[Tensor]) -> Method:
+def tuned_variation(validation: list[Tensor], steps: int = 100) -> Method:
     """Total variation, with the weight that validates best for each task, to within 20%."""
 
     @cache
-    def for_task(task: Task) -> Restorer:
+    def for_task(task: Any) -> Restorer:
         def at(power: int) -> Restorer:
-            return partial(total_variation, weight=task.sigma / 255 * 1.2**power)
+            return partial(total_variation, weight=task.sigma / 255 * 1.2**power, steps=steps)
 
-        score, power = cache(lambda power: psnr(at(power), validation, task)), -4
+        score, power = cache(lambda power: psnr(at(power), validation, task)), -8
         for stride in (4, 2, 1):
             while (best := max(power, power - stride, power + stride, key=score)) != power:
                 power = best
@@ -88,7 +69,7 @@ def always(restorer: Restorer) -> Method:
     return lambda task: restorer
 
 
-def averaged(model: Restorer, y: Tensor, physics: Measurement) -> Tensor:
+def averaged(model: Restorer, y: Tensor, physics: Any) -> Tensor:
     """The mean of the model's answers for the picture in its four turns."""
 
     def in_turn(turns: int) -> Tensor:
@@ -98,21 +79,21 @@ def averaged(model: Restorer, y: Tensor, physics: Measurement) -> Tensor:
             A_adjoint=lambda y: there(physics.A_adjoint(y)),
             prox_l2=lambda z, y, gamma: there(physics.prox_l2(back(z), y, gamma)),
         )
-        return back(model(y, turned))  # type: ignore[arg-type]
+        return back(model(y, turned))
 
     return torch.stack([in_turn(turns) for turns in range(4)]).mean(0)
 
 
 @torch.no_grad()
-def draw(methods: dict[str, Method], path: Path) -> None:
-    photo, tasks = torch.tensor(data.camera()[70:198, 176:304] / 255).float(), TASKS[::2]
+def draw(methods: dict[str, Method], path: Path, tasks: Sequence[Any] = TASKS[::2]) -> None:
+    photo = torch.tensor(data.camera()[70:198, 176:304] / 255).float()
     size = (1.75 * (len(methods) + 1), 1.95 * len(tasks))
     figure = Figure(figsize=size, dpi=90, layout="constrained")
     for task, row in zip(tasks, figure.subplots(len(tasks), len(methods) + 1), strict=True):
         y, physics = measured(photo, task, seed=0)
         panels = {str(task): y[0, 0]}
         for name, method in methods.items():
-            restored = method(task)(y, physics)[0, 0].clamp(0, 1)
+            restored = shown(method(task)(y, physics))
             panels[f"{name}, {psnr_db(restored, photo):.1f} dB"] = restored
         for axes, (title, panel) in zip(row, panels.items(), strict=True):
             axes.imshow(panel, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
@@ -123,7 +104,7 @@ def draw(methods: dict[str, Method], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--train", metavar="FOLDER", help="pictures to train and validate on")
+    parser.add_argument("--train", metavar="FOLDER", help="pictures in place of dead leaves")
     parser.add_argument("--test", metavar="FOLDER", help="pictures to score, such as BSD68")
     parser.add_argument("--minutes", type=float, default=0.8, help="of CPU time for each network")
     parser.add_argument("--steps", type=int, help="of the sparse model, in place of --minutes")
@@ -139,7 +120,8 @@ def main() -> None:
             raise ValueError(f"--steps must be at least 1, not {args.steps}")
         if not 0 < args.minutes < float("inf"):
             raise ValueError(f"--minutes must be above 0, not {args.minutes}")
-        training, validation, test = read(args.train, args.test)
+        validation, test = read(args.train, args.test)
+        pictures = Pictures(args.train, channels=[1])
         for folder in filter(None, (args.weights, args.figure.parent)):
             folder.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
@@ -147,15 +129,16 @@ def main() -> None:
 
     torch.set_num_threads(1)  # the batches are too small to share, and time is counted on all
     torch.set_flush_denormal(True)
-    fit = partial(trained, photos=training, folder=args.weights)
+    fit = partial(trained, data=pictures, folder=args.weights)
     budget = Budget(60 * args.minutes, args.steps)
-    model, budget = fit("sparse coding", SparseReconstructor, SPARSE_RATE, budget=budget)
+    model, budget = fit("sparse coding", untrained, SPARSE_RATE, budget=budget)
     if args.weights:
         save(model, args.weights / "reconstructor.safetensors")  # type: ignore[arg-type]
     methods = {"total variation": tuned_variation(validation)}
     if not args.no_cnn:
         methods["U-Net"] = always(fit("U-Net", UNet, UNET_RATE, budget=budget)[0])
     methods["sparse coding"] = always(model)
+    methods["pretrained"] = always(SparseReconstructor(pretrained=True))
     draw(methods, args.figure)
     if args.average:
         methods["4 views"] = always(partial(averaged, model))

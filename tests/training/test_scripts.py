@@ -21,7 +21,7 @@ SCRIPTS = sorted(ROOT.glob("training/**/*.py"))
 #: Imports of what the extra `dev` leaves out. Stand-ins take their place.
 OPTIONAL = re.compile(
     r"(?m)^(?:from|import) "
-    r"((?:alphacsc|sae_lens|spams|sporco|transformers|wfdb|torch_iista.saelens)\S*)"
+    r"((?:alphacsc|deepinv|sae_lens|spams|sporco|transformers|wfdb|torch_iista.saelens)\S*)"
 )
 
 

@@ -21,7 +21,7 @@ from torch_iista.jobs.folder import RunFolder
 from torch_iista.jobs.inputs import Inputs, data_sums, files_of, inputs_of
 from torch_iista.jobs.networks import Makers, key_of, made, require_free_names
 from torch_iista.jobs.options import Options, Source
-from torch_iista.jobs.tasks import NetworkTask, Task
+from torch_iista.jobs.tasks import NetworkTask, PictureTask, Task
 from torch_iista.lightning.losses import LOSSES
 from torch_iista.lightning.trainer import interruptible, quiet
 from torch_iista.lightning.validation import DIVERGENCE
@@ -84,6 +84,8 @@ class Cell:
             task.data.load_state_dict(witness)
         elif isinstance(task, NetworkTask):
             _try_networks(task)
+        elif isinstance(task, PictureTask):
+            raise ValueError("compare does not take the pictures experiment: use train")
         elif set(self.tests) != {self.setting}:
             raise ValueError("train_once needs an experiment that trains unrolled networks")
         for name in _swept_networks(self.setting):

@@ -96,7 +96,8 @@ class Report:
         parts = self.parts()
         body = [page.facts(self.facts), *(page.tag("p", each) for each in self.verdicts)]
         body += [self._html_part(*part) for part in parts.items()]
-        body.append(page.notes([*self.remarks, *self.notes, _L0_NOTE]))
+        has_codes = any("nonzeros" in row for row in self.methods.values())
+        body.append(page.notes([*self.remarks, *self.notes, *[_L0_NOTE] * has_codes]))
         for caption, figure in self.figures.items():
             if caption not in parts:
                 body.append(page.figure(caption, _image(figure)))

@@ -1,4 +1,4 @@
-"""Picture files as upright grey arrays, in which hidden pixels are NaN.
+"""Picture files as upright arrays, in which hidden pixels are NaN.
 
 The first frame is read, from 0 for black to 1 for white, without colour profiles. Grey pictures
 keep their depth, and those with colour or alpha are read at 8 bits.
@@ -28,13 +28,16 @@ _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "PPM")
 _PNG_DEPTH_OFFSET = 24
 
 
-def read_picture(path: Path, check_size: Callable[[int, int], None]) -> np.ndarray:
+def read_picture(
+    path: Path, check_size: Callable[[int, int], None], colour: bool = False
+) -> np.ndarray:
     """Read the first picture in a PNG, JPEG, TIFF, BMP, WebP, PGM or PPM file.
 
     Args:
         path: The file.
         check_size: Called with the width and height before any pixel is decoded. It may raise a
             ``ValueError`` to refuse the picture.
+        colour: Whether to give red, green and blue, as (3, height, width), in place of grey.
 
     Returns:
         A float32 array (height, width), the way up that the picture is shown, from 0 for black to
@@ -48,7 +51,7 @@ def read_picture(path: Path, check_size: Callable[[int, int], None]) -> np.ndarr
         with path.open("rb") as file:
             image = Image.open(file, formats=_FORMATS)
             check_size(*image.size)
-            return _grey(image, file)
+            return _pixels(image, file, colour)
     except Image.UnidentifiedImageError as error:
         raise ValueError(
             f"{path} cannot be used as a picture: it is damaged, or its format or kind of pixel is "
@@ -58,7 +61,7 @@ def read_picture(path: Path, check_size: Callable[[int, int], None]) -> np.ndarr
         raise ValueError(f"{path} cannot be used as a picture: {error}") from error
 
 
-def _grey(image: Image.Image, file: IO[bytes]) -> np.ndarray:
+def _pixels(image: Image.Image, file: IO[bytes], colour: bool) -> np.ndarray:
     if image.format == "TIFF":
         image, samples, (black, white), hidden_value = decode_tiff(image, file)
     else:
@@ -70,20 +73,22 @@ def _grey(image: Image.Image, file: IO[bytes]) -> np.ndarray:
         hidden |= (np.atleast_3d(samples) == hidden_value).all(2)
     # Pillow's conversion to grey would clip pixels that are deeper, or signed.
     if samples.dtype in (np.uint8, np.bool_):
-        samples, (black, white) = _eight_bit_grey(image), (0, 255)
-    grey = (samples.astype(np.float32) - np.float32(black)) / np.float32(white - black)
-    grey[hidden] = np.nan
-    if (grey < 0).any() or (grey > 1).any():
+        samples, (black, white) = _in_eight_bits(image, colour), (0, 255)
+    pixels = (samples.astype(np.float32) - np.float32(black)) / np.float32(white - black)
+    pixels[hidden] = np.nan
+    if (pixels < 0).any() or (pixels > 1).any():
         raise ValueError(f"its pixels do not lie in [0, {max(black, white)}]")
-    return grey
+    if colour:
+        return np.broadcast_to(np.atleast_3d(pixels), (*hidden.shape, 3)).transpose(2, 0, 1).copy()
+    return pixels
 
 
-def _eight_bit_grey(image: Image.Image) -> np.ndarray:
+def _in_eight_bits(image: Image.Image, colour: bool) -> np.ndarray:
     if image.mode == "La":
         return np.asarray(image.getchannel(0))
     if image.mode in ("P", "PA", "LAB"):
         image = image.convert("RGBA")
-    return np.asarray(image.convert("L"))
+    return np.asarray(image.convert("RGB" if colour else "L"))
 
 
 def _alpha(image: Image.Image) -> np.ndarray:

@@ -15,6 +15,7 @@ from rich.measure import Measurement
 from rich.table import Table
 
 from torch_iista.autoencoder import SparseAutoencoder
+from torch_iista.deepinv import SparseReconstructor
 from torch_iista.files.atomic import atomic_path
 from torch_iista.files.options import printable
 from torch_iista.jobs.folder import RunFolder
@@ -112,7 +113,8 @@ def _save(task: Task, folder: RunFolder) -> None:
 
 
 def _is_described(model: Any) -> bool:
-    is_ours = type(model) in (UnrolledNet, SparseAutoencoder) or isinstance(model, SparseBlock)
+    kinds = UnrolledNet, SparseAutoencoder, SparseReconstructor
+    is_ours = type(model) in kinds or isinstance(model, SparseBlock)
     with suppress(TypeError, ValueError):  # as for a user's subclass of a block
         return is_ours and bool(describe(model))
     return False

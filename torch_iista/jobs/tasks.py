@@ -1,4 +1,4 @@
-"""The two kinds of run: what each trains, saves and reports."""
+"""The kinds of run: what each trains, saves and reports."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,6 +8,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torch_iista.evaluation.dictionary import dictionary_curves, examine_dictionary
@@ -22,15 +23,17 @@ from torch_iista.evaluation.thresholds import code_and_thresholds, pass_inside
 from torch_iista.evaluation.verdict import PARTS, verdict
 from torch_iista.lightning.data import EXPERIMENTS, Collection, Experiment
 from torch_iista.lightning.data.base import Batch
+from torch_iista.lightning.data.pictures import Pictures
 from torch_iista.lightning.data.stepped import SteppedData
 from torch_iista.lightning.dictionary_module import DictionaryModule
 from torch_iista.lightning.module import UnrolledModule
+from torch_iista.lightning.picture_module import NAME, PictureModule, psnrs
 from torch_iista.lightning.recipes import RECIPES
 from torch_iista.network import UnrolledNet
 
 Models = Mapping[str, Any]
 #: Every name under which a run may save a model.
-MODEL_NAMES = (*RECIPES, "coder")
+MODEL_NAMES = (*RECIPES, "coder", NAME)
 #: The report counts firing on this many training signals, or on fewer if they are long.
 _SAMPLE_SIGNALS, _SAMPLE_NUMBERS = 2**15, 2**25
 #: The test signals of which a controller's figure shows one.
@@ -45,7 +48,7 @@ class Task(ABC):
     """A LightningModule with its data. Training, resuming and writing are the same for all."""
 
     #: The LightningModule, whose arguments are the `--model` options.
-    module: ClassVar[type[UnrolledModule | DictionaryModule]]
+    module: ClassVar[type[UnrolledModule | DictionaryModule | PictureModule]]
 
     def __init__(self, options: Mapping[str, Any], data: Any) -> None:
         self.model, self.data = self.module(**options), data
@@ -272,8 +275,51 @@ class DictionaryTask(Task):
         )
 
 
+class PictureTask(Task):
+    """A reconstructor."""
+
+    module = PictureModule
+    model: PictureModule
+    data: Pictures
+
+    def __init__(self, options: Mapping[str, Any], data: Any) -> None:
+        super().__init__(options, data)
+        self.start = deepcopy(self.model.net)
+
+    def models(self) -> Models:
+        return {NAME: self.model.net}
+
+    def report(self) -> Report:
+        keeper, batches = self.model.keeper, self.data.test_batches
+        kinds = np.concatenate([batch.kinds for batch in batches])
+        report = Report("A reconstructor, tested on held-out pictures", self.data.facts())
+        report.facts["start"] = self.model.start
+        report.facts["training"] = f"{self._length(keeper.steps[-1])}, seed {self.data.seed}"
+        for name, net in (("before", self.start), ("trained", self.model.net)):
+            scores = np.concatenate(psnrs(net, batches))
+            each = (f"{k} {scores[kinds == k].mean():.2f}" for k in self.data.kinds if k in kinds)
+            report.methods[name] = {"psnr_db": float(scores.mean()), "setting": ", ".join(each)}
+        report.verdicts.append(
+            f"The weights of step {keeper.best_step(NAME):,} did best on the validation pictures, "
+            "and were kept."
+        )
+        report.notes.append(f"A PSNR is the mean over {len(kinds)} crops, each capped at 50 dB.")
+        curve = [-score for score in keeper.scores[NAME]]
+        report.figures["Training"] = training_curves(keeper.steps, {NAME: curve}, "PSNR, dB")
+        report.training = {"steps": keeper.steps, "validation_psnr_db": curve}
+        return report
+
+    def progress(self, scores: Mapping[str, float]) -> str:
+        return f"PSNR {scores['psnr_db']:.2f} dB"
+
+    def kept(self) -> str | None:
+        keeper = self.model.keeper
+        return f"{NAME} at step {keeper.best_step(NAME)}" if keeper.best else None
+
+
 #: For each `--experiment`, the kind of run and the data module.
 TASKS: dict[str, tuple[type[Task], type[SteppedData[Any]]]] = {
     **{name: (NetworkTask, data) for name, data in EXPERIMENTS.items()},
     "dictionary": (DictionaryTask, Collection),
+    "pictures": (PictureTask, Pictures),
 }

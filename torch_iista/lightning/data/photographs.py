@@ -1,4 +1,4 @@
-"""Picture files as grey arrays in [0, 1], and random patches of them."""
+"""Picture files as arrays in [0, 1], and random patches of them."""
 
 import warnings
 from collections.abc import Sequence
@@ -59,7 +59,7 @@ def in_parts(folder: str | None, random: Generator, held_out: float, most: int) 
     return [[found[index] for index in part] for part in parts]
 
 
-def read_all(paths: Sequence[Path], smallest: int) -> list[Tensor]:
+def read_all(paths: Sequence[Path], smallest: int, colour: bool = False) -> list[Tensor]:
     """Read pictures as upright grey tensors (height, width), from 0 for black to 1 for white.
 
     A picture with transparent pixels is cut to its largest opaque rectangle, with a warning, so
@@ -68,26 +68,30 @@ def read_all(paths: Sequence[Path], smallest: int) -> list[Tensor]:
     Args:
         paths: The files.
         smallest: The least height and width that a picture may have, which is a patch's side.
+        colour: Whether to read them as (3, height, width) instead.
     """
     pictures, cut, pixels = [], [], 0
 
     def check_size(width: int, height: int) -> None:
-        check_bytes(4 * (pixels + width * height), "with those before it, this picture")
+        numbers = pixels + width * height * (3 if colour else 1)
+        check_bytes(4 * numbers, "with those before it, this picture")
         if min(width, height) < smallest:
             raise ValueError(f"its size {width, height} is under a patch's side, {smallest}")
 
     for path in paths:
-        grey = read_picture(path, check_size)
-        if (hidden := np.isnan(grey)).any():
-            grey = grey[_largest_rectangle(~hidden, smallest)].copy()
+        picture = read_picture(path, check_size, colour)
+        if (hidden := np.isnan(picture)).any():
+            picture = picture[
+                (..., *_largest_rectangle(~hidden[0] if colour else ~hidden, smallest))
+            ].copy()
             cut.append(path)
-        if not grey.size:
+        if not picture.size:
             raise ValueError(
                 f"{path} cannot be used as a picture: every patch of side {smallest} in it has "
                 "transparent pixels. Remove the file, or save it without transparency."
             )
-        pixels += grey.size
-        pictures.append(torch.from_numpy(grey))
+        pixels += picture.size
+        pictures.append(torch.from_numpy(picture))
     if cut:
         others = f" and {len(cut) - 1} more" if len(cut) > 1 else ""
         warnings.warn(
@@ -123,13 +127,14 @@ class PatchSampler:
     Calling it with a random generator and a count gives that many patches, each as one row.
 
     Args:
-        pictures: Grey pictures (height, width), none with a side under ``side``.
+        pictures: Each is (height, width), or each has channels first. None has a side under
+            ``side``.
         side: The height and width of a patch.
     """
 
     def __init__(self, pictures: Sequence[Tensor], side: int) -> None:
-        self.side, self.pixels = side, torch.cat([picture.flatten() for picture in pictures])
-        self.shapes = np.array([picture.shape for picture in pictures])
+        self.side, self.pixels = side, torch.cat([picture.flatten(-2) for picture in pictures], -1)
+        self.shapes = np.array([picture.shape[-2:] for picture in pictures])
         self.offsets = self.shapes.prod(1).cumsum() - self.shapes.prod(1)
         grid = np.indices((side, side))
         turns = [np.rot90(each, k, (1, 2)) for each in (grid, grid[:, ::-1]) for k in range(4)]
@@ -141,4 +146,5 @@ class PatchSampler:
         top, left = random.integers(self.shapes[picture] - self.side + 1).T
         width = self.shapes[picture, 1]
         corner = self.offsets[picture] + top * width + left
-        return self.pixels[corner[:, None] + self.rows[turn] * width[:, None] + self.columns[turn]]
+        places = corner[:, None] + self.rows[turn] * width[:, None] + self.columns[turn]
+        return self.pixels[..., places].movedim(-2, 0).flatten(1)
