@@ -6,6 +6,6 @@ data:
   count: 3000
   steps_per_epoch: 1000
 trainer:
-  max_steps: 27000
+  max_steps: 22000
   # Only the gates' convolutions run in it. On a CPU without bfloat16, 32-true is quicker.
   precision: bf16-mixed

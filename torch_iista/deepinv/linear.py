@@ -28,11 +28,14 @@ class Given:
     #: The smooth fit, and its local mean.
     first: Tensor
     mean: Tensor
+    #: What that mean leaves of y, for the codes to explain.
+    detail: Tensor
 
     @classmethod
     def of(cls, sensing: Sensing, y: Tensor, sigma: Tensor | None) -> "Given":
         first = smooth_fit(sensing, y)
-        return cls(sensing, y, sigma, first, local_mean(first))
+        mean = local_mean(first)
+        return cls(sensing, y, sigma, first, mean, y - sensing(mean))
 
 
 def smooth_fit(sensing: Sensing, y: Tensor) -> Tensor:

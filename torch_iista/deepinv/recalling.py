@@ -27,6 +27,10 @@ class RecallingState(StandardState):
     #: The logarithms of the picture's size and, if that is known, of the noise's.
     landmarks: Tensor
 
+    @property
+    def knows_noise(self) -> bool:
+        return self.landmarks.shape[1] > 1
+
 
 class Recalling(SelfTuning):
     """Like `Gate`, it fades a coefficient in around a threshold that its neighbours can move.
@@ -61,7 +65,7 @@ class Recalling(SelfTuning):
 
     def advance(self, loss: StandardDescent, state: Any, g: Tensor, gains: Gains) -> Any:
         """The floor takes a noise that is given as the least, however small the residual is."""
-        if state.landmarks.shape[1] > 1:
+        if state.knows_noise:
             noise = state.landmarks[:, 1].exp().view_as(state.units) * STRIDE**2 / FILTERS
             loss = copy_with(loss, least_power=noise**2)
         return super().advance(loss, state, g, gains)
@@ -85,10 +89,13 @@ class Recalling(SelfTuning):
             if has_sides:
                 evidence = evidence + self.gather_sides(side_size.log1p())
             evidence = state.memory.add(evidence, alpha=2).relu()
-            overall = evidence.tanh().mean((1, 2), dtype=z.dtype)
+            overall = 2 * evidence.tanh().mean((1, 2), dtype=z.dtype) - 1
+        # This shows how much white noise there is. With it, the model would overrule a given σ,
+        # and so fail in plug-and-play, whose noise is not white.
+        overall = overall * (not state.knows_noise)
         clues = (state.landmarks - level.flatten(1).log()) / 2
         clues = functional.pad(clues, (0, 2 - clues.shape[1]))
-        summary = state.summary + self.survey(torch.cat([2 * overall - 1, state.summary, clues], 1))
+        summary = state.summary + self.survey(torch.cat([overall, state.summary, clues], 1))
         told = self.tell(summary)[:, None, None].to(evidence.dtype)
         with _precision_of(state):
             memory = self.spread(evidence.movedim(-1, 1)).movedim(1, -1) + told

@@ -121,15 +121,14 @@ class SparseReconstructor(nn.Module):
             A: Any = problem.operator
             given = Given.of(A.sensing, problem.y, _noise_levels(sigma, A.sensing.zeros))
             D = self.form.dictionary(self.filters.detach(), given)
-            detail = problem.y - A.sensing(given.mean)
 
             def with_filters(offset: Any) -> Any:
                 own = D.with_bank(NearlyTight(self.filters + offset))
                 operator = copy_with(A, dictionary=own, code_ndim=D.code_ndim)
-                return copy_with(problem, operator=operator, y=detail)
+                return copy_with(problem, operator=operator, y=given.detail)
 
             common = with_filters(0.0)
-            traits, frame = Traits.of(common.operator, detail), common.operator.dictionary
+            frame, traits = common.operator.dictionary, Traits.of(common.operator, given.detail)
             units = common.whitened.units
             x = frame.adjoint((given.first - given.mean) / A.sensing.for_each_signal(units))
             x = x / frame.squared_norm

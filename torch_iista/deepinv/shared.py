@@ -5,6 +5,7 @@ summary of each picture passes from layer to layer. It starts from what Φ and y
 each layer sees, and sets the gains and the last step.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from torch_iista.deepinv.stage import Traits, self_tuning_layer
 from torch_iista.layers.rules.self_tuning import StandardState
 from torch_iista.operators import Convolution
 from torch_iista.problems import Problem
-from torch_iista.support.tensors import rms, safe_divisor
+from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 
 #: The least damping of the last step, as a share of ‖Φ‖².
 _LEAST_DAMPING = 1e-4
@@ -107,6 +108,7 @@ class Shared(nn.Module):
         """A step towards the measurements: nearly the whole way if they seem to be exact."""
         sensing, sizes = given.sensing, _Sizes.of(given, traits)
         residual, largest = given.y - sensing(picture), sensing.spectrum.largest
+        _warn_of_divergence(residual, given)
         least = 1e-4 * sizes.picture
         left = (rms(sensing.adjoint(residual), 3) / largest)[:, None] + least
         detail = rms(given.first - given.mean, 3)[:, None] + least
@@ -117,3 +119,15 @@ class Shared(nn.Module):
             residual, largest * ((damping - 3).sigmoid() + _LEAST_DAMPING)
         )
         return picture + sensing.for_each_signal((share - 2).sigmoid()) * step
+
+
+def _warn_of_divergence(residual: Tensor, given: Given) -> None:
+    """Learned steps have no bound, and the last step would hide that they went astray."""
+    left, detail, whole = (rms(each, each.ndim - 1) for each in (residual, given.detail, given.y))
+    if is_concrete(left) and not (left <= 2 * detail + 1e-3 * whole).all():
+        warnings.warn(
+            "the layers diverged: their picture fits y far worse than a blurred one does. This "
+            "physics may be unlike any that the weights were trained on, so train them on it, or "
+            "use the untrained SparseReconstructor()",
+            stacklevel=2,
+        )

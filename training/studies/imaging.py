@@ -226,7 +226,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("validation")
     parser.add_argument("test")
-    parser.add_argument("--steps", type=int, default=2000, help="of the short trainings")
+    parser.add_argument("--steps", type=int, default=1500, help="of the short trainings")
     parser.add_argument("--precision", default="bf16-mixed", help="of the short trainings")
     parser.add_argument("--side", type=int, default=192, help="of the middle that is scored")
     parser.add_argument("--cache", type=Path, default="runs/imaging")

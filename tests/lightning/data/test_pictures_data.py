@@ -12,7 +12,7 @@ from torch_iista.lightning.data.measurements import Measurement, Task
 from torch_iista.lightning.data.pictures import MIX, Pictures
 
 AMOUNTS = {"mask": 0.5, "samples": 0.5, "holes": 3, "blur": 1, "streak": 3, "shake": 4}
-AMOUNTS |= {"noise": 0, "mosaic": 1, "smaller": 3, "lines": 0.5, "angles": 4}
+AMOUNTS |= {"noise": 0, "mosaic": 1, "smaller": 3, "lines": 0.5, "scattered": 0.5, "angles": 4}
 
 
 @pytest.mark.parametrize("kind", AMOUNTS)
@@ -48,7 +48,7 @@ def test_batches_follow_the_step_and_hold_every_kind():
     batches = [data.batch(step) for step in range(100)]
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(data.batch(7).y, batches[7].y)
-    assert {kind for each in batches for kind in each.kinds} == {*MIX, "ripples"}
+    assert {kind for each in batches for kind in each.kinds} == MIX.keys()
     assert {each.clean.shape[1] for each in batches} == {1, 2, 3}
     assert all(each.y.isfinite().all() for each in batches)
 

@@ -11,7 +11,6 @@ from torch.nn import functional
 
 _WORDS = {
     "noise": "noise",
-    "ripples": "noise in a band",
     "mask": "{:.0%} of pixels",
     "samples": "{:.0%} of each channel's pixels",
     "holes": "holes of up to {:g} pixels",
@@ -21,9 +20,12 @@ _WORDS = {
     "shake": "shake {:g}",
     "smaller": "smaller by {:g}",
     "lines": "{:.0%} of Fourier lines",
+    "scattered": "{:.0%} of frequencies",
     "angles": "tomography from {:g} angles",
 }
-_LEAVING_PIXELS_APART = ("noise", "ripples", "mask", "samples", "holes", "mosaic")
+_LEAVING_PIXELS_APART = ("noise", "mask", "samples", "holes", "mosaic")
+#: A matrix without negative entries, as of a large tomogram, weighs the mean up to so much more.
+_FAVOURING_THE_MEAN = {"scattered": 50.0, "angles": 4.0}
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,7 @@ class Measurement:
             torch.stack(list(each))[:, None, :, :kept] for each in (responses, powers)
         )
         self.sigma = torch.tensor([task.sigma / 255 for task in tasks]).view(-1, 1, 1, 1)
-        self.is_in_fourier = torch.tensor([task.kind == "lines" for task in tasks])
-        self.bands = {i: _band(*size) for i, task in enumerate(tasks) if task.kind == "ripples"}
+        self.is_in_fourier = torch.tensor([task.kind in ("lines", "scattered") for task in tasks])
 
     def to(self, device: torch.device | str) -> "Measurement":
         """Moves it in place, as Lightning does with a batch."""
@@ -76,10 +77,9 @@ class Measurement:
     def measure(self, clean: Tensor) -> Tensor:
         """Only what is measured gets noise. As in the literature, it is not clipped or rounded."""
         noise = self.sigma * torch.randn_like(clean)
-        for place, band in self.bands.items():
-            noise[place] = fft.ifft2(band * fft.fft2(noise[place])).real
         in_fourier = self.is_in_fourier.view(-1, 1, 1, 1)
-        return self.A(clean) + torch.where(in_fourier, self.A(noise), self.mask * noise)
+        where_measured = self._filtered(noise, self.response.abs().sign())
+        return self.A(clean) + torch.where(in_fourier, where_measured, self.mask * noise)
 
     def A(self, picture: Tensor) -> Tensor:
         return self.mask * self._filtered(picture, self.response)
@@ -138,17 +138,15 @@ def _response(task: Task, is_complex: bool, height: int, width: int) -> Tensor:
         response *= _of_taps(taps, rows) * _of_taps(taps, columns)
     elif task.kind == "lines":
         response *= _lines(width, amount, is_complex)
+    elif task.kind == "scattered":  # which is like a random matrix
+        drawn = torch.rand(height, width)
+        response *= (drawn if is_complex else (drawn + _mirrored(drawn)) % 1) < amount
+        response[0, 0] = 1
     elif task.kind == "angles":
         response *= _spokes(amount, rows * height, columns * width)
+    if task.kind in _FAVOURING_THE_MEAN and torch.rand(()) < 0.5:
+        response[0, 0] *= _FAVOURING_THE_MEAN[task.kind] ** torch.rand(())
     return response
-
-
-def _band(height: int, width: int) -> Tensor:
-    """What undoing a blur makes of white noise. A plug-and-play denoiser is told only its peak."""
-    kind, least, most = ("blur", 0.6, 3) if torch.rand(()) < 0.6 else ("shake", 3, 25)
-    blur = Task(kind, least * (most / least) ** float(torch.rand(())), 0)
-    gain = _response(blur, False, height, width).abs() * 50 ** torch.rand(())
-    return 2 * gain / (1 + gain**2)
 
 
 def _aliased_power(task: Task, response: Tensor) -> Tensor:
@@ -204,4 +202,8 @@ def _spokes(count: float, rows: Tensor, columns: Tensor) -> Tensor:
     angles = (torch.arange(round(count)) + torch.rand(())) * math.pi / round(count)
     distances = rows[..., None] * angles.cos() - columns[..., None] * angles.sin()
     power = (-2 * distances**2).exp().mean(-1)
-    return ((power + power.flip(0, 1).roll((1, 1), (0, 1))) / 2).sqrt()
+    return ((power + _mirrored(power)) / 2).sqrt()
+
+
+def _mirrored(spectrum: Tensor) -> Tensor:
+    return spectrum.flip(0, 1).roll((1, 1), (0, 1))

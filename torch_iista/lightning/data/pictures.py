@@ -28,6 +28,7 @@ MIX = {
     "shake": ((7, 1, 7), (3, 25), (0.7, 20)),
     "smaller": ((13, 2, 13), (2, 4), (0.7, 20)),
     "lines": ((8, 70, 1), (0.12, 0.6), (0.7, 25)),
+    "scattered": ((5, 5, 1), (0.08, 0.6), (0.7, 20)),
     "angles": ((7, 8, 1), (8, 90), (0.03, 2)),
 }
 #: The share of measurements that are exact, and of batches whose noise the model is told.
@@ -59,7 +60,7 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
             pictures with a simulated phase. By default, all that the pictures can give, but 2 only
             without a folder.
         kinds: The measurements, by default all of: noise, mask, samples, holes, mosaic, blur,
-            shake, smaller, lines and angles.
+            shake, smaller, lines, scattered and angles.
         crop: The side of a crop. It is a multiple of 12, so that it can be made smaller.
         batch_size: Grey crops in each step. A step with more channels takes half as many.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
@@ -140,13 +141,12 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
                 clean = (clean * torch.tensor(_LUMA).view(3, 1, 1)).sum(1, keepdim=True)
             if channels == 2:
                 clean = torch.stack([_as_in_mri(each[0]) for each in clean])
-            is_told = random.random() < _TOLD
-            physics, tasks = self._physics(random, count, channels, is_told)
-            sigma = physics.sigma.flatten() if is_told else None
+            physics, tasks = self._physics(random, count, channels)
+            sigma = physics.sigma.flatten() if random.random() < _TOLD else None
             return Measured(clean, physics.measure(clean), physics, sigma, [t.kind for t in tasks])
 
     def _physics(
-        self, random: Generator, count: int, channels: int, is_told: bool
+        self, random: Generator, count: int, channels: int
     ) -> tuple[Measurement, list[Task]]:
         kinds, odds, margin = self.kinds, self._odds(channels), 0
         blurs = [kind for kind in kinds if kind in ("blur", "shake")]
@@ -154,23 +154,20 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
             kinds, odds = blurs, [1.0] * len(blurs)
             margin = int(random.integers(1, self.crop // 8 + 1))
         picked = torch.multinomial(torch.tensor(odds), count, replacement=True)
-        tasks = [_task(random, kinds[each], is_told) for each in picked]
+        tasks = [_task(random, kinds[each]) for each in picked]
         return Measurement(tasks, (self.crop, self.crop), channels, margin), tasks
 
     def _odds(self, channels: int) -> list[float]:
         return [float(MIX[kind][0][channels - 1]) for kind in self.kinds]
 
 
-def _task(random: Generator, kind: str, is_told: bool) -> Task:
+def _task(random: Generator, kind: str) -> Task:
     def between(low: float, high: float) -> float:
         return math.exp(random.uniform(math.log(low), math.log(high)))
 
     _, (low, high), noise = MIX[kind]
     if kind == "noise":  # the usual range, faint noise or strong noise
         noise = (noise, (0.5, 10), (60, 110))[random.choice(3, p=(0.58, 0.34, 0.08))]
-        # White noise shows its own level, so with that alone the model would learn to ignore σ.
-        if is_told and random.random() < 0.4:
-            return Task("ripples", 0, between(*noise))
     is_exact = random.random() < _EXACT / (5 if kind == "noise" else 1)
     is_whole = kind in ("noise", "mosaic", "smaller")
     amount = int(random.integers(low, high + 1)) if is_whole else between(low, high)  # type: ignore[call-overload]
