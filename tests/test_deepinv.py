@@ -325,3 +325,13 @@ def test_as_a_denoiser_it_serves_plug_and_play_and_dpir():
     print(gains)
     assert min(gains[:2]) > 3
     assert gains[2] > -0.1
+
+
+@torch.no_grad()
+def test_a_subclass_serves_where_a_true_denoiser_is_needed():
+    class Denoiser(SparseReconstructor, deepinv.models.Denoiser):
+        pass
+
+    y = 0.02 * torch.poisson((clean := photographs(1)) / 0.02)
+    found = deepinv.models.AnscombeDenoiser(Denoiser(pretrained=True))(y, 0.0, gain=0.02)
+    assert psnr(found, clean) > psnr(y, clean) + 2

@@ -21,7 +21,6 @@ from torch import Tensor
 
 from torch_iista import save
 from torch_iista.deepinv import SparseReconstructor
-from torch_iista.deepinv.reconstructor import PRETRAINED_WIDTH
 from torch_iista.evaluation.metrics import psnr_db
 from torch_iista.lightning.data import photographs
 from torch_iista.lightning.data.pictures import Pictures
@@ -32,7 +31,7 @@ Method = Callable[[Any], Restorer]
 #: The peak learning rates.
 SPARSE_RATE, UNET_RATE = 0.005, 0.004
 SMALLEST = 96
-untrained = partial(SparseReconstructor, width=PRETRAINED_WIDTH, shared=True)
+untrained = partial(SparseReconstructor, shared=True)
 
 
 def read(folder: str | None, test_folder: str | None) -> list[list[Tensor]]:

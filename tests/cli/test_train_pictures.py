@@ -77,3 +77,13 @@ def test_a_run_that_diverges_keeps_its_best_weights(cli):
 
 def test_compare_says_that_it_does_not_take_pictures(cli):
     assert "use train" in cli(f"{SMALL.replace('train ', 'compare ')} --out run")[2]
+
+
+def test_the_model_that_a_run_starts_from_is_one_of_its_inputs(cli):
+    assert cli(f"{SMALL} --out first")[0] == 0
+    start = "first/reconstructor.safetensors"
+    line = f"{SHORT} --experiment pictures --data.count 2 --model.start {start}"
+    assert "which it reads" in cli(f"{line} --out first --overwrite")[2]
+    assert cli(f"{line} --out second")[0] == 0
+    ti.save(PictureModule.load_from_checkpoint("second/checkpoints/last.ckpt").net, start)
+    assert "has changed" in cli("train --out second --resume")[2]

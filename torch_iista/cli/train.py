@@ -5,7 +5,7 @@ import argparse
 from torch_iista.cli.run_options import notify, required_out, resume_command, run_parser, split
 from torch_iista.jobs import job
 from torch_iista.jobs.folder import RunFolder
-from torch_iista.jobs.inputs import inputs_of
+from torch_iista.jobs.inputs import files_of, inputs_of
 from torch_iista.jobs.options import Options, Source
 from torch_iista.lightning.trainer import quiet
 
@@ -35,7 +35,9 @@ def _train(options: Options, folder: RunFolder, run: argparse.Namespace) -> None
         inputs = inputs_of(options, task)
         if run.resume and folder.checkpoint.exists():
             folder.require_inputs(inputs)
-        folder.start(options.text(), resume=run.resume, overwrite=run.overwrite)
+        folder.start(
+            options.text(), resume=run.resume, overwrite=run.overwrite, needed=files_of(options)
+        )
         if not folder.checkpoint.exists():  # then it starts afresh
             folder.inputs.unlink(missing_ok=True)
         folder.note_inputs(inputs)

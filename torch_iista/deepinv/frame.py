@@ -54,7 +54,7 @@ class AnyChannels(Convolution):
 
     def bind(self, y: Tensor) -> Convolution:
         if y.ndim < 3:
-            raise ValueError(f"y must have shape (..., channels, height, width), not {y.shape[:]}")
+            raise ValueError("pictures must come as a batch (batch, channels, height, width)")
         return super().bind(y[..., :1, :, :])
 
 

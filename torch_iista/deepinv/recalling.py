@@ -1,5 +1,6 @@
 """The self-tuning rule with a learned shrinkage that remembers what earlier layers have seen."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -113,9 +114,9 @@ class Recalling(SelfTuning):
         return {"x": x.movedim(-1, 2), "memory": memory, "summary": summary}
 
 
-def _precision_of(state: RecallingState) -> torch.autocast:
-    half = state.memory.dtype if state.memory.dtype != state.x.dtype else None
-    return torch.autocast(state.x.device.type, half, enabled=half is not None)
+def _precision_of(state: RecallingState) -> AbstractContextManager[Any]:
+    is_half = state.memory.dtype != state.x.dtype
+    return torch.autocast(state.x.device.type, state.memory.dtype) if is_half else nullcontext()
 
 
 def perceptron(inputs: int, outputs: int) -> nn.Sequential:

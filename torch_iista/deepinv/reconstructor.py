@@ -1,5 +1,6 @@
 """One network that restores a picture from any linear measurement of it."""
 
+import warnings
 from importlib.resources import files
 from numbers import Real
 from typing import Any
@@ -40,9 +41,9 @@ class SparseReconstructor(nn.Module):
         channels: 1 for grey, 3 for colour, or 2 for the real and imaginary parts of MRI.
         depth: the number of layers.
         width: the channels of the small network in each layer by which neighbouring
-            coefficients move each other's thresholds.
+            coefficients move each other's thresholds. By default 32, or 64 if it is `shared`.
         pretrained: whether to take the package's weights, which were trained on synthetic pictures.
-            They have their own depth and width, and are `shared`.
+            Such a model is `shared`, has the default depth and width, and is in evaluation mode.
         shared: whether one set of weights serves pictures with any number of channels. That form
             also learns a last step towards the measurements, and how to use `sigma`.
 
@@ -57,26 +58,27 @@ class SparseReconstructor(nn.Module):
         self,
         channels: int = 1,
         depth: int = 8,
-        width: int = 32,
+        width: int | None = None,
         pretrained: bool = False,
         *,
         shared: bool = False,
     ) -> None:
         super().__init__()
+        if width is None:
+            width = PRETRAINED_WIDTH if shared or pretrained else 32
         require_counts(channels=channels, depth=depth, width=width)
         if not isinstance(pretrained, bool | np.bool_):
             raise TypeError(
                 f"pretrained must be True or False, not {pretrained!r}. "
                 "torch_iista.load opens a model file"
             )
-        if pretrained and (depth != PRETRAINED_DEPTH or width not in (32, PRETRAINED_WIDTH)):
+        if pretrained and (depth, width) != (PRETRAINED_DEPTH, PRETRAINED_WIDTH):
             raise ValueError(
                 f"the pretrained weights have depth {PRETRAINED_DEPTH} and width "
                 f"{PRETRAINED_WIDTH}: leave out depth and width"
             )
         self.form: Joint | Shared = Shared() if shared or pretrained else Joint()
         self.filters = nn.Parameter(self.form.filters_for(channels))
-        width = PRETRAINED_WIDTH if pretrained else width
         self.stages = nn.ModuleList(
             self.form.stage(self.filters, width, place == 0, place == depth - 1)
             for place in range(depth)
@@ -84,6 +86,7 @@ class SparseReconstructor(nn.Module):
         self.decoder_offset = nn.Parameter(torch.zeros_like(self.filters))
         if pretrained:
             self.load_state_dict(safetensors.torch.load(WEIGHTS.read_bytes()))
+            self.eval()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -153,10 +156,18 @@ class SparseReconstructor(nn.Module):
                 f"takes them in shape {tuple(pictures.shape)}"
             )
         if pictures.dtype != self.filters.dtype:
-            remedy = "hold real and imaginary parts as two channels"
+            remedy = "convert one of them, as by y.float() or model.float()"
+            if pictures.is_complex():
+                remedy = "hold real and imaginary parts as two channels"
             raise ValueError(
                 f"the model is in {self.filters.dtype}, but y and physics make {pictures.dtype} "
-                f"pictures: {remedy if pictures.is_complex() else 'convert one of them'}"
+                f"pictures: {remedy}"
+            )
+        if pictures.shape[1] > 4 >= pictures.shape[3]:
+            warnings.warn(
+                f"pictures of shape {tuple(pictures.shape)} are taken as (batch, channels, height, "
+                "width). If their channels come last, use movedim(-1, 1)",
+                stacklevel=2,
             )
         return problem
 
@@ -187,7 +198,7 @@ def _noise_levels(sigma: Any, pictures: Tensor) -> Tensor | None:
     if levels.numel() != 1 and not len(pictures) == len(levels) == levels.numel():
         raise ValueError(
             f"sigma must be one number, or one for each of the {len(pictures)} pictures, but has "
-            f"shape {tuple(levels.shape)}"
+            f"shape {tuple(levels.shape)}. A mask is no physics: that needs A and A_adjoint"
         )
     if levels.is_complex() or not (levels.isfinite() & (levels >= 0)).all():
         raise ValueError(f"sigma must be finite and at least 0, not {levels.flatten().tolist()}")

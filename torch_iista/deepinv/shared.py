@@ -1,8 +1,8 @@
 """The form of `SparseReconstructor` whose weights serve any number of channels.
 
-Grey filters code each part of a picture: its brightness, and the sides, which are its hues. A small
-summary of each picture passes from layer to layer. It starts from what Φ and y show, gathers what
-each layer sees, and sets the gains and the last step.
+Grey filters code each part of a picture: first its brightness, and then its *sides*, which are its
+hues or what is out of phase. A small summary of each picture passes from layer to layer. It starts
+from what Φ and y show, gathers what each layer sees, and sets the gains and the last step.
 """
 
 import warnings
@@ -19,6 +19,7 @@ from torch_iista.deepinv.recalling import SUMMARY, Recalling, RecallingState, at
 from torch_iista.deepinv.stage import Traits, self_tuning_layer
 from torch_iista.layers.rules.self_tuning import StandardState
 from torch_iista.operators import Convolution
+from torch_iista.operators.spectrum import signs
 from torch_iista.problems import Problem
 from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 
@@ -68,7 +69,11 @@ class _Sizes:
 
 
 class Shared(nn.Module):
-    """Its methods are those of `Joint`. Their constants bring the networks' inputs near 0."""
+    """It has the methods of `Joint`, and two small networks.
+
+    `brief` makes the first summary, and `judge` sets the last step. Both are given logarithms of
+    ratios, in which a constant makes the usual ratio about 1.
+    """
 
     stage, bare_steps = SteeredStage, STEPS
 
@@ -114,11 +119,22 @@ class Shared(nn.Module):
         detail = rms(given.first - given.mean, 3)[:, None] + least
         ratios = torch.cat([30 * left / sizes.picture, 3 * left / detail, left / sizes.noise], 1)
         clues = ratios.log() * ratios.new_tensor([1, 1, sizes.is_known]) / 2
-        share, damping = (3 * self.judge(torch.cat([state.summary, clues], 1))).unbind(1)
-        step = sensing.damped_inverse(
-            residual, largest * ((damping - 3).sigmoid() + _LEAST_DAMPING)
-        )
-        return picture + sensing.for_each_signal((share - 2).sigmoid()) * step
+        judged = 3 * self.judge(torch.cat([state.summary, clues], 1))
+        kept, damping = (2 - judged[:, 0]).sigmoid(), (judged[:, 1] - 3).sigmoid()
+        if sizes.is_known and not self.training:  # in training, it must learn to do without this
+            most = _share_of_noise(residual, given)
+            kept, damping = kept.minimum(most), damping * most
+        step = sensing.damped_inverse(residual, largest * (damping + _LEAST_DAMPING))
+        return picture + sensing.for_each_signal(1 - kept) * step
+
+
+def _share_of_noise(residual: Tensor, given: Given) -> Tensor:
+    """For each picture, the most of the residual's power that the given σ explains, up to 1."""
+    white = given.sensing.adjoint(signs(given.y, given.y.ndim - 1))
+    # The noise that was drawn may be a little stronger than its σ.
+    allowed = rms(white, 3) * (1 + 3 / white[0].numel() ** 0.5) * given.sigma
+    left = rms(given.sensing.adjoint(residual), 3)
+    return (allowed / safe_divisor(left.maximum(allowed))).square()
 
 
 def _warn_of_divergence(residual: Tensor, given: Given) -> None:

@@ -1,6 +1,7 @@
 """The files of one training run."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -58,7 +59,9 @@ class RunFolder:
         except (ValueError, TypeError) as error:
             raise ValueError(f"{self.inputs} is damaged: delete it to resume unchecked") from error
 
-    def start(self, config: str, *, resume: bool, overwrite: bool) -> None:
+    def start(
+        self, config: str, *, resume: bool, overwrite: bool, needed: Sequence[Path] = ()
+    ) -> None:
         """Checks that the run can be written and loses nothing unasked, then saves its config."""
         require_writable(self.path)
         if resume and self.config.exists():
@@ -73,6 +76,8 @@ class RunFolder:
         reports = [self.results, self.gains, self.metrics, self.report]
         files = [self.checkpoint, *reports, *models, self.config]
         earlier = [file for file in files if file.exists()]
+        if lost := [each for each in needed if any(map(each.samefile, earlier))]:
+            raise ValueError(f"this run would replace {lost[0]}, which it reads: use another --out")
         if earlier and not overwrite:
             go_on = "--resume to go on with that run, " if self.config.exists() else ""
             raise FileExistsError(

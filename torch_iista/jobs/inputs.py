@@ -36,8 +36,9 @@ _PROBE_SIZE = 64
 
 
 def files_of(options: Options) -> list[Path]:
-    """The files that the data options name, and the pictures in the folders that they name."""
-    given = (options.config.get(key) for key in (*ARRAY_OPTIONS, "data.signals", "data.folder"))
+    """The files that the options name, and the pictures in the folders that they name."""
+    keys = *ARRAY_OPTIONS, "data.signals", "data.folder", "model.start"
+    given = (options.config.get(key) for key in keys)
     paths = [each for value in given for each in _listed(value) if isinstance(each, str)]
     found = [photographs.find(each) if Path(each).is_dir() else [Path(each)] for each in paths]
     return [file for files in found for file in files if file.is_file()]

@@ -17,6 +17,7 @@ from torch_iista.lightning.data.pictures import Measured, Pictures
 from torch_iista.lightning.data.stepped import Stream
 from torch_iista.lightning.keeper import Keeper, TrainingFailed
 from torch_iista.lightning.muon import MuonBesideAdam
+from torch_iista.lightning.rebuilding import describe_networks, from_description
 from torch_iista.lightning.schedule import scheduled
 from torch_iista.saving import load
 from torch_iista.support.tensors import full_precision
@@ -87,7 +88,7 @@ class PictureModule(SteppedModule):
             raise ValueError(
                 f"{self.start} takes only {own} channels: set data.channels to [{own}]"
             )
-        return model
+        return model.float()
 
     def setup(self, stage: str) -> None:
         self.build(self.trainer.datamodule)  # type: ignore[attr-defined]
@@ -129,6 +130,13 @@ class PictureModule(SteppedModule):
         self.keeper.restore(self.nets)
         self.eval()
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        describe_networks(checkpoint, {NAME: self.net})
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if NAME not in self.nets:
+            self.nets[NAME] = from_description(checkpoint, NAME)
+
     def _validate(self) -> float:
         psnr = torch.cat(psnrs(self.net, self.data.validation_batches, self.device)).mean().item()
         if self.keeper.steps[-1:] != [self.global_step]:
@@ -160,11 +168,13 @@ def _losses(restored: Tensor, batch: Measured) -> Tensor:
 @torch.no_grad()
 def psnrs(net: Any, batches: Sequence[Measured], device: Any = "cpu") -> list[Tensor]:
     """Those of each batch's crops. They stop at 50 dB, or exact crops would decide a mean."""
-    found = []
+    found, was_training = [], net.training
+    net.eval()
     for clean, y, physics, sigma, _ in batches:
         sigma = None if sigma is None else sigma.to(device)
         error = net(y.to(device), physics.to(device), sigma).cpu() - clean
         found.append(-10 * _power(error).clamp(min=1e-5).log10())
+    net.train(was_training)
     return found
 
 

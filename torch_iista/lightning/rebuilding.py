@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_iista.deepinv import SparseReconstructor
 from torch_iista.layers import Layer
 from torch_iista.layers.gains import Names
 from torch_iista.network import UnrolledNet
@@ -21,7 +22,7 @@ def describe_networks(checkpoint: dict[str, Any], nets: Mapping[str, Any]) -> No
     """Adds to a checkpoint what a model file would say of each network, where that is possible."""
     checkpoint[_KEY] = {}
     for name, net in nets.items():
-        if type(net) is UnrolledNet or isinstance(net, SparseBlock):
+        if type(net) in (UnrolledNet, SparseReconstructor) or isinstance(net, SparseBlock):
             with suppress(TypeError, ValueError):  # it has a part that only its author can make
                 checkpoint[_KEY][name] = json.dumps(describe(net))
 

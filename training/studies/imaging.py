@@ -103,6 +103,7 @@ def training_data(seed: int) -> Pictures:
 class Study:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
+        self.budget = Budget(60 * args.minutes) if args.minutes else Budget(0, args.steps)
         self.validation, self.test = denoise.read(args.validation, args.test)
 
     @cached_property
@@ -115,7 +116,7 @@ class Study:
     def network(self, name: str, seed: int = 0) -> tuple[nn.Module, Budget]:
         """The rivals get the CPU time that our steps took."""
         is_ours = name in (SHORT, NO_INTEGRAL)
-        budget = Budget(0, self.args.steps) if is_ours else self.network(SHORT)[1]
+        budget = self.budget if is_ours else self.network(SHORT)[1]
         data, args = training_data(seed), self.args
         return trained(name, *NETWORKS[name], data, budget, args.cache, args.precision)
 
@@ -130,7 +131,7 @@ class Study:
         return denoise.always(self.network(name)[0])
 
     def kept(self, name: str, compute: Callable[[], Any]) -> Any:
-        path = self.args.cache / f"{name}-{self.args.steps}-{self.args.side}.json".replace(" ", "_")
+        path = self.args.cache / f"{name}-{self.budget}-{self.args.side}.json".replace(" ", "_")
         if not path.exists():
             path.write_text(json.dumps(compute()))
         return json.loads(path.read_text())
@@ -227,6 +228,7 @@ def main() -> None:
     parser.add_argument("validation")
     parser.add_argument("test")
     parser.add_argument("--steps", type=int, default=1500, help="of the short trainings")
+    parser.add_argument("--minutes", "--ablation-minutes", type=float, help="in place of --steps")
     parser.add_argument("--precision", default="bf16-mixed", help="of the short trainings")
     parser.add_argument("--side", type=int, default=192, help="of the middle that is scored")
     parser.add_argument("--cache", type=Path, default="runs/imaging")

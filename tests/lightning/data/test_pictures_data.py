@@ -79,7 +79,7 @@ def test_a_colour_patch_is_the_same_patch_of_each_channel():
         ({"channels": [4]}, "channels must"),
         ({"channels": []}, "channels must"),
         ({"kinds": ["fog"]}, "kinds must"),
-        ({"kinds": ["mosaic"], "channels": [1]}, "need colour"),
+        ({"kinds": ["mosaic"], "channels": [1]}, "not simulated for 1 channel"),
         ({"folder": "nowhere"}, "no such folder"),
     ],
 )

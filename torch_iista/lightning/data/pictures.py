@@ -59,8 +59,10 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
         channels: The channels of the batches, in turn: 1 for grey, 3 for colour, and 2 for complex
             pictures with a simulated phase. By default, all that the pictures can give, but 2 only
             without a folder.
-        kinds: The measurements, by default all of: noise, mask, samples, holes, mosaic, blur,
-            shake, smaller, lines, scattered and angles.
+        kinds: The measurements, by default all of: noise, mask (random pixels), samples (the same
+            in each channel apart), holes, mosaic (Bayer's), blur (Gaussian), shake (motion blur),
+            smaller (downsampling), lines (of the spectrum, as in MRI), scattered (random
+            frequencies) and angles (tomography).
         crop: The side of a crop. It is a multiple of 12, so that it can be made smaller.
         batch_size: Grey crops in each step. A step with more channels takes half as many.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
@@ -95,7 +97,9 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
             usual = [1, 3] if any(each.diff(dim=0).any() for each in parts[0]) else [1]
         self.channels = channels or [each for each in usual if any(self._odds(each))] or usual
         if unfit := [each for each in self.channels if not any(self._odds(each))]:
-            raise ValueError(f"{self.kinds} need colour pictures, but channels has {unfit[0]}")
+            raise ValueError(
+                f"{self.kinds} are not simulated for {unfit[0]} channels: change kinds or channels"
+            )
         self.sampler, *held_out = (photographs.PatchSampler(part, crop) for part in parts)
         self.validation_batches, self.test_batches = (
             [self._measured(self.random(stream, turn), sampler, turn) for turn in range(_HELD_OUT)]
