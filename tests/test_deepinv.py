@@ -267,7 +267,6 @@ def test_pretrained_it_beats_the_pseudo_inverse_at_any_scale(name):
     y = physics.A(clean)
     y = y + 0.01 * y.std() * torch.randn_like(y) * (y != 0)
     found, trivial = model(y, physics), physics.A_dagger(y)
-    print(name, psnr(found, clean), psnr(trivial, clean))
     assert not psnr(found, clean) < psnr(trivial, clean) - 0.01
     assert psnr(1e6 * model(1e-6 * y, physics), found) > 50
     assert SparseReconstructor(channels, depth=2)(y, physics).isfinite().all()
@@ -303,7 +302,6 @@ def test_tomography_takes_few_products_and_loses_nothing_by_it(pretrained, monke
     exact = model(y, SimpleNamespace(A=project, A_adjoint=physics.A_adjoint, prox_l2=slow_prox))
     monkeypatch.setattr(physics, "A", lambda x, **more: calls.append(1) or project(x, **more))
     found = model(y, physics)
-    print(len(calls), psnr(found, exact))
     assert len(calls) <= 531 / 3
     assert psnr(found, clean) > psnr(exact, clean) - 0.05
 
@@ -322,7 +320,6 @@ def test_as_a_denoiser_it_serves_plug_and_play_and_dpir():
         deepinv.models.ArtifactRemoval(model, mode="direct"),
     )
     gains = [psnr(method(y, physics), clean) - psnr(y, clean) for method in methods]
-    print(gains)
     assert min(gains[:2]) > 3
     assert gains[2] > -0.1
 

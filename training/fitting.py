@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from torch_iista.deepinv import SparseReconstructor
 from torch_iista.lightning.data.pictures import Pictures
 from torch_iista.lightning.picture_module import NAME, PictureModule
 from torch_iista.lightning.trainer import fit_quietly
@@ -31,6 +32,7 @@ def train(model: nn.Module, rate: float, data: Pictures, steps: int, precision: 
     """Gives the CPU seconds that it took. Every model meets the same batches in the same order."""
     module, started = PictureModule(start="untrained", learning_rate=rate), time.process_time()
     module.nets[NAME], data.steps_per_epoch = model, steps
+    module.minds_faint_noise = isinstance(model, SparseReconstructor)
     fit_quietly(module, data, steps, precision=precision)
     return time.process_time() - started
 

@@ -25,6 +25,8 @@ from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 
 #: The least damping of the last step, as a share of ‖Φ‖².
 _LEAST_DAMPING = 1e-4
+#: Unless σ is given, y is left as it is where it would change by under this share of its size.
+_FAINT = 0.003
 
 
 class SteeredStage(nn.Module):
@@ -121,20 +123,32 @@ class Shared(nn.Module):
         clues = ratios.log() * ratios.new_tensor([1, 1, sizes.is_known]) / 2
         judged = 3 * self.judge(torch.cat([state.summary, clues], 1))
         kept, damping = (2 - judged[:, 0]).sigmoid(), (judged[:, 1] - 3).sigmoid()
-        if sizes.is_known and not self.training:  # in training, it must learn to do without this
-            most = _share_of_noise(residual, given)
+        if not self.training:  # in training, it must learn to do without this restraint
+            taken = (kept + damping) / (1 + damping)
+            most = _share_to_take(residual, taken, given, sizes.picture[:, 0])
             kept, damping = kept.minimum(most), damping * most
         step = sensing.damped_inverse(residual, largest * (damping + _LEAST_DAMPING))
         return picture + sensing.for_each_signal(1 - kept) * step
 
 
-def _share_of_noise(residual: Tensor, given: Given) -> Tensor:
-    """For each picture, the most of the residual's power that the given σ explains, up to 1."""
-    white = given.sensing.adjoint(signs(given.y, given.y.ndim - 1))
-    # The noise that was drawn may be a little stronger than its σ.
-    allowed = rms(white, 3) * (1 + 3 / white[0].numel() ** 0.5) * given.sigma
-    left = rms(given.sensing.adjoint(residual), 3)
-    return (allowed / safe_divisor(left.maximum(allowed))).square()
+def _share_to_take(residual: Tensor, taken: Tensor, given: Given, size: Tensor) -> Tensor:
+    """For each picture, how much of the residual may pass for noise, from 0 to 1.
+
+    Args:
+        taken: the share that the last step would leave out, if Φ were a mask.
+        size: that of the pictures.
+    """
+    sensing, spectrum = given.sensing, given.sensing.spectrum
+    white = sensing.adjoint(signs(given.y, given.y.ndim - 1))
+    left = rms(sensing.adjoint(residual), 3) / safe_divisor(rms(white, 3))
+    if given.sigma is not None:
+        allowed = given.sigma * (1 + 3 / white[0].numel() ** 0.5)  # a draw may be a little stronger
+        return (allowed / safe_divisor(left.maximum(allowed))).square()
+    # So faint a change is as likely to be the picture's own grain. Only where Φ keeps or drops
+    # each direction whole is it safe to undo: undoing a blur would amplify the noise.
+    is_whole = spectrum.mean > 0.95 * spectrum.largest * spectrum.rank_share
+    change = taken * left / (spectrum.largest.sqrt() * size)
+    return (change / _FAINT - 1).clamp(0, 1).where(is_whole, 1)
 
 
 def _warn_of_divergence(residual: Tensor, given: Given) -> None:

@@ -44,6 +44,9 @@ class PictureModule(SteppedModule):
         learning_rate: Its peak. By default 0.005 for an untrained model, and 0.0003 for others.
     """
 
+    #: A network without a last step towards the measurements does better without that care.
+    minds_faint_noise = True
+
     def __init__(
         self,
         start: str | None = None,
@@ -114,7 +117,9 @@ class PictureModule(SteppedModule):
     def training_step(self, batch: Measured, batch_idx: int) -> Tensor:
         restored = self.net(batch.y, batch.physics, batch.sigma)
         with full_precision(self.device):
-            loss = _losses(restored, batch).mean()
+            # Like a PSNR, a logarithm weighs all tasks alike. The floor keeps easy crops in check.
+            losses = (_power(restored - batch.clean) + 3e-4).log()
+            loss = (losses + _care(restored, batch) if self.minds_faint_noise else losses).mean()
         if self.trainer.world_size > 1:  # DDP wants a gradient for the weights for colour too
             loss = loss + 0 * sum(weight.sum() for weight in self.parameters())
         return loss
@@ -150,11 +155,10 @@ class PictureModule(SteppedModule):
         return psnr
 
 
-def _losses(restored: Tensor, batch: Measured) -> Tensor:
-    """Like a PSNR, a logarithm weighs all tasks alike. Its floor keeps easy crops from ruling.
+def _care(restored: Tensor, batch: Measured) -> Tensor:
+    """The error in what is measured, which the floor of the loss would hide under faint noise.
 
-    That floor also hides faint noise. So the error in what is measured counts once more, and far
-    more if it is above that of y itself, as when the model takes a picture's own grain for noise.
+    It counts far more if it is above that of y itself, as when grain is taken for noise.
     """
     physics, error = batch.physics, restored - batch.clean
     share = _power(physics.mask).clamp(min=0.01)
@@ -162,7 +166,7 @@ def _losses(restored: Tensor, batch: Measured) -> Tensor:
     harm = ((measured + 1e-6) / (noise / share + 1e-6)).log().relu()
     floor = 0.3 * physics.sigma.flatten() ** 2 + 2e-6
     harm = harm.where(noise > 0, 0.2 * harm)  # no estimate can match an exact y
-    return (_power(error) + 3e-4).log() + 0.15 * (measured + floor).log() + harm
+    return 0.15 * (measured + floor).log() + harm
 
 
 @torch.no_grad()

@@ -96,8 +96,10 @@ NETWORKS: dict[str, tuple[Callable[[], nn.Module], float]] = {
 
 
 @cache
-def training_data(seed: int) -> Pictures:
-    return Pictures(count=600, channels=[1], seed=seed)
+def training_data(seed: int, is_ours: bool) -> Pictures:
+    """The rivals may spend all their time on the kinds of measurement that are scored."""
+    scored = ["noise", "mask", "blur", "shake", "smaller", "lines", "angles"]
+    return Pictures(count=600, channels=[1], kinds=None if is_ours else scored, seed=seed)
 
 
 class Study:
@@ -117,7 +119,7 @@ class Study:
         """The rivals get the CPU time that our steps took."""
         is_ours = name in (SHORT, NO_INTEGRAL)
         budget = self.budget if is_ours else self.network(SHORT)[1]
-        data, args = training_data(seed), self.args
+        data, args = training_data(seed, is_ours), self.args
         return trained(name, *NETWORKS[name], data, budget, args.cache, args.precision)
 
     def method(self, name: str) -> denoise.Method:
