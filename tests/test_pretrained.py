@@ -148,3 +148,9 @@ def test_it_takes_no_more_than_a_given_sigma_even_from_a_strange_picture(model):
 def test_channels_that_come_last_are_noticed(model):
     with pytest.warns(UserWarning, match="channels come last"):
         model(torch.rand(1, 9, 12, 3))
+
+
+def test_a_blurred_picture_may_be_rounded_to_eight_bits(model, grey):
+    physics = Measurement([Task("blur", 2, 0)] * 2, SIZE)
+    y = (255 * physics.A(grey)).round() / 255
+    assert (psnrs(model(y, physics), grey) > psnrs(y, grey) + 2).all()

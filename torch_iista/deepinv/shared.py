@@ -27,6 +27,9 @@ from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 _LEAST_DAMPING = 1e-4
 #: Unless σ is given, y is left as it is where it would change by under this share of its size.
 _FAINT = 0.003
+#: A layer's least relative γ for an exact y, under which `prox_l2` may give mostly rounding, and
+#: for any other. The weights take very faint noise for none, and would amplify it without limit.
+_GAMMA_IF_EXACT, _GAMMA_IF_NOISY = 1e-5, 1e-2
 
 
 class SteeredStage(nn.Module):
@@ -51,7 +54,14 @@ class SteeredStage(nn.Module):
             logarithms = logarithms + is_side * (3 * self.sides + of_sides[:, None, :, None])
         tau, rho = logarithms.exp()[..., None, None].unbind(2)
         gamma = (traits.overall[:, :1] + of_gamma).exp().view(-1, 1, 1, 1, 1)
+        if not self.training:
+            gamma = gamma.maximum(_least_gamma(state) / self.layer.stored_gain("gamma"))
         return self.layer(problem, state, tau=tau, rho=rho, gamma=gamma)
+
+
+def _least_gamma(state: RecallingState) -> Tensor:
+    least = torch.full_like(state.units, _GAMMA_IF_NOISY)
+    return least.masked_fill(state.is_exact.view_as(least), _GAMMA_IF_EXACT)
 
 
 @dataclass(frozen=True)
@@ -108,6 +118,7 @@ class Shared(nn.Module):
             **vars(state),
             memory=state.x.new_zeros((len(given.y), 1, 1, 1), dtype=half),
             summary=self.brief(torch.cat(seen, 1)),
+            is_exact=(torch.ones_like(sizes.picture) if given.sigma is None else given.sigma) == 0,
             landmarks=(torch.cat(known, 1) / state.units.flatten(1)).log(),
         )
 
