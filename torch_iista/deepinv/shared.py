@@ -26,7 +26,7 @@ from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 #: The least damping of the last step, as a share of ‖Φ‖².
 _LEAST_DAMPING = 1e-4
 #: Unless σ is given, y is left as it is where it would change by under this share of its size.
-_FAINT = 0.003
+_FAINT = 0.008
 #: A layer's least relative γ for an exact y, under which `prox_l2` may give mostly rounding, and
 #: for any other. The weights take very faint noise for none, and would amplify it without limit.
 _GAMMA_IF_EXACT, _GAMMA_IF_NOISY = 1e-5, 1e-2
