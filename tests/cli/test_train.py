@@ -121,7 +121,10 @@ def test_a_folder_of_pictures(cli):
     ("flags", "cause"),
     [
         ("--data.snr 40", "--data.snr"),
-        ("--data.folder pictures", "data.folder needs --experiment images or dictionary, not"),
+        (
+            "--data.folder pictures",
+            "data.folder needs --experiment images or dictionary or pictures, not",
+        ),
         ("--model.atoms 4", "model.atoms needs --experiment dictionary, not synthetic"),
         ("--experiment pairs", "data.m needs --experiment synthetic, not pairs"),
         ("--model.depth many", "model.depth"),
