@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_iista.deepinv.inverse import peak
 from torch_iista.operators import Convolution, Operator
 from torch_iista.operators.filter_bank import FilterBank
 from torch_iista.support.tensors import copy_with, safe_divisor
@@ -105,7 +106,7 @@ def mixing_for(mean: Tensor) -> Tensor:
     """
     if mean.shape[1] != 2:
         return cosines(mean.shape[1]).to(mean)[None, ..., None, None]
-    mean = mean / safe_divisor(mean.detach().abs().amax((1, 2, 3), keepdim=True))
+    mean = mean / peak(mean)
     mean = mean + mean.new_tensor([1e-5, 0]).view(2, 1, 1)
     along = mean / safe_divisor(mean.square().sum(1, keepdim=True)).sqrt()
     return torch.stack([along, torch.stack([-along[:, 1], along[:, 0]], 1)], 1)

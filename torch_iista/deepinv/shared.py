@@ -128,7 +128,8 @@ class Shared(nn.Module):
         residual, largest = given.y - sensing(picture), sensing.spectrum.largest
         _warn_of_divergence(residual, given)
         least = 1e-4 * sizes.picture
-        left = (rms(sensing.adjoint(residual), 3) / largest)[:, None] + least
+        back = rms(sensing.adjoint(residual), 3)
+        left = (back / largest)[:, None] + least
         detail = rms(given.first - given.mean, 3)[:, None] + least
         ratios = torch.cat([30 * left / sizes.picture, 3 * left / detail, left / sizes.noise], 1)
         clues = ratios.log() * ratios.new_tensor([1, 1, sizes.is_known]) / 2
@@ -136,22 +137,23 @@ class Shared(nn.Module):
         kept, damping = (2 - judged[:, 0]).sigmoid(), (judged[:, 1] - 3).sigmoid()
         if not self.training:  # in training, it must learn to do without this restraint
             taken = (kept + damping) / (1 + damping)
-            most = _share_to_take(residual, taken, given, sizes.picture[:, 0])
+            most = _share_to_take(back, taken, given, sizes.picture[:, 0])
             kept, damping = kept.minimum(most), damping * most
         step = sensing.damped_inverse(residual, largest * (damping + _LEAST_DAMPING))
         return picture + sensing.for_each_signal(1 - kept) * step
 
 
-def _share_to_take(residual: Tensor, taken: Tensor, given: Given, size: Tensor) -> Tensor:
+def _share_to_take(back: Tensor, taken: Tensor, given: Given, size: Tensor) -> Tensor:
     """For each picture, how much of the residual may pass for noise, from 0 to 1.
 
     Args:
+        back: the root mean square of Φᴴ times the residual.
         taken: the share that the last step would leave out, if Φ were a mask.
         size: that of the pictures.
     """
     sensing, spectrum = given.sensing, given.sensing.spectrum
     white = sensing.adjoint(signs(given.y, given.y.ndim - 1))
-    left = rms(sensing.adjoint(residual), 3) / safe_divisor(rms(white, 3))
+    left = back / safe_divisor(rms(white, 3))
     if given.sigma is not None:
         allowed = given.sigma * (1 + 3 / white[0].numel() ** 0.5)  # a draw may be a little stronger
         return (allowed / safe_divisor(left.maximum(allowed))).square()
