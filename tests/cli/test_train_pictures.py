@@ -60,6 +60,14 @@ def test_the_config_of_the_weights_fine_tunes_them_on_a_folder(cli):
     assert 0 < (tuned.filters - shipped.filters).norm() < 0.05 * shipped.filters.norm()
 
 
+@pytest.mark.parametrize(("steps", "validated"), [(7, [0, 7]), (13, [0, 10, 13])])
+def test_the_steps_after_the_last_whole_epoch_count(cli, steps, validated):
+    assert cli(f"{SMALL} --trainer.max_steps {steps} --out run")[0] == 0
+    assert json.loads(Path("run/metrics.json").read_text())["training"]["steps"] == validated
+    before, trained = scores("run")
+    assert trained > before
+
+
 def test_a_stored_model_goes_on_training_with_its_own_channels(cli):
     ti.save(SparseReconstructor(3, depth=1), "old.safetensors")
     line = f"{SHORT} --experiment pictures --data.count 2 --model.start old.safetensors --out run"

@@ -132,6 +132,9 @@ class PictureModule(SteppedModule):
         self.log("val/psnr_db", self._validate(), batch_size=1, sync_dist=True)
 
     def on_fit_end(self) -> None:
+        if self.keeper.steps[-1:] != [self.global_step]:  # it ended between two validations
+            with self.on_training_device():
+                self._validate()
         self.keeper.restore(self.nets)
         self.eval()
 
