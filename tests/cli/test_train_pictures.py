@@ -28,10 +28,11 @@ def scores(run):
 
 
 def checkerboards(folder, mode="L"):
+    """They differ only by a shift, so the one that is held out is like the others."""
     Path(folder).mkdir()
-    for side in range(2, 7):
-        board = 255 * (np.indices((40, 40)) // side).sum(0) % 510
-        Image.fromarray(board.astype(np.uint8)).convert(mode).save(f"{folder}/{side}.png")
+    for shift in range(5):
+        board = 255 * ((np.indices((40, 40)) + shift) // 5).sum(0) % 510
+        Image.fromarray(board.astype(np.uint8)).convert(mode).save(f"{folder}/{shift}.png")
 
 
 def test_it_learns_and_a_broken_run_resumes_exactly(cli, monkeypatch):
@@ -53,7 +54,8 @@ def test_it_learns_and_a_broken_run_resumes_exactly(cli, monkeypatch):
 
 def test_the_config_of_the_weights_fine_tunes_them_on_a_folder(cli):
     checkerboards("boards")
-    assert cli(f"{SHORT} --data.folder boards --out run --config", str(CONFIG))[0] == 0
+    line = f"{SHORT} --trainer.max_steps 50 --data.folder boards --out run --config"
+    assert cli(line, str(CONFIG))[0] == 0
     before, trained = scores("run")
     assert trained > before + 0.1
     tuned, shipped = ti.load("run/reconstructor.safetensors"), SparseReconstructor(pretrained=True)

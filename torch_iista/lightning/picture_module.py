@@ -168,7 +168,8 @@ def _care(restored: Tensor, batch: Measured) -> Tensor:
     measured, noise = _power(physics.A(error)) / share, _power(batch.y - physics.A(batch.clean))
     harm = ((measured + 1e-6) / (noise / share + 1e-6)).log().relu()
     floor = 0.3 * physics.sigma.flatten() ** 2 + 2e-6
-    harm = harm.where(noise > 0, 0.2 * harm)  # no estimate can match an exact y
+    # No estimate can match a nearly exact y, and trying to would leave all weak noise in place.
+    harm = harm.where(physics.sigma.flatten() > 0.5 / 255, 0.2 * harm)
     return 0.15 * (measured + floor).log() + harm
 
 

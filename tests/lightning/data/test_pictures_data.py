@@ -13,6 +13,7 @@ from torch_iista.lightning.data.pictures import MIX, Pictures
 
 AMOUNTS = {"mask": 0.5, "samples": 0.5, "holes": 3, "blur": 1, "streak": 3, "shake": 4}
 AMOUNTS |= {"noise": 0, "mosaic": 1, "smaller": 3, "lines": 0.5, "scattered": 0.5, "angles": 4}
+AMOUNTS |= {"defocus": 1.6}
 
 
 @pytest.mark.parametrize("kind", AMOUNTS)
@@ -35,6 +36,15 @@ def test_a_blur_with_a_margin_is_scipys_inside_it():
     assert physics.prox_l2 is None
 
 
+def test_a_defocus_is_a_moving_mean_or_has_the_area_of_a_disc():
+    point = torch.zeros(1, 1, 30, 30)
+    point[..., 12, 17] = 1
+    spread = Measurement([Task("defocus", 4, 0)] * 20, (30, 30)).A(point)[:, 0].numpy()
+    is_square = abs(spread - ndimage.uniform_filter(point[0, 0].numpy(), 9)).max((1, 2)) < 1e-6
+    assert 0 < is_square.sum() < 20
+    np.testing.assert_allclose(1 / spread[~is_square, 12, 17], np.pi * 4**2, rtol=0.02)
+
+
 def test_dead_leaves_follow_their_seed_and_have_the_spectrum_of_photographs():
     pictures, again = (torch.stack(dead_leaves(np.random.default_rng(3), 12, 64)) for _ in range(2))
     assert torch.equal(pictures, again)
@@ -51,6 +61,12 @@ def test_batches_follow_the_step_and_hold_every_kind():
     assert {kind for each in batches for kind in each.kinds} == MIX.keys()
     assert {each.clean.shape[1] for each in batches} == {1, 2, 3}
     assert all(each.y.isfinite().all() for each in batches)
+
+
+def test_blurs_come_with_noise_of_every_strength_down_to_none():
+    data = Pictures(count=2, crop=24, kinds=["blur"], batch_size=10)
+    sigmas = 255 * np.concatenate([data.batch(step).physics.sigma for step in range(60)], None)
+    assert np.histogram(sigmas, [0, 1e-9, 0.1, 0.3, 1, 3, 10, 30])[0].min() > 5
 
 
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "P", "L", "I;16"])
@@ -75,7 +91,7 @@ def test_a_colour_patch_is_the_same_patch_of_each_channel():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"crop": 64}, "multiple of 12"),
+        ({"crop": 64}, "multiple of 24"),
         ({"channels": [4]}, "channels must"),
         ({"channels": []}, "channels must"),
         ({"kinds": ["fog"]}, "kinds must"),

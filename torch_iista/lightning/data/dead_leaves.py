@@ -32,15 +32,19 @@ def dead_leaves(random: Generator, count: int, side: int) -> list[Tensor]:
 
 
 def _scene(random: Generator, side: int, textures: np.ndarray) -> np.ndarray:
-    """The leaves in their light. In some scenes, those at the back are out of focus."""
-    leaf, count = _leaves(random, side, _between(random, 2, 60), side)
+    """The leaves in their light. Some stand before a blurred scene, or on a plain ground."""
+    leaf, count = _leaves(random, side, between(random, 2, 60), side)
     scene = _painted(random, leaf, count, textures)
-    if random.random() < 0.3:
-        front, count = _leaves(random, side, _between(random, 8, 60), side / 2, cover=0.7)
-        spread = _between(random, 1.5, 8)
+    if (kind := random.random()) < 0.3:
+        front, count = _leaves(random, side, between(random, 8, 60), side / 2, cover=0.7)
+        spread = between(random, 1.5, 8)
         scene = ndimage.gaussian_filter(scene, (0, spread, spread), truncate=3)
         scene = np.where(front > 0, _painted(random, front, count, textures), scene)
-    scene[0] += _between(random, 0.03, 0.5) * _noise(random, side, 2.6) + random.normal(-0.3, 0.7)
+    elif kind < 0.36:  # like stars or print
+        smallest, cover = between(random, 1, 8), between(random, 0.02, 0.5)
+        front, _ = _leaves(random, side, smallest, smallest * between(random, 2, 20), cover)
+        scene = np.where(front > 0, scene, 0.1 * scene + [[[random.normal(0, 3)]], [[0]], [[0]]])
+    scene[0] += between(random, 0.03, 0.5) * _noise(random, side, 2.6) + random.normal(-0.3, 0.7)
     return 1 / (1 + np.exp(-np.tensordot(3**0.5 * cosines(3).numpy().T, scene, 1)))
 
 
@@ -59,10 +63,10 @@ def _leaves(
     square = np.exp(1j * turns) / np.maximum(abs(np.cos(turns)), abs(np.sin(turns)))
     outlines = np.where(random.random((count, 1)) < (0.8 if is_built else 0.15), square, round_)
     is_thin = random.random(count) < random.uniform(0, 0.5)
-    stretch = np.where(is_thin, _between(random, 2, 10, count), _between(random, 1, 1.8, count))
+    stretch = np.where(is_thin, between(random, 2, 10, count), between(random, 1, 1.8, count))
     outlines = outlines.real * stretch[:, None] + 1j * outlines.imag / stretch[:, None]
     upright = random.normal(0, 0.06) if random.random() < 0.5 else random.uniform(0, math.pi)
-    angles = upright + _between(random, 0.01 if is_built else 0.15, 2) * random.normal(size=count)
+    angles = upright + between(random, 0.01 if is_built else 0.15, 2) * random.normal(size=count)
     angles += is_built * math.pi / 2 * (random.random(count) < 0.4)
     centres = random.uniform(-0.2 * side, 1.2 * side, (count, 2)) @ [1, 1j]
     corners = centres[:, None] + (radii * np.exp(1j * angles))[:, None] * outlines
@@ -72,7 +76,7 @@ def _leaves(
         pen.polygon(outline, number)
     leaf = np.asarray(canvas)
     if not is_built:  # things that grow have ragged edges
-        slope, reach = random.uniform(1.4, 2.4), _between(random, 1, 10)
+        slope, reach = random.uniform(1.4, 2.4), between(random, 1, 10)
         shifts = np.stack([reach * _noise(random, side, slope) for _ in range(2)])
         leaf = ndimage.map_coordinates(
             leaf, np.indices(leaf.shape) + shifts, order=0, mode="mirror"
@@ -94,24 +98,24 @@ def _painted(random: Generator, leaf: np.ndarray, count: int, textures: np.ndarr
     def directions() -> np.ndarray:
         return np.exp(1j * random.uniform(0, 2 * math.pi, count))
 
-    contrast = _between(random, 0.2, 1.3)
+    contrast = between(random, 0.2, 1.3)
     slopes = directions() * random.normal(0, 0.3 * contrast, count) / np.sqrt(areas + 20)
     # A scene has a few materials, each of which covers many leaves.
     kinds = int(random.integers(2, 9))
     material = random.integers(kinds, size=count)
     angles = random.integers(4, size=kinds) * math.pi / 2
-    angles += random.normal(size=kinds) * _between(random, 0.01, 3)
-    frames = (_between(random, 0.45, 2.2, kinds) * np.exp(1j * angles))[material]
+    angles += random.normal(size=kinds) * between(random, 0.01, 3)
+    frames = (between(random, 0.45, 2.2, kinds) * np.exp(1j * angles))[material]
     seen = place * per_leaf(frames) + per_leaf(_TILE * directions())
     tile = random.integers(len(textures), size=kinds)[material][leaf]
     texture = _sampled(textures, tile, seen.imag, seen.real)
     roughness = per_leaf(random.uniform(-0.6, 0.8, kinds).clip(0)[material])
     texture = texture + roughness * _noise(random, len(leaf), random.uniform(0.2, 0.8))
-    depths = _between(random, 0.05, 1, kinds)
+    depths = between(random, 0.05, 1, kinds)
     depths *= np.where(random.random(kinds) < 0.25, 0.1, 1)
     brightness = 0.7 * contrast * (random.normal(size=kinds)[material] + random.normal(size=count))
     detail = (place * per_leaf(slopes)).real + per_leaf(depths[material]) * texture
-    saturation = _between(random, 0.03, 0.35)
+    saturation = between(random, 0.03, 0.35)
     hues = random.normal(size=(2, 1)) + random.normal(size=(2, kinds))[:, material]
     hues = saturation * (hues + random.uniform(0.1, 0.6) * random.normal(size=(2, count)))
     tints = saturation * random.normal(0, 0.5, (2, kinds))[:, material]
@@ -144,7 +148,7 @@ def _noise(random: Generator, side: int, slope: float, stretch: float = 1.0) -> 
 
 def _cloud(random: Generator) -> np.ndarray:
     """Stone, fur or water: noise that is stretched, bent, and stronger in some places."""
-    stretch = _between(random, 1, 12) if random.random() < 0.6 else 1
+    stretch = between(random, 1, 12) if random.random() < 0.6 else 1
     field = _noise(random, _TILE, random.uniform(0.3, 1.4), stretch)
     field = (field, abs(field), np.tanh(2 * field), np.exp(field / 2))[random.integers(4)]
     return _bent(random, _standardized(field)) * np.exp(0.4 * _noise(random, _TILE, 1.8))
@@ -154,9 +158,9 @@ def _pattern(random: Generator) -> np.ndarray:
     """Stripes, or a grid of them."""
 
     def stripes() -> np.ndarray:
-        periods = round(_TILE / _between(random, 6, 50))
+        periods = round(_TILE / between(random, 6, 50))
         wave = np.sin(2 * math.pi * periods * np.arange(_TILE) / _TILE) + random.uniform(-0.9, 0.9)
-        return np.tanh(_between(random, 0.5, 8) * wave) * np.ones((_TILE, 1))
+        return np.tanh(between(random, 0.5, 8) * wave) * np.ones((_TILE, 1))
 
     first, second = stripes(), stripes().T
     field = (first, first, first + second, np.maximum(first, second))[random.integers(4)]
@@ -166,14 +170,14 @@ def _pattern(random: Generator) -> np.ndarray:
 
 def _litter(random: Generator) -> np.ndarray:
     """Gravel, grass or foliage: leaves once more, but small."""
-    smallest = _between(random, 1.5, 5)
-    leaf, count = _leaves(random, _TILE, smallest, smallest * _between(random, 2, 10))
+    smallest = between(random, 1.5, 5)
+    leaf, count = _leaves(random, _TILE, smallest, smallest * between(random, 2, 10))
     greys = random.normal(size=count) * np.exp(random.uniform(0, 0.6) * random.normal(size=count))
     return greys[leaf] + random.uniform(0.1, 0.7) * _noise(random, _TILE, 1.2)
 
 
 def _bent(random: Generator, field: np.ndarray) -> np.ndarray:
-    reach = _between(random, 0.1, 12)
+    reach = between(random, 0.1, 12)
     shifts = np.stack([reach * _noise(random, _TILE, 2.8) for _ in range(2)])
     return ndimage.map_coordinates(
         field, np.indices(field.shape) + shifts, order=1, mode="grid-wrap"
@@ -182,11 +186,11 @@ def _bent(random: Generator, field: np.ndarray) -> np.ndarray:
 
 def _photographed(random: Generator, scene: np.ndarray) -> Tensor:
     """At half the size, through a lens, a sensor, and often sharpening and compression."""
-    spread = _between(random, 0.35, 1.2)
+    spread = between(random, 0.35, 1.2)
     scene = ndimage.gaussian_filter(scene, (0, spread, spread))
     picture = np.mean([scene[:, i::2, j::2] for i in (0, 1) for j in (0, 1)], 0)
-    grain = _between(random, 0.15, 3) / 255 * random.standard_normal(picture.shape[1:])
-    picture = picture + grain
+    grain = between(random, 0.15, 3) / 255 * random.standard_normal(picture.shape[1:])
+    picture = picture + grain + (_film_grain(random, picture) if random.random() < 0.2 else 0)
     if random.random() < 0.6:
         radius = random.uniform(0.6, 1.2)
         unsharp = ndimage.gaussian_filter(picture, (0, radius, radius))
@@ -199,7 +203,16 @@ def _photographed(random: Generator, scene: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(image)).permute(2, 0, 1) / 255
 
 
-def _between(random: Generator, low: float, high: float, size: int | None = None) -> Any:
+def _film_grain(random: Generator, picture: np.ndarray) -> np.ndarray:
+    """Unlike noise, it is coarser than a pixel, alike in all colours, and follows the light."""
+    white, radius = random.standard_normal(picture.shape), random.uniform(0.6, 1.0)
+    mixed = random.standard_normal(picture.shape[1:]) + random.uniform(0, 0.8) * white
+    grain = _standardized(ndimage.gaussian_filter(mixed, (0, radius, radius)))
+    response = (picture.mean(0) + 0.05) ** random.uniform(-0.4, 0.6)
+    return between(random, 1, 7) / 255 * grain * response / response.mean()
+
+
+def between(random: Generator, low: float, high: float, size: int | None = None) -> Any:
     """Evenly spread in the logarithm."""
     return np.exp(random.uniform(math.log(low), math.log(high), size))
 

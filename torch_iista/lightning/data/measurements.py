@@ -16,6 +16,7 @@ _WORDS = {
     "holes": "holes of up to {:g} pixels",
     "mosaic": "Bayer mosaic",
     "blur": "blur {:g}",
+    "defocus": "defocus {:g}",
     "streak": "streak {:g}",
     "shake": "shake {:g}",
     "smaller": "smaller by {:g}",
@@ -129,6 +130,8 @@ def _response(task: Task, is_complex: bool, height: int, width: int) -> Tensor:
     if task.kind == "blur":
         taps = (-(torch.arange(-12, 13) ** 2) / (2 * amount**2)).softmax(0)
         response *= _of_taps(taps, rows) * _of_taps(taps, columns)
+    elif task.kind == "defocus":
+        response *= fft.fft2(_aperture(amount, rows * height, columns * width))
     elif task.kind == "streak":  # along the diagonal
         response *= _of_taps(torch.ones(int(amount)) / amount, rows + columns)
     elif task.kind == "shake":
@@ -163,6 +166,15 @@ def _of_taps(taps: Tensor, frequencies: Tensor) -> Tensor:
     return torch.cos(2 * math.pi * frequencies[..., None] * places) @ taps
 
 
+def _aperture(radius: float, rows: Tensor, columns: Tensor) -> Tensor:
+    """A disc or a square around the pixel (0, 0). Unlike a Gaussian, it wipes out whole bands."""
+    if torch.rand(()) < 0.6:
+        inside = (radius + 0.5 - rows.hypot(columns)).clamp(0, 1)
+    else:
+        inside = (rows.abs().maximum(columns.abs()) < round(radius) + 0.5).float()
+    return inside / inside.sum()
+
+
 def _shake(length: float, height: int, width: int) -> Tensor:
     """The trace of a hand whose speed drifts, around the pixel (0, 0)."""
     path = (4 * torch.randn(2, 1) + torch.randn(2, 64).cumsum(1)).cumsum(1)
@@ -176,13 +188,13 @@ def _shake(length: float, height: int, width: int) -> Tensor:
 
 
 def _reducing_taps(factor: int) -> Tensor:
-    """Mostly the bicubic filter, and else a Gaussian, which may be too narrow to stop aliasing."""
-    distance = torch.arange(-2 * factor, 2 * factor + 1).abs() / factor
-    if torch.rand(()) < 0.4:
-        return (-(distance**2) / (2 * (0.1 + 0.55 * torch.rand(())) ** 2)).softmax(0)
+    """Mostly the bicubic filter, and else a Gaussian, which may be far narrower or wider."""
+    distance = torch.arange(-3 * factor, 3 * factor + 1).abs() / factor
+    if torch.rand(()) < 0.5:
+        return (-(distance**2) / (2 * (0.1 + torch.rand(())) ** 2)).softmax(0)
     near, far = (
         (1.5 * distance - 2.5) * distance**2 + 1,
-        -0.5 * (distance - 1) * (distance - 2) ** 2,
+        -0.5 * (distance - 1) * (2 - distance).relu() ** 2,
     )
     return near.where(distance < 1, far) / factor
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from numpy.random import Generator
@@ -10,29 +10,33 @@ from torch import Tensor
 
 from torch_iista.files.limits import check_bytes
 from torch_iista.lightning.data import photographs
-from torch_iista.lightning.data.dead_leaves import dead_leaves
+from torch_iista.lightning.data.dead_leaves import between, dead_leaves
 from torch_iista.lightning.data.measurements import Measurement, Task
 from torch_iista.lightning.data.stepped import SteppedData, Stream
 from torch_iista.support.counts import require_counts
 from torch_iista.support.user_code import seeded
 
 #: For each kind of measurement: how often it is drawn for grey, complex and colour pictures, the
-#: range of its amount, and that of its noise on a scale of 255.
-MIX = {
-    "noise": ((38, 14, 28), (0, 0), (10, 60)),
+#: range or a list of its amounts, and the range of its usual noise on a scale of 255.
+MIX: dict[str, tuple[Any, ...]] = {
+    "noise": ((35, 14, 28), [0], (10, 60)),
     "mask": ((11, 2, 7), (0.12, 0.95), (1, 30)),
     "samples": ((0, 0, 5), (0.15, 0.9), (1, 30)),
     "holes": ((2, 0, 2), (4, 16), (1, 20)),
-    "mosaic": ((0, 0, 27), (0, 3), (0.7, 25)),
-    "blur": ((10, 3, 9), (0.5, 3), (0.7, 25)),
+    "mosaic": ((0, 0, 27), [0, 1, 2, 3], (0.7, 25)),
+    "blur": ((11, 3, 8), (0.5, 4), (0.7, 25)),
+    "defocus": ((4, 1, 3), (1, 6), (0.7, 20)),
     "shake": ((7, 1, 7), (3, 25), (0.7, 20)),
-    "smaller": ((13, 2, 13), (2, 4), (0.7, 20)),
-    "lines": ((8, 70, 1), (0.12, 0.6), (0.7, 25)),
+    "smaller": ((13, 2, 13), [2, 2, 2, 2, 2, 3, 3, 4, 4, 4, 8], (0.7, 20)),
+    "lines": ((11, 70, 1), (0.12, 0.6), (0.7, 25)),
     "scattered": ((5, 5, 1), (0.08, 0.6), (0.7, 20)),
-    "angles": ((7, 8, 1), (8, 90), (0.03, 2)),
+    "angles": ((7, 8, 1), (8, 90), (0.1, 2)),
 }
-#: The share of measurements that are exact, and of batches whose noise the model is told.
-_EXACT, _TOLD = 0.18, 0.33
+#: The shares of measurements that are exact, and that have less than the usual noise, down to
+#: `_FAINTEST`. Without those, the model would take rounding to 8 bits for detail, and amplify it.
+_EXACT, _FAINT, _FAINTEST = 0.1, 0.11, 0.02
+#: The share of batches whose noise the model is told.
+_TOLD = 0.33
 #: The share of batches that hold only blurs whose borders are not measured. They are slower.
 _WITH_MARGINS = 0.05
 #: Validation and test each have this many batches.
@@ -60,10 +64,10 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
             pictures with a simulated phase. By default, all that the pictures can give, but 2 only
             without a folder.
         kinds: The measurements, by default all of: noise, mask (random pixels), samples (the same
-            in each channel apart), holes, mosaic (Bayer's), blur (Gaussian), shake (motion blur),
-            smaller (downsampling), lines (of the spectrum, as in MRI), scattered (random
-            frequencies) and angles (tomography).
-        crop: The side of a crop. It is a multiple of 12, so that it can be made smaller.
+            in each channel apart), holes, mosaic (Bayer's), blur (Gaussian), defocus (a disc or a
+            square), shake (motion blur), smaller (downsampling), lines (of the spectrum, as in
+            MRI), scattered (random frequencies) and angles (tomography).
+        crop: The side of a crop. It is a multiple of 24, so that it can be made smaller.
         batch_size: Grey crops in each step. A step with more channels takes half as many.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
         seed: Decides all that is random.
@@ -82,8 +86,8 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         require_counts(count=count, crop=crop)
-        if crop % 12:
-            raise ValueError(f"crop must be a multiple of 12, not {crop}")
+        if crop % 24:
+            raise ValueError(f"crop must be a multiple of 24, not {crop}")
         if channels is not None and not set() < set(channels) <= {1, 2, 3}:
             raise ValueError(f"channels must list some of 1, 2 and 3, not {channels}")
         if kinds is not None and not set() < set(kinds) <= MIX.keys():
@@ -153,7 +157,7 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
         self, random: Generator, count: int, channels: int
     ) -> tuple[Measurement, list[Task]]:
         kinds, odds, margin = self.kinds, self._odds(channels), 0
-        blurs = [kind for kind in kinds if kind in ("blur", "shake")]
+        blurs = [kind for kind in kinds if kind in ("blur", "defocus", "shake")]
         if blurs and random.random() < _WITH_MARGINS:
             kinds, odds = blurs, [1.0] * len(blurs)
             margin = int(random.integers(1, self.crop // 8 + 1))
@@ -166,16 +170,13 @@ class Pictures(SteppedData[tuple[Tensor, ...]]):
 
 
 def _task(random: Generator, kind: str) -> Task:
-    def between(low: float, high: float) -> float:
-        return math.exp(random.uniform(math.log(low), math.log(high)))
-
-    _, (low, high), noise = MIX[kind]
-    if kind == "noise":  # the usual range, faint noise or strong noise
-        noise = (noise, (0.5, 10), (60, 110))[random.choice(3, p=(0.58, 0.34, 0.08))]
-    is_exact = random.random() < _EXACT / (5 if kind == "noise" else 1)
-    is_whole = kind in ("noise", "mosaic", "smaller")
-    amount = int(random.integers(low, high + 1)) if is_whole else between(low, high)  # type: ignore[call-overload]
-    return Task(kind, amount, 0.0 if is_exact else between(*noise))
+    _, amounts, usual = MIX[kind]
+    amount = random.choice(amounts) if isinstance(amounts, list) else between(random, *amounts)
+    odds = {None: _EXACT, (_FAINTEST, usual[0]): _FAINT, usual: 1 - _EXACT - _FAINT}
+    if kind == "noise":
+        odds = {None: 0.03, (0.5, usual[0]): 0.33, usual: 0.56, (usual[1], 110): 0.08}
+    noise = [*odds][random.choice(len(odds), p=[*odds.values()])]
+    return Task(kind, amount.item(), between(random, *noise).item() if noise else 0.0)
 
 
 def _as_in_mri(grey: Tensor) -> Tensor:
