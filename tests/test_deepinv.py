@@ -341,6 +341,21 @@ def test_neither_rounding_nor_very_faint_noise_is_amplified(name, sigma):
     assert min(psnr(model(y, physics, told), clean) for told in (None, sigma / 255)) > untrained
 
 
+@pytest.mark.parametrize(("name", "sigma"), [("box", 0.3), ("box", 2), ("mild", 0.3), ("small", 5)])
+@torch.no_grad()
+def test_it_beats_the_best_damped_inverse_whether_it_is_told_sigma_or_not(name, sigma):
+    physics = {
+        "box": kinds.BlurFFT(GREY, torch.ones(1, 1, 9, 9) / 81),
+        "mild": kinds.BlurFFT(GREY, kinds.functional.gaussian_blur(sigma=(1.0, 1.0))),
+        "small": kinds.Downsampling(GREY, "gaussian", 4),
+    }[name]
+    y, model = physics.A(clean := photographs(1)), SparseReconstructor(pretrained=True)
+    y += sigma / 255 * torch.randn_like(y)
+    flat = clean.mean((2, 3), keepdim=True).expand_as(clean)
+    best = max(psnr(physics.prox_l2(flat, y, 2.0**power), clean) for power in range(20))
+    assert min(psnr(model(y, physics, told), clean) for told in (None, sigma / 255)) > best
+
+
 @torch.no_grad()
 def test_a_subclass_serves_where_a_true_denoiser_is_needed():
     class Denoiser(SparseReconstructor, deepinv.models.Denoiser):

@@ -45,10 +45,7 @@ def test_the_weights_are_small_and_are_a_model_file(model):
 
 @pytest.mark.parametrize("sigma", [0.5, 2, 10, 100])
 @pytest.mark.parametrize("is_told", [False, True])
-def test_it_is_never_worse_than_its_input(model, grey, colour, sigma, is_told, request):
-    if sigma < 1 and not is_told:
-        reason = "it takes some of the astronaut's film grain for noise"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_it_is_never_worse_than_its_input(model, grey, colour, sigma, is_told):
     for clean in (grey, colour):
         y = clean + sigma / 255 * torch.randn_like(clean)
         gains = psnrs(model(y, sigma / 255 if is_told else None), clean) - psnrs(y, clean)
@@ -148,6 +145,15 @@ def test_it_takes_no_more_than_a_given_sigma_even_from_a_strange_picture(model):
     assert (model(y, 0.01) - y).std() < 0.0105
 
 
+@pytest.mark.parametrize("name", ["grass", "gravel", "hubble_deep_field"])
+@pytest.mark.parametrize("sigma", [0.5, 2])
+def test_given_sigma_it_spares_a_picture_that_looks_like_noise(model, name, sigma):
+    crop = torch.tensor(getattr(data, name)()[200:296, 200:296] / 255).float()
+    clean = torch.atleast_3d(crop).mean(2)[None, None]
+    y = clean + sigma / 255 * torch.randn_like(clean)
+    assert psnrs(model(y, sigma / 255), clean) > psnrs(y, clean) - 0.02
+
+
 def test_channels_that_come_last_are_noticed(model):
     with pytest.warns(UserWarning, match="channels come last"):
         model(torch.rand(1, 9, 12, 3))
@@ -157,3 +163,19 @@ def test_a_blurred_picture_may_be_rounded_to_eight_bits(model, grey):
     physics = Measurement([Task("blur", 2, 0)] * 2, SIZE)
     y = (255 * physics.A(grey)).round() / 255
     assert (psnrs(model(y, physics), grey) > psnrs(y, grey) + 2).all()
+
+
+@pytest.mark.parametrize("kind", ["noise 0 25", "mask 0.3 5", "blur 2 1", "lines 0.4 0"])
+def test_a_faint_picture_on_a_high_offset_is_restored_as_well(model, grey, kind):
+    name, *numbers = kind.split()
+    physics = Measurement([Task(name, *map(float, numbers))] * 2, SIZE)
+    y = physics.measure(grey)
+    raised = model(y + physics.A(torch.full_like(grey, 1000)), physics) - 1000
+    assert (psnrs(raised, grey) > psnrs(model(y, physics), grey) - 0.5).all()
+
+
+@pytest.mark.parametrize("kind", ["defocus", "lines", "scattered"])
+@pytest.mark.filterwarnings("error")
+def test_a_blank_picture_stays_blank(model, kind):
+    physics, blank = Measurement([Task(kind, 0.7, 0)] * 4, SIZE), torch.ones(4, 1, *SIZE)
+    torch.testing.assert_close(model(physics.A(blank), physics), blank, atol=1e-4, rtol=0)

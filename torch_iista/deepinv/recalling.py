@@ -25,8 +25,6 @@ class RecallingState(StandardState):
     memory: Tensor
     #: (pictures, SUMMARY).
     summary: Tensor
-    #: For each picture, whether σ was given as 0.
-    is_exact: Tensor
     #: The logarithms of the picture's size and, if that is known, of the noise's.
     landmarks: Tensor
 

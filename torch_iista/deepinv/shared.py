@@ -25,11 +25,15 @@ from torch_iista.support.tensors import is_concrete, rms, safe_divisor
 
 #: The least damping of the last step, as a share of ‖Φ‖².
 _LEAST_DAMPING = 1e-4
-#: Unless σ is given, y is left as it is where it would change by under this share of its size.
-_FAINT = 0.008
-#: A layer's least relative γ for an exact y, under which `prox_l2` may give mostly rounding, and
-#: for any other. The weights take very faint noise for none, and would amplify it without limit.
-_GAMMA_IF_EXACT, _GAMMA_IF_NOISY = 1e-5, 1e-2
+#: So little damping hardly harms a picture, but stops a blur's inverse from amplifying the noise.
+_SAFE_DAMPING = 0.02
+#: Unless σ is given, y is left as it is where it would change by under this share of its detail.
+_FAINT = 0.06
+#: A layer's least relative γ, under which `prox_l2` may give mostly rounding.
+_LEAST_GAMMA = 1e-5
+#: A picture's size counts as at most so many times its detail's, as in 99% of training. A faint
+#: picture on a high offset would else take the networks far from what they know.
+_MOST_OFFSET = 30
 
 
 class SteeredStage(nn.Module):
@@ -54,14 +58,8 @@ class SteeredStage(nn.Module):
             logarithms = logarithms + is_side * (3 * self.sides + of_sides[:, None, :, None])
         tau, rho = logarithms.exp()[..., None, None].unbind(2)
         gamma = (traits.overall[:, :1] + of_gamma).exp().view(-1, 1, 1, 1, 1)
-        if not self.training:
-            gamma = gamma.maximum(_least_gamma(state) / self.layer.stored_gain("gamma"))
+        gamma = gamma + _LEAST_GAMMA / self.layer.stored_gain("gamma")
         return self.layer(problem, state, tau=tau, rho=rho, gamma=gamma)
-
-
-def _least_gamma(state: RecallingState) -> Tensor:
-    least = torch.full_like(state.units, _GAMMA_IF_NOISY)
-    return least.masked_fill(state.is_exact.view_as(least), _GAMMA_IF_EXACT)
 
 
 @dataclass(frozen=True)
@@ -69,15 +67,17 @@ class _Sizes:
     """Root mean squares (pictures, 1) in the units of the pictures. Only their ratios are used."""
 
     picture: Tensor
+    detail: Tensor
     #: That of the noise if it was given, and never quite 0.
     noise: Tensor
     is_known: bool
 
     @classmethod
     def of(cls, given: Given, traits: Traits) -> "_Sizes":
-        picture = safe_divisor(rms(given.first, 3))[:, None]
+        detail = rms(given.first - given.mean, 3)[:, None]
+        picture = safe_divisor(rms(given.first, 3)[:, None].minimum(_MOST_OFFSET * detail))
         noise = 0 if given.sigma is None else (given.sigma * traits.noise_gain)[:, None]
-        return cls(picture, noise + 1e-3 * picture, given.sigma is not None)
+        return cls(picture, detail, noise + 1e-3 * picture, given.sigma is not None)
 
 
 class Shared(nn.Module):
@@ -118,7 +118,6 @@ class Shared(nn.Module):
             **vars(state),
             memory=state.x.new_zeros((len(given.y), 1, 1, 1), dtype=half),
             summary=self.brief(torch.cat(seen, 1)),
-            is_exact=(torch.ones_like(sizes.picture) if given.sigma is None else given.sigma) == 0,
             landmarks=(torch.cat(known, 1) / state.units.flatten(1)).log(),
         )
 
@@ -130,26 +129,27 @@ class Shared(nn.Module):
         least = 1e-4 * sizes.picture
         back = rms(sensing.adjoint(residual), 3)
         left = (back / largest)[:, None] + least
-        detail = rms(given.first - given.mean, 3)[:, None] + least
+        detail = sizes.detail + least
         ratios = torch.cat([30 * left / sizes.picture, 3 * left / detail, left / sizes.noise], 1)
         clues = ratios.log() * ratios.new_tensor([1, 1, sizes.is_known]) / 2
         judged = 3 * self.judge(torch.cat([state.summary, clues], 1))
         kept, damping = (2 - judged[:, 0]).sigmoid(), (judged[:, 1] - 3).sigmoid()
         if not self.training:  # in training, it must learn to do without this restraint
             taken = (kept + damping) / (1 + damping)
-            most = _share_to_take(back, taken, given, sizes.picture[:, 0])
-            kept, damping = kept.minimum(most), damping * most
+            most = _share_to_take(back, taken, given, detail[:, 0])
+            safe = damping.minimum(most).clamp(max=_SAFE_DAMPING)
+            kept, damping = kept.minimum(most), safe.maximum(damping * most)
         step = sensing.damped_inverse(residual, largest * (damping + _LEAST_DAMPING))
         return picture + sensing.for_each_signal(1 - kept) * step
 
 
-def _share_to_take(back: Tensor, taken: Tensor, given: Given, size: Tensor) -> Tensor:
+def _share_to_take(back: Tensor, taken: Tensor, given: Given, detail: Tensor) -> Tensor:
     """For each picture, how much of the residual may pass for noise, from 0 to 1.
 
     Args:
         back: the root mean square of Φᴴ times the residual.
         taken: the share that the last step would leave out, if Φ were a mask.
-        size: that of the pictures.
+        detail: the root mean square of the pictures' detail.
     """
     sensing, spectrum = given.sensing, given.sensing.spectrum
     white = sensing.adjoint(signs(given.y, given.y.ndim - 1))
@@ -160,7 +160,7 @@ def _share_to_take(back: Tensor, taken: Tensor, given: Given, size: Tensor) -> T
     # So faint a change is as likely to be the picture's own grain. Only where Φ keeps or drops
     # each direction whole is it safe to undo: undoing a blur would amplify the noise.
     is_whole = spectrum.mean > 0.95 * spectrum.largest * spectrum.rank_share
-    change = taken * left / (spectrum.largest.sqrt() * size)
+    change = taken * left / (spectrum.largest.sqrt() * detail)
     return (change / _FAINT - 1).clamp(0, 1).where(is_whole, 1)
 
 
