@@ -229,7 +229,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("validation")
     parser.add_argument("test")
-    parser.add_argument("--steps", type=int, default=1500, help="of the short trainings")
+    parser.add_argument("--steps", type=int, default=3500, help="of the short trainings")
     parser.add_argument("--minutes", "--ablation-minutes", type=float, help="in place of --steps")
     parser.add_argument("--precision", default="bf16-mixed", help="of the short trainings")
     parser.add_argument("--side", type=int, default=192, help="of the middle that is scored")
