@@ -1,4 +1,4 @@
-"""The weights that come with the package, on photographs that neither training nor tuning saw."""
+"""The weights that come with the package, on photographs that training never saw."""
 
 import copy
 import pickle

@@ -188,7 +188,7 @@ def _shake(length: float, height: int, width: int) -> Tensor:
 
 
 def _reducing_taps(factor: int) -> Tensor:
-    """Mostly the bicubic filter, and else a Gaussian, which may be far narrower or wider."""
+    """The bicubic filter or, as often, a Gaussian that may be far narrower or wider."""
     distance = torch.arange(-3 * factor, 3 * factor + 1).abs() / factor
     if torch.rand(()) < 0.5:
         return (-(distance**2) / (2 * (0.1 + torch.rand(())) ** 2)).softmax(0)
